@@ -1,0 +1,126 @@
+//! Applies `patches/` to llama.cpp without touching the bindings' copy of it, and adds the RPC
+//! back end, which the bindings leave out.
+//!
+//! Each patched file is compiled here with the flags of its original, and linked whole. It defines
+//! every symbol of that original, so the linker never takes the one in the bindings' archive. That
+//! is sound while no class layout changes, which is why a patch may add a header but not edit one.
+
+use std::{
+    env, fs,
+    path::{Path, PathBuf},
+    process::ExitCode,
+};
+
+type Result<T> = std::result::Result<T, String>;
+
+fn main() -> ExitCode {
+    match build() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(message) => {
+            eprintln!("error: {message}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn build() -> Result<()> {
+    println!("cargo::rerun-if-changed=patches");
+    let upstream = Upstream::find()?;
+    let out = path_from_env("OUT_DIR")?;
+
+    let patches = fs::read_dir("patches").map_err(|e| format!("cannot list patches/: {e}"))?;
+    let mut patches: Vec<PathBuf> = patches.flatten().map(|entry| entry.path()).collect();
+    patches.retain(|path| path.extension().is_some_and(|e| e == "patch"));
+    patches.sort();
+
+    let mut compilers = Vec::new();
+    for patch in patches {
+        let (target, patched) = apply(&patch, &upstream.source, &out)?;
+        // A file that upstream does not compile for this machine is not wanted from us either.
+        if let Some(mut compiler) = upstream.compiler_for(&target) {
+            compiler.include(&out).file(patched);
+            compilers.push(compiler);
+        }
+    }
+    let mut rpc = upstream
+        .compiler_for("ggml/src/ggml-backend.cpp")
+        .ok_or("llama.cpp's compile_commands.json lacks ggml-backend.cpp")?;
+    let folder = upstream.source.join("ggml/src/ggml-rpc");
+    rpc.files(["ggml-rpc.cpp", "transport.cpp"].map(|file| folder.join(file)));
+    compilers.push(rpc);
+
+    let mut archive = cc::Build::new();
+    for compiler in compilers {
+        archive.objects(compiler.try_compile_intermediates().map_err(|e| e.to_string())?);
+    }
+    archive.cpp(true).link_lib_modifier("+whole-archive");
+    archive.try_compile("llama-patched").map_err(|e| e.to_string())
+}
+
+/// The llama.cpp tree that the bindings were built from, and how.
+struct Upstream {
+    source: PathBuf,
+    commands: Vec<serde_json::Value>,
+}
+
+impl Upstream {
+    fn find() -> Result<Self> {
+        let build = path_from_env("DEP_LLAMA_ROOT")?.join("build");
+        let source = read(&build.join("CMakeCache.txt"))?
+            .lines()
+            .find_map(|line| line.strip_prefix("CMAKE_HOME_DIRECTORY:INTERNAL="))
+            .map(PathBuf::from)
+            .ok_or("llama.cpp's CMakeCache.txt does not name its source")?;
+        let commands = serde_json::from_str(&read(&build.join("compile_commands.json"))?)
+            .map_err(|e| format!("llama.cpp's compile_commands.json: {e}"))?;
+        Ok(Self { source, commands })
+    }
+
+    /// A compiler with the defines, includes and code generation flags that `file` was built with.
+    fn compiler_for(&self, file: &str) -> Option<cc::Build> {
+        let is_file = |path: &str| Path::new(path).ends_with(file);
+        let entry =
+            self.commands.iter().find(|entry| entry["file"].as_str().is_some_and(is_file))?;
+        let mut compiler = cc::Build::new();
+        compiler.cpp(true).std("c++17").opt_level(3).warnings(false).flag("-w");
+        compiler.include(self.source.join(file).parent()?);
+        for flag in shlex::split(entry["command"].as_str()?)? {
+            if ["-D", "-I", "-m", "-f"].iter().any(|prefix| flag.starts_with(prefix)) {
+                compiler.flag(flag);
+            }
+        }
+        Some(compiler)
+    }
+}
+
+/// Writes the file that `patch_file` changes or adds into `out`. Returns its path in llama.cpp,
+/// and where it was written.
+fn apply(patch_file: &Path, llama: &Path, out: &Path) -> Result<(String, PathBuf)> {
+    let name = patch_file.display();
+    let text = read(patch_file)?;
+    let patch = diffy::Patch::from_str(&text).map_err(|e| format!("{name}: {e}"))?;
+    let target = patch
+        .modified()
+        .and_then(|path| path.strip_prefix("b/"))
+        .ok_or_else(|| format!("{name} has no `+++ b/FILE` line"))?;
+    let original = match patch.original() {
+        Some("/dev/null") => String::new(),
+        _ if target.ends_with(".h") => return Err(format!("{name} edits the header {target}")),
+        _ => read(&llama.join(target))?,
+    };
+    let patched = diffy::apply(&original, &patch)
+        .map_err(|e| format!("{name} does not apply to llama.cpp's {target}: {e}"))?;
+    let path = out.join(Path::new(target).file_name().unwrap_or_default());
+    fs::write(&path, patched).map_err(|e| format!("cannot write {}: {e}", path.display()))?;
+    Ok((target.to_owned(), path))
+}
+
+fn read(path: &Path) -> Result<String> {
+    fs::read_to_string(path)
+        .map(|text| text.replace("\r\n", "\n"))
+        .map_err(|e| format!("cannot read {}: {e}", path.display()))
+}
+
+fn path_from_env(name: &str) -> Result<PathBuf> {
+    env::var_os(name).map(PathBuf::from).ok_or_else(|| format!("cargo did not set {name}"))
+}

@@ -1,0 +1,91 @@
+//! How a row is encoded. It is ggml's encoding everywhere (both stores, the spill file and saved
+//! chats), so rows move as bytes and are never quantized twice.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Error, Result,
+    llama::tensor::{self, Kind},
+};
+
+/// The values in a block of a quantized type.
+pub const BLOCK: usize = 32;
+
+/// The type of the cached keys, or of the cached values.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum CacheType {
+    /// 16 bits a value
+    #[default]
+    F16,
+    /// 8.5 bits a value
+    #[value(name = "q8_0")]
+    Q8_0,
+    /// 4.5 bits a value
+    #[value(name = "q4_0")]
+    Q4_0,
+}
+
+impl CacheType {
+    pub(crate) fn kind(self) -> Kind {
+        match self {
+            Self::F16 => tensor::F16,
+            Self::Q8_0 => tensor::Q8_0,
+            Self::Q4_0 => tensor::Q4_0,
+        }
+    }
+}
+
+impl std::fmt::Display for CacheType {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.pad(&format!("{self:?}").to_lowercase())
+    }
+}
+
+/// The encoding of one head's key, or value, for one token.
+#[derive(Clone, Copy, Debug)]
+pub struct Encoding {
+    pub cache_type: CacheType,
+    pub dims: usize,
+}
+
+impl Encoding {
+    pub fn bytes(self) -> usize {
+        match self.cache_type {
+            CacheType::F16 => self.dims * 2,
+            CacheType::Q8_0 => self.dims / BLOCK * (2 + BLOCK),
+            CacheType::Q4_0 => self.dims / BLOCK * (2 + BLOCK / 2),
+        }
+    }
+
+    /// As a store holds it: in whole 32-bit words, which an odd number of blocks is not.
+    pub fn padded(self) -> Self {
+        match self.cache_type {
+            CacheType::F16 => self,
+            _ => Self { dims: self.dims.next_multiple_of(2 * BLOCK), ..self },
+        }
+    }
+}
+
+/// The encodings of a key and of its value. Outside a store the two follow each other as a *record*.
+#[derive(Clone, Copy, Debug)]
+pub struct Format(pub [Encoding; 2]);
+
+impl Format {
+    pub fn new(types: [CacheType; 2], dims: [usize; 2]) -> Result<Self> {
+        for ((cache_type, dims), flag) in types.into_iter().zip(dims).zip(["-ctk", "-ctv"]) {
+            if cache_type != CacheType::F16 && !dims.is_multiple_of(BLOCK) {
+                return Err(Error::Unsupported(format!(
+                    "a {cache_type} cache needs a head size that is a multiple of {BLOCK}, but \
+                     this model's is {dims}; use {flag} f16"
+                )));
+            }
+        }
+        Ok(Self([0, 1].map(|i| Encoding { cache_type: types[i], dims: dims[i] })))
+    }
+
+    pub fn record_bytes(self) -> usize {
+        self.0[0].bytes() + self.0[1].bytes()
+    }
+}

@@ -1,0 +1,105 @@
+//! Putting the cache into llama.cpp's graph.
+
+use super::{Cache, format::Format, graph, kernel::Kernel, kernel::ops::Builder};
+use crate::llama::{
+    hooks::{Call, Hooks, Offer},
+    tensor::{F32, Tensor},
+};
+
+impl Cache {
+    /// The place among our layers of the one whose rows `layer` attends to.
+    fn place(&self, layer: usize) -> Option<usize> {
+        let shared = self.model.shared.iter().find(|&&(reader, _)| reader == layer);
+        let owner = shared.map_or(layer, |&(_, source)| source);
+        self.layers.iter().position(|layer| layer.number == owner)
+    }
+}
+
+// SAFETY: a graph refers to the stores, the windows, the inputs and the tasks. The first three are
+// only replaced along with a number in `Batch::needs`, and the tasks along with the graph.
+unsafe impl Hooks for Cache {
+    fn claim(&mut self, offer: &Offer) -> bool {
+        let dims = [offer.key_dims as usize, offer.value_dims as usize];
+        let record = Format::new(self.types, dims).map_or(0, Format::record_bytes);
+        let bytes = offer.cells as usize * offer.kv_heads as usize * record;
+        let ours = self.place(offer.layer as usize).is_some();
+        self.full_bytes += bytes;
+        self.stock_bytes += if ours { 0 } else { bytes };
+        ours
+    }
+
+    fn share(&mut self, layer: usize, _: usize) -> bool {
+        self.place(layer).is_some()
+    }
+
+    fn attend<'g>(&'g mut self, call: Call<'g>) -> Option<Tensor<'g>> {
+        let place = self.place(call.layer)?;
+        let (g, layer, [dims, heads, tokens]) =
+            (call.graph, &self.layers[place], call.queries.shape());
+        let output = [layer.kernel.shape.dims[1] * heads, tokens, 1];
+        if tokens != self.batch.tokens {
+            // Only the shape matters to a graph that is built to be measured.
+            self.batch.mismatch = true;
+            self.batch.invalidate();
+            return Some(g.leaf(F32, output));
+        }
+        if call.layer == self.layers[0].number {
+            self.batch.note_graph();
+            self.tasks.clear();
+        }
+
+        let inputs = self.inputs.iter().find(|inputs| inputs.placement == layer.placement)?;
+        let new_rows = inputs.indices(g, place, tokens, tokens);
+        let owner = call.layer == layer.number;
+        if let (true, Some(rows)) = (owner, call.new_rows) {
+            if let Some(window) = &layer.window {
+                let count = tokens.min(window.capacity());
+                let latest = g.part(
+                    call.queries,
+                    [dims, heads, count],
+                    (tokens - count) * call.queries.strides()[2],
+                );
+                let slots = inputs.indices(g, self.layers.len(), count, tokens);
+                g.push(g.set_rows(window.tensor(), g.swap(latest), slots));
+            }
+            let [_, values] = graph::append(g, layer.store.tensors(), rows, new_rows);
+            self.tap.note_written(place, values);
+        }
+
+        let softmax = self.model.softmax[call.layer].clone().unwrap_or_default();
+        let shape = crate::llama::layers::Shape { heads, ..layer.kernel.shape };
+        let kernel = Kernel { softmax, shape, ..layer.kernel.clone() };
+        let builder =
+            Builder { graph: g, kernel: &kernel, threads: self.threads, tasks: &mut self.tasks };
+        let result = g.push(match &layer.spill {
+            Some(spill) if self.batch.recall => {
+                let own = layer
+                    .store
+                    .tensors()
+                    .map(|rows| g.contiguous(g.words(rows, layer.len(), tokens)));
+                builder.recall(call.queries, own, spill.clone())
+            }
+            _ if layer.device.is_none() => {
+                builder.attend(call.queries, layer.store.tensors(), new_rows)
+            }
+            _ => {
+                let mask = inputs.mask(g, layer, tokens);
+                graph::attend(g, &kernel, call.queries, layer.store.tensors(), mask, call.sinks)
+            }
+        });
+        self.tap.note_read(place, result, owner);
+        Some(if result.shape() == output { result } else { g.push(g.reshape(result, output)) })
+    }
+
+    fn can_reuse(&self) -> bool {
+        self.layers.is_empty() || self.batch.fits_last_graph()
+    }
+
+    fn watches(&self, node: Tensor<'_>) -> bool {
+        self.tap.watches(node)
+    }
+
+    fn computed(&mut self, node: Tensor<'_>) {
+        self.tap.computed(node, &mut self.layers);
+    }
+}

@@ -1,0 +1,175 @@
+//! Which token each row of a layer holds.
+//!
+//! Every KV head has the same number of rows, but its own tokens. They are in no order, so that
+//! an eviction moves few rows, except for the *tail*: the last rows are the latest tokens, in
+//! order and in all heads. Attention is therefore causal by row number alone.
+
+use crate::policy::Position;
+
+/// The longest tail that a rearrangement keeps in order: the longest window of any method.
+const ORDERED: usize = 64;
+
+/// Where a row comes from when a layer is rearranged.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Origin {
+    Row(usize),
+    Spill(Position),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct RowIndex {
+    heads: Vec<Vec<Position>>,
+    end: usize,
+    tail: usize,
+}
+
+impl RowIndex {
+    pub fn new(kv_heads: usize) -> Self {
+        Self { heads: vec![Vec::new(); kv_heads], end: 0, tail: 0 }
+    }
+
+    /// The index with these rows for a text of `end` tokens, if they can be a layer's.
+    pub fn from_rows(heads: Vec<Vec<Position>>, end: usize) -> Option<Self> {
+        let len = heads.first()?.len();
+        let valid = |head: &Vec<Position>| {
+            let mut sorted = head.clone();
+            sorted.sort_unstable();
+            sorted.dedup();
+            head.len() == len
+                && sorted.len() == len
+                && sorted.last().is_none_or(|p| p.index() < end)
+        };
+        heads.iter().all(valid).then(|| Self { tail: common_tail(&heads, end), heads, end })
+    }
+
+    /// The rows in each head.
+    pub fn len(&self) -> usize {
+        self.heads[0].len()
+    }
+
+    /// The tokens in the text, held or not.
+    pub fn end(&self) -> usize {
+        self.end
+    }
+
+    pub fn tail(&self) -> usize {
+        self.tail
+    }
+
+    /// `[kv head][row]`.
+    pub fn heads(&self) -> &[Vec<Position>] {
+        &self.heads
+    }
+
+    /// `[kv head]`, in the order of the text.
+    pub fn sorted(&self) -> Vec<Vec<Position>> {
+        let mut heads = self.heads.clone();
+        heads.iter_mut().for_each(|head| head.sort_unstable());
+        heads
+    }
+
+    pub fn append(&mut self, tokens: usize) {
+        for head in &mut self.heads {
+            head.extend((self.end..self.end + tokens).map(Position::at));
+        }
+        self.end += tokens;
+        self.tail += tokens;
+    }
+
+    /// Cuts the text back to `end` tokens, if all that goes is in the tail.
+    pub fn truncate(&mut self, end: usize) -> bool {
+        let gone = self.end - end;
+        if gone > self.tail {
+            return false;
+        }
+        self.heads.iter_mut().for_each(|head| head.truncate(head.len() - gone));
+        (self.end, self.tail) = (end, self.tail - gone);
+        true
+    }
+
+    /// The index that holds `wanted` of a text of `end` tokens, and where each of its rows comes
+    /// from. `wanted` has as many positions for each head, in the order of the text.
+    ///
+    /// Rows stay where they are if they can, and rows from the spill file come in one run.
+    pub fn arrange(&self, wanted: &[Vec<Position>], end: usize) -> (Self, Vec<Vec<Origin>>) {
+        let tail = common_tail(wanted, end).min(ORDERED);
+        let arranged =
+            self.heads.iter().zip(wanted).map(|(held, wanted)| arrange(held, wanted, tail));
+        let origins: Vec<Vec<Origin>> = arranged.collect();
+        let positions = |(held, origins): (&Vec<Position>, &Vec<Origin>)| {
+            let position = |origin: &Origin| match *origin {
+                Origin::Row(row) => held[row],
+                Origin::Spill(position) => position,
+            };
+            origins.iter().map(position).collect()
+        };
+        let heads: Vec<_> = self.heads.iter().zip(&origins).map(positions).collect();
+        (Self { tail: common_tail(&heads, end), heads, end }, origins)
+    }
+}
+
+/// How many of the latest tokens all heads end with.
+fn common_tail(heads: &[Vec<Position>], end: usize) -> usize {
+    let tail = |head: &Vec<Position>| {
+        head.iter().rev().zip((0..end).rev()).take_while(|(held, at)| held.index() == *at).count()
+    };
+    heads.iter().map(tail).min().unwrap_or(0)
+}
+
+fn arrange(held: &[Position], wanted: &[Position], tail: usize) -> Vec<Origin> {
+    let mut rows: Vec<u64> =
+        held.iter().zip(0..).map(|(position, row)| u64::from(position.0) << 32 | row).collect();
+    rows.sort_unstable();
+    let mut rows =
+        rows.into_iter().map(|key| (Position((key >> 32) as u32), key as u32)).peekable();
+    let mut origins: Vec<Origin> = Vec::with_capacity(wanted.len());
+    for &position in wanted {
+        while rows.next_if(|&(held, _)| held < position).is_some() {}
+        let row = rows.next_if(|&(held, _)| held == position);
+        origins.push(row.map_or(Origin::Spill(position), |(_, row)| Origin::Row(row as usize)));
+    }
+
+    let (body, tail) = origins.split_at(wanted.len() - tail);
+    let staying = body.iter().filter(|origin| matches!(origin, Origin::Row(_))).count();
+    let (mut slots, mut homeless, mut fetched) = (vec![None; staying], Vec::new(), Vec::new());
+    for &origin in body {
+        match origin {
+            Origin::Row(row) if row < staying => slots[row] = Some(origin),
+            Origin::Row(_) => homeless.push(origin),
+            Origin::Spill(_) => fetched.push(origin),
+        }
+    }
+    let packed = slots.into_iter().filter_map(|slot| slot.or_else(|| homeless.pop()));
+    packed.chain(fetched).chain(tail.iter().copied()).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn positions(indices: impl IntoIterator<Item = usize>) -> Vec<Position> {
+        indices.into_iter().map(Position::at).collect()
+    }
+
+    #[test]
+    fn only_the_rows_that_must_move_do() {
+        let mut index = RowIndex::new(1);
+        index.append(10);
+        let (index, _) = index.arrange(&[positions([0, 2, 3, 6, 8, 9])], 10);
+        assert_eq!(index.heads(), [positions([0, 6, 2, 3, 8, 9])]);
+        assert_eq!(index.tail(), 2);
+
+        let (index, origins) = index.arrange(&[positions([0, 2, 4, 5, 6, 9])], 10);
+        assert_eq!(index.heads(), [positions([0, 6, 2, 4, 5, 9])]);
+        let [row, spill] = [Origin::Row, |at| Origin::Spill(Position::at(at))];
+        assert_eq!(origins, [[row(0), row(1), row(2), spill(4), spill(5), row(5)]]);
+    }
+
+    #[test]
+    fn rows_that_no_layer_could_hold_are_refused() {
+        assert!(RowIndex::from_rows(vec![positions([1, 0]), positions([0, 2])], 3).is_some());
+        assert!(RowIndex::from_rows(vec![positions([1, 1])], 3).is_none());
+        assert!(RowIndex::from_rows(vec![positions([3])], 3).is_none());
+        assert!(RowIndex::from_rows(vec![positions([1]), positions([])], 3).is_none());
+    }
+}

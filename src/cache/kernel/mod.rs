@@ -1,0 +1,158 @@
+//! Attention on the CPU, written once over [`simd::Lanes`].
+//!
+//! Rows are read where they lie, in ggml's encoding, and one pass over a KV head serves all query
+//! heads of its group. There are two paths. One token is bound by memory, and [`narrow`] takes dot
+//! products straight from the rows. A batch is bound by arithmetic, and [`wide`] puts its queries
+//! in the vector lanes, where softmax needs no horizontal operation.
+
+pub mod narrow;
+pub mod ops;
+pub mod score;
+mod simd;
+#[cfg(test)]
+mod tests;
+mod tile;
+pub mod wide;
+#[cfg(target_arch = "x86_64")]
+mod x86;
+
+use std::{ops::Range, sync::Arc};
+
+pub use simd::Isa;
+
+use super::{
+    format::Format,
+    spill::{PAGE, Spill},
+};
+use crate::{
+    Result,
+    llama::{
+        layers::{Shape, Softmax},
+        tensor::Tensor,
+    },
+};
+
+/// All that is fixed about a layer's attention.
+#[derive(Clone)]
+pub struct Kernel {
+    pub isa: Isa,
+    pub shape: Shape,
+    pub format: Format,
+    pub softmax: Arc<Softmax>,
+}
+
+/// Consecutive rows of one head.
+#[derive(Clone, Copy)]
+pub struct Rows<'a> {
+    /// Keys, and values.
+    bytes: [&'a [u8]; 2],
+    strides: [usize; 2],
+    len: usize,
+}
+
+impl<'a> Rows<'a> {
+    /// The first `len` rows of `head` in K and V, which are `[dims, rows, kv heads]`.
+    ///
+    /// # Safety
+    /// Nothing writes to the tensors while the rows are in use.
+    pub unsafe fn of(tensors: [Tensor<'a>; 2], head: usize, len: usize) -> Self {
+        // SAFETY: the caller's promise.
+        let bytes =
+            tensors.map(|tensor| &unsafe { tensor.host_bytes() }[head * tensor.strides()[2]..]);
+        Self { bytes, strides: tensors.map(|tensor| tensor.strides()[1]), len }
+    }
+
+    pub fn of_records(records: &'a [u8], format: Format) -> Self {
+        let size = format.record_bytes();
+        let bytes = [records, &records[format.0[0].bytes().min(records.len())..]];
+        Self { bytes, strides: [size; 2], len: records.len() / size }
+    }
+
+    /// `range` is not empty.
+    fn slice(self, range: Range<usize>) -> Self {
+        assert!(range.end <= self.len);
+        let bytes = [0, 1].map(|i| &self.bytes[i][range.start * self.strides[i]..]);
+        Self { bytes, len: range.len(), ..self }
+    }
+
+    /// Where the keys (0) or the values (1) start, and their stride. Every row is in bounds.
+    #[inline(always)]
+    fn checked(self, which: usize, format: Format) -> (*const u8, usize) {
+        let (bytes, stride) = (self.bytes[which], self.strides[which]);
+        assert!(self.len > 0 && (self.len - 1) * stride + format.0[which].bytes() <= bytes.len());
+        (bytes.as_ptr(), stride)
+    }
+}
+
+/// All rows that one head attends to: those in the spill file, if any, and then those in memory.
+#[derive(Clone, Copy)]
+pub struct Source<'a> {
+    pub head: usize,
+    pub spill: Option<&'a Spill>,
+    pub held: Rows<'a>,
+}
+
+impl Source<'_> {
+    fn spilled(&self) -> usize {
+        self.spill.map_or(0, |spill| spill.len)
+    }
+
+    fn len(&self) -> usize {
+        self.spilled() + self.held.len
+    }
+
+    /// Some rows from the start of `range`, which is not empty. `page` may be used to hold them.
+    fn next<'s>(
+        &'s self,
+        range: Range<usize>,
+        format: Format,
+        page: &'s mut Vec<u8>,
+    ) -> Result<Rows<'s>> {
+        match self.spill {
+            Some(spill) if range.start < spill.len => {
+                let end = range.end.min(spill.len).min((range.start / PAGE + 1) * PAGE);
+                page.resize((end - range.start) * format.record_bytes(), 0);
+                spill.read(self.head, range.start, page)?;
+                Ok(Rows::of_records(page, format))
+            }
+            _ => Ok(self.held.slice(range.start - self.spilled()..range.end - self.spilled())),
+        }
+    }
+}
+
+/// The queries of consecutive tokens, the last of which is the last row of its [`Source`].
+#[derive(Clone, Copy)]
+pub struct Queries<'a> {
+    pub data: &'a [f32],
+    pub tokens: usize,
+    /// The floats from one head to the next, and from one token to the next.
+    pub strides: [usize; 2],
+}
+
+impl<'a> Queries<'a> {
+    fn get(self, token: usize, head: usize, dims: usize) -> &'a [f32] {
+        &self.data[head * self.strides[0] + token * self.strides[1]..][..dims]
+    }
+}
+
+impl Kernel {
+    /// What queries are multiplied by. Logits are kept in bits, so that `exp2` serves; under a
+    /// soft cap they are first in the unit that [`simd::cap`] takes.
+    fn query_scale(&self) -> f32 {
+        let Softmax { scale, softcap, .. } = *self.softmax;
+        std::f32::consts::LOG2_E * if softcap > 0.0 { 2.0 * scale / softcap } else { scale }
+    }
+
+    /// The soft cap in bits; 0 for none.
+    fn cap(&self) -> f32 {
+        self.softmax.softcap * std::f32::consts::LOG2_E
+    }
+
+    /// The largest logit and the sum of weights, before any row: the head's sink, if it has one.
+    fn start(&self, head: usize) -> (f32, f32) {
+        match self.softmax.sinks.get(head) {
+            Some(sink) => (sink * std::f32::consts::LOG2_E, 1.0),
+            None => (simd::NEVER, 0.0),
+        }
+    }
+}

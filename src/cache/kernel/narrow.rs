@@ -1,0 +1,269 @@
+//! Attention for one token. Threads take parts of a head's rows, and [`merge`] joins the parts.
+
+use std::cell::Cell;
+
+use super::{
+    Kernel, Queries, Rows,
+    simd::{self, Element, Floats, Job, Lanes, NEVER, with_element},
+};
+
+/// Rows that stay in the first-level cache while all queries of a group visit them.
+const BLOCK: usize = 32;
+/// How far ahead rows are asked for, in bytes. The hardware's own guess stops at each page.
+const AHEAD: usize = 4096;
+
+thread_local! {
+    static SCRATCH: Cell<Floats> = Cell::default();
+}
+
+/// The floats that [`part`] gives for each query head: the weighted sum of values, the largest
+/// logit, and the sum of weights, with padding to a cache line.
+pub fn part_len(kernel: &Kernel) -> usize {
+    (kernel.shape.dims[1] + 2).next_multiple_of(16)
+}
+
+/// Attends to part `index` of `count` of the rows of `kv_head`, for each head of its group.
+pub fn part(
+    kernel: &Kernel,
+    queries: Queries<'_>,
+    (kv_head, rows): (usize, Rows<'_>),
+    (index, count): (usize, usize),
+    out: &mut [f32],
+) {
+    out.fill(0.0);
+    let range = rows.len * index / count..rows.len * (index + 1) / count;
+    if !range.is_empty() {
+        let (rows, mut scratch) = (rows.slice(range), SCRATCH.take());
+        kernel.isa.run(Part { kernel, queries, kv_head, rows, out, scratch: &mut scratch });
+        SCRATCH.set(scratch);
+    }
+}
+
+/// Joins the parts of one query head into its output.
+pub fn merge<'a>(
+    kernel: &Kernel,
+    head: usize,
+    parts: impl Iterator<Item = &'a [f32]> + Clone,
+    out: &mut [f32],
+) {
+    let dims = out.len();
+    let parts = parts.filter(|part| part[dims + 1] != 0.0);
+    let (sink, sink_weight) = kernel.start(head);
+    let max = parts.clone().fold(sink, |max, part| max.max(part[dims]));
+    let weight = |part: &[f32]| (part[dims] - max).exp2();
+    let total = parts.clone().map(|part| weight(part) * part[dims + 1]).sum::<f32>()
+        + sink_weight * (sink - max).exp2();
+    out.fill(0.0);
+    for part in parts {
+        let factor = weight(part) / total;
+        out.iter_mut().zip(part).for_each(|(out, value)| *out += factor * value);
+    }
+}
+
+struct Part<'a> {
+    kernel: &'a Kernel,
+    queries: Queries<'a>,
+    kv_head: usize,
+    rows: Rows<'a>,
+    out: &'a mut [f32],
+    scratch: &'a mut Floats,
+}
+
+/// Calls `$function::<_, $element, G>` with as many of the `$left` queries as the registers hold,
+/// and returns that number.
+macro_rules! some_queries {
+    ($left:expr, $function:ident::<$simd:ty, $element:ty>($($argument:expr),*)) => {{
+        let most = if <$simd>::REGISTER_COUNT >= 32 { 4 } else { 3 };
+        let count = if $left == 4 && most == 3 { 2 } else { most.min($left) };
+        match count {
+            1 => $function::<$simd, $element, 1>($($argument),*),
+            2 => $function::<$simd, $element, 2>($($argument),*),
+            3 => $function::<$simd, $element, 3>($($argument),*),
+            _ => $function::<$simd, $element, 4>($($argument),*),
+        }
+        count
+    }};
+}
+
+impl Job for Part<'_> {
+    type Output = ();
+
+    #[inline(always)]
+    fn run<S: Lanes>(self, simd: S) {
+        let Self { kernel, rows, out, .. } = self;
+        let (group, [key_dims, value_dims]) = (kernel.shape.group(), kernel.shape.dims);
+        let (width, out_width) = (rows.len.next_multiple_of(16), part_len(kernel));
+        let (logits, queries) =
+            self.scratch.take(group * (width + key_dims)).split_at_mut(group * width);
+        let scale = kernel.query_scale();
+        for (i, scaled) in queries.chunks_exact_mut(key_dims).enumerate() {
+            let query = self.queries.get(0, self.kv_head * group + i, key_dims);
+            for (scaled, value) in scaled.iter_mut().zip(query) {
+                *scaled = value * scale;
+            }
+        }
+
+        for start in (0..rows.len).step_by(BLOCK) {
+            let block = Block::new(kernel, rows, 0, start);
+            let mut done = 0;
+            while done < group {
+                let (queries, logits) =
+                    (&queries[done * key_dims..], &mut logits[done * width + start..]);
+                done += with_element!(kernel.format.0[0].cache_type, E => {
+                    some_queries!(group - done, dots::<S, E>(simd, block, queries, logits, width))
+                });
+            }
+        }
+        for (logits, out) in logits.chunks_exact_mut(width).zip(out.chunks_exact_mut(out_width)) {
+            (out[value_dims], out[value_dims + 1]) =
+                exponentiate(simd, logits, rows.len, kernel.cap());
+        }
+        for start in (0..rows.len).step_by(BLOCK) {
+            let block = Block::new(kernel, rows, 1, start);
+            let mut done = 0;
+            while done < group {
+                let weights = (&logits[done * width + start..], width);
+                let out = (&mut out[done * out_width..], out_width);
+                done += with_element!(kernel.format.0[1].cache_type, E => {
+                    some_queries!(group - done, weigh::<S, E>(simd, block, weights, out))
+                });
+            }
+        }
+    }
+}
+
+/// Up to [`BLOCK`] keys or values, all in bounds.
+#[derive(Clone, Copy)]
+struct Block {
+    data: *const u8,
+    stride: usize,
+    len: usize,
+    dims: usize,
+}
+
+impl Block {
+    #[inline(always)]
+    fn new(kernel: &Kernel, rows: Rows<'_>, which: usize, start: usize) -> Self {
+        let (data, stride) = rows.checked(which, kernel.format);
+        let (len, dims) = (BLOCK.min(rows.len - start), kernel.format.0[which].dims);
+        Self { data: data.wrapping_add(start * stride), stride, len, dims }
+    }
+
+    #[inline(always)]
+    fn row(self, index: usize) -> *const u8 {
+        self.data.wrapping_add(index * self.stride)
+    }
+}
+
+/// The dot products of `G` queries with the keys, 4 rows at a time. Up to 3 too many are written.
+#[inline(always)]
+fn dots<S: Lanes, E: Element, const G: usize>(
+    simd: S,
+    keys: Block,
+    queries: &[f32],
+    logits: &mut [f32],
+    width: usize,
+) {
+    let vectors = keys.dims / S::F32_LANES;
+    let queries = &S::as_simd_f32s(queries).0[..G * vectors];
+    for first in (0..keys.len).step_by(4) {
+        let mut rows = [keys.data; 4];
+        for (i, row) in rows.iter_mut().enumerate() {
+            *row = keys.row((first + i).min(keys.len - 1));
+        }
+        for offset in (0..4 * keys.stride).step_by(64) {
+            simd.prefetch(rows[0].wrapping_add(AHEAD + offset));
+        }
+        let mut sums = [[simd.splat_f32s(0.0); 4]; G];
+        for vector in 0..vectors {
+            for (i, row) in rows.into_iter().enumerate() {
+                // SAFETY: the row is one of the block's, and the vector lies within it.
+                let key = unsafe { E::load(simd, row, vector * S::F32_LANES) };
+                for (g, sums) in sums.iter_mut().enumerate() {
+                    // SAFETY: `queries` was cut to `G * vectors`.
+                    let query = unsafe { *queries.get_unchecked(g * vectors + vector) };
+                    sums[i] = simd.mul_add_e_f32s(key, query, sums[i]);
+                }
+            }
+        }
+        for (g, sums) in sums.into_iter().enumerate() {
+            logits[g * width + first..][..4].copy_from_slice(&simd.sum_each(sums));
+        }
+    }
+}
+
+/// Turns the first `len` logits into weights. Returns the largest logit and the sum of the weights.
+#[inline(always)]
+fn exponentiate<S: Lanes>(simd: S, logits: &mut [f32], len: usize, cap: f32) -> (f32, f32) {
+    if cap > 0.0 {
+        for vector in S::as_mut_simd_f32s(logits).0 {
+            *vector = simd::cap(simd, *vector, cap);
+        }
+    }
+    logits[len..].fill(NEVER);
+    let vectors = S::as_mut_simd_f32s(logits).0;
+    let mut max = simd.splat_f32s(NEVER);
+    for &vector in &*vectors {
+        max = simd.max_f32s(max, vector);
+    }
+    let (max, mut sum) = (simd.reduce_max_f32s(max), simd.splat_f32s(0.0));
+    for vector in vectors {
+        *vector = simd::exp2(simd, simd.sub_f32s(*vector, simd.splat_f32s(max)));
+        sum = simd.add_f32s(sum, *vector);
+    }
+    (max, simd.reduce_sum_f32s(sum))
+}
+
+/// Adds the values, by the weights of `G` queries, to those queries' sums. Each slice comes with
+/// the floats from one query to the next.
+#[inline(always)]
+fn weigh<S: Lanes, E: Element, const G: usize>(
+    simd: S,
+    values: Block,
+    weights: (&[f32], usize),
+    out: (&mut [f32], usize),
+) {
+    let mut dim = 0;
+    while dim + 4 * S::F32_LANES <= values.dims {
+        weigh_columns::<S, E, G, 4>(simd, values, dim, weights, (out.0, out.1));
+        dim += 4 * S::F32_LANES;
+    }
+    while dim + S::F32_LANES <= values.dims {
+        weigh_columns::<S, E, G, 1>(simd, values, dim, weights, (out.0, out.1));
+        dim += S::F32_LANES;
+    }
+}
+
+/// [`weigh`] for `C` vectors of each value, from `dim` on.
+#[inline(always)]
+fn weigh_columns<S: Lanes, E: Element, const G: usize, const C: usize>(
+    simd: S,
+    values: Block,
+    dim: usize,
+    (weights, width): (&[f32], usize),
+    (out, out_width): (&mut [f32], usize),
+) {
+    assert!(dim + C * S::F32_LANES <= values.dims && (G - 1) * width + values.len <= weights.len());
+    let mut sums = [[simd.splat_f32s(0.0); C]; G];
+    for row in 0..values.len {
+        // Each pass over the block asks for its own share of the rows to come.
+        for line in 0..(C * S::F32_LANES).div_ceil(32) {
+            simd.prefetch(values.row(row).wrapping_add(AHEAD + dim * 2 + line * 64));
+        }
+        for column in 0..C {
+            // SAFETY: the row is one of the block's, and the vector lies within it.
+            let value = unsafe { E::load(simd, values.row(row), dim + column * S::F32_LANES) };
+            for (g, sums) in sums.iter_mut().enumerate() {
+                // SAFETY: checked above.
+                let weight = simd.splat_f32s(unsafe { *weights.get_unchecked(g * width + row) });
+                sums[column] = simd.mul_add_e_f32s(value, weight, sums[column]);
+            }
+        }
+    }
+    for (g, sums) in sums.into_iter().enumerate() {
+        let out = S::as_mut_simd_f32s(&mut out[g * out_width + dim..][..C * S::F32_LANES]).0;
+        for (out, sum) in out.iter_mut().zip(sums) {
+            *out = simd.add_f32s(*out, sum);
+        }
+    }
+}

@@ -1,0 +1,251 @@
+//! The vector instructions that the kernel needs, and choosing them at run time.
+//!
+//! All that takes a `Lanes` is `#[inline(always)]` and free of closures, so that it ends up inside
+//! the one function that has the instructions enabled.
+
+use pulp::Simd;
+
+use crate::cache::format::BLOCK;
+
+/// The logit of a row that a query cannot see. It is finite, so that differences are never NaN.
+pub const NEVER: f32 = -1e30;
+
+/// What `pulp` lacks. Each load reads one vector's worth of elements, which must be in bounds.
+pub trait Lanes: Simd {
+    unsafe fn load_f16(self, from: *const u8) -> Self::f32s;
+    unsafe fn load_i8(self, from: *const u8) -> Self::f32s;
+    /// Four bits of each byte, `shift` bits up, less 8.
+    unsafe fn load_nibbles(self, from: *const u8, shift: u32) -> Self::f32s;
+    fn splat_f16(self, bits: u16) -> Self::f32s;
+    /// The sum of each vector's lanes.
+    fn sum_each(self, vectors: [Self::f32s; 4]) -> [f32; 4];
+    /// Asks for the cache line at `address`, which need not be valid.
+    fn prefetch(self, _address: *const u8) {}
+}
+
+/// Work that can be done with any [`Lanes`].
+pub trait Job {
+    type Output;
+    fn run<S: Lanes>(self, simd: S) -> Self::Output;
+}
+
+/// An instruction set that this CPU has.
+#[derive(Clone, Copy, Debug)]
+pub enum Isa {
+    #[cfg(target_arch = "x86_64")]
+    Avx512(pulp::x86::V4),
+    #[cfg(target_arch = "x86_64")]
+    Avx2(pulp::x86::V3),
+    /// Plain Rust. It is there so that recall works on any machine.
+    Portable,
+}
+
+impl Isa {
+    /// Those whose vectors divide the head sizes `dims`, best first.
+    pub fn all_for(dims: [usize; 2]) -> Vec<Self> {
+        let mut all = Vec::new();
+        #[cfg(target_arch = "x86_64")]
+        if is_x86_feature_detected!("f16c") {
+            all.extend(pulp::x86::V4::try_new().map(|simd| (Self::Avx512(simd), 16)));
+            all.extend(pulp::x86::V3::try_new().map(|simd| (Self::Avx2(simd), 8)));
+        }
+        all.push((Self::Portable, 4));
+        all.retain(|(_, lanes)| dims.iter().all(|dims| dims.is_multiple_of(*lanes)));
+        all.into_iter().map(|(isa, _)| isa).collect()
+    }
+
+    /// The best for `dims`, which are multiples of 4. `RIPPLE_LLAMA_ISA` can name a lesser one.
+    pub fn best_for(dims: [usize; 2]) -> Self {
+        let all = Self::all_for(dims);
+        let wanted = std::env::var("RIPPLE_LLAMA_ISA").unwrap_or_default();
+        *all.iter().find(|isa| isa.name() == wanted).unwrap_or(&all[0])
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            #[cfg(target_arch = "x86_64")]
+            Self::Avx512(_) => "avx512",
+            #[cfg(target_arch = "x86_64")]
+            Self::Avx2(_) => "avx2",
+            Self::Portable => "portable",
+        }
+    }
+
+    pub fn run<J: Job>(self, job: J) -> J::Output {
+        match self {
+            // SAFETY: `pulp`'s token proves its instructions, and `all_for` checked F16C.
+            #[cfg(target_arch = "x86_64")]
+            Self::Avx512(simd) => unsafe { super::x86::with_avx512(simd, job) },
+            // SAFETY: as above.
+            #[cfg(target_arch = "x86_64")]
+            Self::Avx2(simd) => unsafe { super::x86::with_avx2(simd, job) },
+            Self::Portable => job.run(pulp::Scalar128b),
+        }
+    }
+}
+
+impl Lanes for pulp::Scalar128b {
+    #[inline(always)]
+    unsafe fn load_f16(self, from: *const u8) -> Self::f32s {
+        // SAFETY: the caller's promise.
+        let bits = unsafe { from.cast::<[u16; 4]>().read_unaligned() };
+        bytemuck::cast(bits.map(|bits| half::f16::from_bits(bits).to_f32()))
+    }
+
+    #[inline(always)]
+    unsafe fn load_i8(self, from: *const u8) -> Self::f32s {
+        // SAFETY: the caller's promise.
+        bytemuck::cast(unsafe { from.cast::<[i8; 4]>().read() }.map(f32::from))
+    }
+
+    #[inline(always)]
+    unsafe fn load_nibbles(self, from: *const u8, shift: u32) -> Self::f32s {
+        // SAFETY: the caller's promise.
+        let bytes = unsafe { from.cast::<[u8; 4]>().read() };
+        bytemuck::cast(bytes.map(|byte| f32::from(byte >> shift & 15) - 8.0))
+    }
+
+    #[inline(always)]
+    fn splat_f16(self, bits: u16) -> Self::f32s {
+        self.splat_f32s(half::f16::from_bits(bits).to_f32())
+    }
+
+    #[inline(always)]
+    fn sum_each(self, vectors: [Self::f32s; 4]) -> [f32; 4] {
+        vectors.map(|vector| self.reduce_sum_f32s(vector))
+    }
+}
+
+/// One of ggml's encodings of a row.
+pub trait Element {
+    /// The vector that starts at `dim`, a multiple of the lanes, in the row at `row`.
+    unsafe fn load<S: Lanes>(simd: S, row: *const u8, dim: usize) -> S::f32s;
+}
+
+pub struct F16;
+/// Blocks of an f16 scale and 32 signed bytes.
+pub struct Q8;
+/// Blocks of an f16 scale and 16 bytes: 16 values in the low nibbles, then 16 in the high ones.
+pub struct Q4;
+
+impl Element for F16 {
+    #[inline(always)]
+    unsafe fn load<S: Lanes>(simd: S, row: *const u8, dim: usize) -> S::f32s {
+        // SAFETY: the caller's promise that the row has this vector.
+        unsafe { simd.load_f16(row.add(dim * 2)) }
+    }
+}
+
+impl Element for Q8 {
+    #[inline(always)]
+    unsafe fn load<S: Lanes>(simd: S, row: *const u8, dim: usize) -> S::f32s {
+        // SAFETY: the caller's promise that the row has this vector; it lies within one block.
+        unsafe {
+            let block = row.add(dim / BLOCK * (2 + BLOCK));
+            let scale = simd.splat_f16(block.cast::<u16>().read_unaligned());
+            simd.mul_f32s(scale, simd.load_i8(block.add(2 + dim % BLOCK)))
+        }
+    }
+}
+
+impl Element for Q4 {
+    #[inline(always)]
+    unsafe fn load<S: Lanes>(simd: S, row: *const u8, dim: usize) -> S::f32s {
+        const HALF: usize = BLOCK / 2;
+        // SAFETY: the caller's promise that the row has this vector; it lies within half a block.
+        unsafe {
+            let block = row.add(dim / BLOCK * (2 + HALF));
+            let scale = simd.splat_f16(block.cast::<u16>().read_unaligned());
+            let shift = (dim % BLOCK / HALF * 4) as u32;
+            simd.mul_f32s(scale, simd.load_nibbles(block.add(2 + dim % HALF), shift))
+        }
+    }
+}
+
+/// Evaluates `$body` with `$element` naming the [`Element`] of a cache type.
+macro_rules! with_element {
+    ($cache_type:expr, $element:ident => $body:expr) => {{
+        use $crate::cache::{format::CacheType, kernel::simd};
+        match $cache_type {
+            CacheType::F16 => {
+                type $element = simd::F16;
+                $body
+            }
+            CacheType::Q8_0 => {
+                type $element = simd::Q8;
+                $body
+            }
+            CacheType::Q4_0 => {
+                type $element = simd::Q4;
+                $body
+            }
+        }
+    }};
+}
+pub(super) use with_element;
+
+/// 2 to the power of `x`, to 7 digits, for `x` up to 100. It levels off at 2^-100 and not at 0,
+/// which keeps subnormal numbers, and their slowness, out of the products.
+#[inline(always)]
+pub fn exp2<S: Lanes>(simd: S, x: S::f32s) -> S::f32s {
+    // Adding this leaves the nearest integer, plus the exponent's bias, in the lowest bits.
+    let magic = simd.splat_f32s(12_582_912.0 + 127.0);
+    let x = simd.max_f32s(simd.splat_f32s(-100.0), x);
+    let rounded = simd.add_f32s(x, magic);
+    let fraction = simd.sub_f32s(x, simd.sub_f32s(rounded, magic));
+    // A fit to 2^x from -1/2 to 1/2.
+    let mut power = simd.splat_f32s(0.001_326_472_7);
+    for coefficient in [0.009_671_513, 0.055_507_336, 0.240_222_42, 0.693_147, 1.0] {
+        power = simd.mul_add_e_f32s(power, fraction, simd.splat_f32s(coefficient));
+    }
+    let exponent =
+        simd.wrapping_dyn_shl_u32s(simd.transmute_u32s_f32s(rounded), simd.splat_u32s(23));
+    simd.mul_f32s(power, simd.transmute_f32s_u32s(exponent))
+}
+
+/// `limit * tanh(y)`, where `x` is `2 * y` in bits.
+#[inline(always)]
+pub fn cap<S: Lanes>(simd: S, x: S::f32s, limit: f32) -> S::f32s {
+    let power = exp2(simd, simd.min_f32s(simd.splat_f32s(100.0), x));
+    let one = simd.splat_f32s(1.0);
+    let tanh = simd.div_f32s(simd.sub_f32s(power, one), simd.add_f32s(power, one));
+    simd.mul_f32s(tanh, simd.splat_f32s(limit))
+}
+
+#[derive(Clone, Copy, bytemuck::Pod, bytemuck::Zeroable)]
+#[repr(C, align(64))]
+struct Line([f32; 16]);
+
+/// Floats that start on a cache line, so that no vector straddles two.
+#[derive(Default)]
+pub struct Floats(Vec<Line>);
+
+impl Floats {
+    pub fn zeros(len: usize) -> Self {
+        Self(bytemuck::zeroed_vec(len.div_ceil(16)))
+    }
+
+    /// `len` floats, with whatever they held before.
+    pub fn take(&mut self, len: usize) -> &mut [f32] {
+        if self.0.len() * 16 < len {
+            *self = Self::zeros(len + len / 4);
+        }
+        &mut self[..len]
+    }
+}
+
+impl std::ops::Deref for Floats {
+    type Target = [f32];
+
+    #[inline(always)]
+    fn deref(&self) -> &[f32] {
+        bytemuck::cast_slice(&self.0)
+    }
+}
+
+impl std::ops::DerefMut for Floats {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut [f32] {
+        bytemuck::cast_slice_mut(&mut self.0)
+    }
+}

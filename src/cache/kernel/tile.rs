@@ -1,0 +1,228 @@
+//! A tile of queries, one in each lane of three vectors, working through blocks of rows.
+//!
+//! Everything is laid out `[dim or row][query]`. Logits and outputs are then the same matrix
+//! product, with the keys or values broadcast, and softmax works lane by lane.
+
+use std::ops::Range;
+
+use super::{
+    Kernel, Queries, Rows, Source,
+    simd::{self, Element, Floats, Lanes, NEVER, with_element},
+};
+
+/// The vectors across a tile.
+pub const VECTORS: usize = 3;
+/// The rows that are decoded at a time.
+pub const BLOCK: usize = 64;
+
+/// One value for each query of a tile.
+pub type Across<S> = [<S as pulp::Simd>::f32s; VECTORS];
+
+pub struct Tile<S: Lanes> {
+    /// Its queries, of all of a KV head's: token by token, and within a token the group's heads.
+    pub range: Range<usize>,
+    queries: Floats,
+    /// How many rows each query sees, and the least and most of that.
+    sees: Across<S>,
+    all_see: usize,
+    pub any_sees: usize,
+    /// The largest logit so far, and the sum of weights relative to it.
+    pub max: Across<S>,
+    pub sum: Across<S>,
+}
+
+impl<S: Lanes> Tile<S> {
+    pub const WIDTH: usize = VECTORS * S::F32_LANES;
+
+    /// The tiles that cover `range` of the queries of `source`'s head.
+    pub fn cover(
+        kernel: &Kernel,
+        queries: Queries<'_>,
+        source: &Source<'_>,
+        range: Range<usize>,
+    ) -> Vec<Self> {
+        let tile = |start: usize| {
+            Self::new(kernel, queries, source, start..range.end.min(start + Self::WIDTH))
+        };
+        range.clone().step_by(Self::WIDTH).map(tile).collect()
+    }
+
+    fn new(
+        kernel: &Kernel,
+        queries: Queries<'_>,
+        source: &Source<'_>,
+        range: Range<usize>,
+    ) -> Self {
+        let (group, dims, scale) =
+            (kernel.shape.group(), kernel.shape.dims[0], kernel.query_scale());
+        let sees = |query: usize| source.len() - queries.tokens + query / group + 1;
+        let zeros = bytemuck::Zeroable::zeroed();
+        let mut tile = Self {
+            queries: Floats::zeros(dims * Self::WIDTH),
+            sees: zeros,
+            all_see: sees(range.start),
+            any_sees: sees(range.end - 1),
+            max: zeros,
+            sum: zeros,
+            range: range.clone(),
+        };
+        for lane in 0..Self::WIDTH {
+            // Spare lanes repeat the last query.
+            let query = (range.start + lane).min(range.end - 1);
+            let head = source.head * group + query % group;
+            for (dim, value) in queries.get(query / group, head, dims).iter().enumerate() {
+                tile.queries[dim * Self::WIDTH + lane] = value * scale;
+            }
+            lanes_mut::<S>(&mut tile.sees)[lane] = sees(query) as f32;
+            (lanes_mut::<S>(&mut tile.max)[lane], lanes_mut::<S>(&mut tile.sum)[lane]) =
+                kernel.start(head);
+        }
+        tile
+    }
+
+    /// Fills `logits` for the decoded `keys`, whose first row is `first`.
+    #[inline(always)]
+    pub fn logits(
+        &self,
+        simd: S,
+        kernel: &Kernel,
+        keys: &[f32],
+        first: usize,
+        logits: &mut [Across<S>],
+    ) {
+        let dims = kernel.shape.dims[0];
+        let queries = &across::<S>(&self.queries)[..dims];
+        product(simd, keys, [dims, 1], queries, None, logits);
+        if kernel.cap() > 0.0 {
+            for vector in logits.as_flattened_mut() {
+                *vector = simd::cap(simd, *vector, kernel.cap());
+            }
+        }
+        for (i, logits) in logits.iter_mut().enumerate().skip(self.all_see.saturating_sub(first)) {
+            let row = simd.splat_f32s((first + i) as f32);
+            for (logit, sees) in logits.iter_mut().zip(self.sees) {
+                *logit = simd.select_f32s(
+                    simd.less_than_f32s(row, sees),
+                    *logit,
+                    simd.splat_f32s(NEVER),
+                );
+            }
+        }
+    }
+
+    /// Turns `logits` into weights and counts them. Returns what earlier sums must be scaled by.
+    #[inline(always)]
+    pub fn absorb(&mut self, simd: S, logits: &mut [Across<S>]) -> Across<S> {
+        let (mut max, mut sum, mut rescale) = (self.max, self.sum, self.max);
+        for logits in &*logits {
+            for v in 0..VECTORS {
+                max[v] = simd.max_f32s(max[v], logits[v]);
+            }
+        }
+        for v in 0..VECTORS {
+            rescale[v] = simd::exp2(simd, simd.sub_f32s(self.max[v], max[v]));
+            sum[v] = simd.mul_f32s(sum[v], rescale[v]);
+        }
+        for logits in logits {
+            for v in 0..VECTORS {
+                logits[v] = simd::exp2(simd, simd.sub_f32s(logits[v], max[v]));
+                sum[v] = simd.add_f32s(sum[v], logits[v]);
+            }
+        }
+        (self.max, self.sum) = (max, sum);
+        rescale
+    }
+}
+
+#[inline(always)]
+pub fn across<S: Lanes>(floats: &[f32]) -> &[Across<S>] {
+    S::as_simd_f32s(floats).0.as_chunks().0
+}
+
+#[inline(always)]
+pub fn across_mut<S: Lanes>(floats: &mut [f32]) -> &mut [Across<S>] {
+    S::as_mut_simd_f32s(floats).0.as_chunks_mut().0
+}
+
+pub fn lanes<S: Lanes>(values: &Across<S>) -> &[f32] {
+    bytemuck::cast_slice(values)
+}
+
+pub fn lanes_mut<S: Lanes>(values: &mut Across<S>) -> &mut [f32] {
+    bytemuck::cast_slice_mut(values)
+}
+
+/// Decodes the keys (0) or the values (1) of `rows` into `out`, as `[row][dim]`.
+#[inline(always)]
+pub fn decode<S: Lanes>(simd: S, kernel: &Kernel, rows: Rows<'_>, which: usize, out: &mut [f32]) {
+    let ((data, stride), encoding) = (rows.checked(which, kernel.format), kernel.format.0[which]);
+    with_element!(encoding.cache_type, E => {
+        for (row, out) in out.chunks_exact_mut(encoding.dims).take(rows.len).enumerate() {
+            let row = data.wrapping_add(row * stride);
+            for offset in (0..stride).step_by(64) {
+                simd.prefetch(row.wrapping_add(16 * stride + offset));
+            }
+            for (i, out) in S::as_mut_simd_f32s(out).0.iter_mut().enumerate() {
+                // SAFETY: `checked` covers the row, and the vector lies within it.
+                *out = unsafe { E::load(simd, row, i * S::F32_LANES) };
+            }
+        }
+    });
+}
+
+/// `out[m] = out[m] * rescale + sum over k of a[m * strides[0] + k * strides[1]] * b[k]`.
+/// Without `rescale`, `out` is overwritten.
+#[inline(always)]
+pub fn product<S: Lanes>(
+    simd: S,
+    a: &[f32],
+    strides: [usize; 2],
+    b: &[Across<S>],
+    rescale: Option<Across<S>>,
+    out: &mut [Across<S>],
+) {
+    let mut done = 0;
+    if S::REGISTER_COUNT >= 32 {
+        done += product_by::<S, 8>(simd, a, strides, b, rescale, out);
+    } else {
+        done += product_by::<S, 4>(simd, a, strides, b, rescale, out);
+    }
+    if done < out.len() {
+        product_by::<S, 1>(simd, &a[done * strides[0]..], strides, b, rescale, &mut out[done..]);
+    }
+}
+
+/// [`product`] for `M` outputs at a time, in registers. Returns how many that covered.
+#[inline(always)]
+fn product_by<S: Lanes, const M: usize>(
+    simd: S,
+    a: &[f32],
+    strides: [usize; 2],
+    b: &[Across<S>],
+    rescale: Option<Across<S>>,
+    out: &mut [Across<S>],
+) -> usize {
+    assert!(!b.is_empty() && (out.len() - 1) * strides[0] + (b.len() - 1) * strides[1] < a.len());
+    let chunks = out.as_chunks_mut::<M>().0;
+    for (chunk, out) in chunks.iter_mut().enumerate() {
+        let mut sums = [[simd.splat_f32s(0.0); VECTORS]; M];
+        if let Some(rescale) = rescale {
+            for m in 0..M {
+                for v in 0..VECTORS {
+                    sums[m][v] = simd.mul_f32s(out[m][v], rescale[v]);
+                }
+            }
+        }
+        for (k, &b) in b.iter().enumerate() {
+            for (m, sums) in sums.iter_mut().enumerate() {
+                // SAFETY: the largest index was checked above.
+                let a = unsafe { *a.get_unchecked((chunk * M + m) * strides[0] + k * strides[1]) };
+                for v in 0..VECTORS {
+                    sums[v] = simd.mul_add_e_f32s(simd.splat_f32s(a), b[v], sums[v]);
+                }
+            }
+        }
+        *out = sums;
+    }
+    chunks.len() * M
+}

@@ -1,0 +1,340 @@
+//! One layer's cache: its rows, which tokens they are, and its part of the spill file.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use super::{
+    Options,
+    batch::ROW_PADDING,
+    graph,
+    index::{Origin, RowIndex},
+    kernel::Kernel,
+    spill::{PAGE, Spill},
+    store::{Meter, Store},
+    window::Window,
+};
+use crate::{
+    Result,
+    llama::{
+        device::{Device, Placement},
+        layers::Cached,
+    },
+    policy::{Position, scorers::Signal},
+};
+
+pub struct Layer {
+    /// Its number in the model.
+    pub number: usize,
+    pub(super) placement: Placement,
+    pub(super) kernel: Kernel,
+    /// What attends, scores and moves rows; `None` for the kernel.
+    pub(super) device: Option<Arc<Mutex<Device>>>,
+    pub(super) store: Store,
+    pub(super) index: RowIndex,
+    /// Every row that has not been spilled is in the index's tail.
+    pub(super) spill: Option<Spill>,
+    pub(super) window: Option<Window>,
+    /// For [`Signal::Received`]: the sums so far, `[kv head][row]`. They lack the rows and the
+    /// queries of the latest tokens, until [`Self::count_received`].
+    pub received: Option<Vec<Vec<f32>>>,
+}
+
+/// All that a layer without a spill file holds, on the host.
+pub struct LayerCopy {
+    index: RowIndex,
+    records: Vec<Vec<u8>>,
+    window: Option<(Vec<f32>, usize)>,
+    received: Option<Vec<Vec<f32>>>,
+}
+
+impl Layer {
+    pub(super) fn new(
+        info: &Cached,
+        kernel: Kernel,
+        device: Option<Arc<Mutex<Device>>>,
+        options: &Options,
+        meter: Arc<Meter>,
+    ) -> Result<Self> {
+        let queries = match options.signal {
+            Signal::Attention { queries, .. } => Some(queries),
+            Signal::Received => Some(options.batch),
+            Signal::None | Signal::KeyCosine => None,
+        };
+        let kv_heads = info.shape.kv_heads;
+        Ok(Self {
+            number: info.index,
+            placement: info.placement,
+            device,
+            store: Store::new(kernel.format, kv_heads, info.placement, meter),
+            kernel,
+            index: RowIndex::new(kv_heads),
+            spill: None,
+            window: queries
+                .map(|count| Window::new(info.placement, info.shape, count))
+                .transpose()?,
+            received: (options.signal == Signal::Received).then(|| vec![Vec::new(); kv_heads]),
+        })
+    }
+
+    pub fn index(&self) -> &RowIndex {
+        &self.index
+    }
+
+    /// The rows in each head.
+    pub fn len(&self) -> usize {
+        self.index.len()
+    }
+
+    pub fn record_bytes(&self) -> usize {
+        self.kernel.format.record_bytes()
+    }
+
+    /// The bytes of one token in all heads.
+    pub fn token_bytes(&self) -> usize {
+        self.record_bytes() * self.kernel.shape.kv_heads
+    }
+
+    /// The tokens in the spill file.
+    pub fn spilled(&self) -> usize {
+        self.spill.as_ref().map_or(0, |spill| spill.len)
+    }
+
+    /// Whether every token's row can be had, from memory or from the spill file.
+    pub fn is_complete(&self) -> bool {
+        self.spilled() + self.index.tail() >= self.index.end()
+    }
+
+    /// What computes its attention, and where.
+    pub fn backend(&self) -> String {
+        match self.device {
+            Some(_) => format!("ggml on {}", self.placement.name()),
+            None => format!("{} kernel", self.kernel.isa.name()),
+        }
+    }
+
+    pub(super) fn device(&self) -> Option<MutexGuard<'_, Device>> {
+        self.device.as_ref().map(|device| device.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+
+    /// The rows that flash attention is given once `tokens` more are in.
+    pub(super) fn padded_len(&self, tokens: usize) -> usize {
+        (self.len() + tokens).next_multiple_of(ROW_PADDING).min(self.store.capacity())
+    }
+
+    fn capacity_for(&self, rows: usize) -> usize {
+        if self.placement.is_cpu() { rows } else { rows.next_multiple_of(ROW_PADDING) }
+    }
+
+    /// Makes sure of room for `rows` rows. If that takes a new allocation, it gets `roomy`.
+    pub fn reserve(&mut self, rows: usize, roomy: usize) -> Result<()> {
+        if rows <= self.store.capacity() {
+            return Ok(());
+        }
+        self.store.resize(self.capacity_for(rows.max(roomy)), self.len())
+    }
+
+    /// Frees the room beyond `rows` rows.
+    pub fn shrink_to(&mut self, rows: usize) -> Result<()> {
+        let capacity = self.capacity_for(rows.max(self.len()));
+        if capacity < self.store.capacity() {
+            self.store.resize(capacity, self.len())
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Counts in the rows that a graph has written.
+    pub(super) fn append(&mut self, tokens: usize) {
+        self.index.append(tokens);
+        if let Some(window) = &mut self.window {
+            window.len = window.capacity().min(window.len + tokens);
+        }
+    }
+
+    /// Appends the rows that the spill file lacks. Nothing may be evicted before this.
+    pub fn spill_rows(&mut self) -> Result<()> {
+        let (end, mut records) = (self.index.end(), Vec::new());
+        while self.spill.is_some() && self.spilled() < end {
+            let first = self.spilled();
+            let count = (end - first).min(PAGE - first % PAGE);
+            records.resize(count * self.record_bytes(), 0);
+            for head in 0..self.kernel.shape.kv_heads {
+                self.read_tokens(head, first, &mut records)?;
+                self.write_spilled(head, first, &records)?;
+            }
+            self.set_spilled(first + count);
+        }
+        Ok(())
+    }
+
+    /// Puts `records` in the spill file, if there is one, as those of the tokens from `first` on.
+    pub fn write_spilled(&self, head: usize, first: usize, records: &[u8]) -> Result<()> {
+        self.spill.as_ref().map_or(Ok(()), |spill| spill.write(head, first, records))
+    }
+
+    /// Declares that the spill file has the first `tokens` tokens.
+    pub fn set_spilled(&mut self, tokens: usize) {
+        if let Some(spill) = &mut self.spill {
+            spill.len = tokens;
+        }
+    }
+
+    /// Fills `records` with those of the tokens from `first` on. The layer must be complete.
+    pub fn read_tokens(&self, head: usize, first: usize, records: &mut [u8]) -> Result<()> {
+        let on_disk = self.spilled().saturating_sub(first);
+        let (spilled, held) =
+            records.split_at_mut(records.len().min(on_disk * self.record_bytes()));
+        if let Some(spill) = &self.spill {
+            spill.read(head, first, spilled)?;
+        }
+        if !held.is_empty() {
+            self.read_rows(head, first + on_disk + self.len() - self.index.end(), held);
+        }
+        Ok(())
+    }
+
+    /// Fills `records` with those of the rows from `first` on.
+    pub fn read_rows(&self, head: usize, first: usize, records: &mut [u8]) {
+        if !records.is_empty() {
+            self.store.read(head, first, records);
+        }
+    }
+
+    /// Overwrites the rows from `first` on.
+    pub fn write_rows(&mut self, head: usize, first: usize, records: &[u8]) {
+        if !records.is_empty() {
+            self.store.write(head, first, records);
+        }
+    }
+
+    /// The records of all rows of `head`.
+    pub fn records(&self, head: usize) -> Vec<u8> {
+        let mut records = vec![0; self.len() * self.record_bytes()];
+        self.read_rows(head, 0, &mut records);
+        records
+    }
+
+    /// Takes on `index`, with nothing spilled. The rows are then to be written.
+    pub fn reset(&mut self, index: RowIndex) -> Result<()> {
+        self.index = RowIndex::new(index.heads().len());
+        self.forget_from(usize::MAX, 0);
+        self.reserve(index.len(), 0)?;
+        self.index = index;
+        Ok(())
+    }
+
+    /// Cuts the text back to `end` tokens, if their rows are simply the last ones.
+    pub fn truncate(&mut self, end: usize) -> bool {
+        let gone = self.index.end() - end;
+        let possible = self.index.truncate(end);
+        if possible {
+            self.forget_from(gone, end);
+        }
+        possible
+    }
+
+    /// Forgets what else is known of the `gone` tokens from `end` on, whose rows have gone.
+    fn forget_from(&mut self, gone: usize, end: usize) {
+        if let Some(window) = &mut self.window {
+            window.len = window.len.saturating_sub(gone);
+        }
+        if let Some(spill) = self.spill.as_mut().filter(|spill| spill.len > end) {
+            spill.len = end;
+            spill.release_from(end);
+        }
+        self.received.iter_mut().flatten().for_each(|sums| sums.truncate(self.index.len()));
+    }
+
+    /// Holds `wanted` of the text's first `end` tokens from now on: as many positions for each
+    /// head, in the order of the text. Those that are not held are recalled from the spill file.
+    /// If that fails, the layer is as it was.
+    pub fn keep(&mut self, wanted: &[Vec<Position>], end: usize) -> Result<()> {
+        self.count_received()?;
+        let (index, origins) = self.index.arrange(wanted, end);
+        let recalled = self.fetch(&origins)?;
+        self.reserve(index.len(), 0)?;
+        if self.len() > 0 && index.len() > 0 {
+            self.move_rows(&origins)?;
+        }
+        for (head, first, records) in recalled {
+            self.store.write(head, first, &records);
+        }
+        for (sums, origins) in self.received.iter_mut().flatten().zip(&origins) {
+            let sum =
+                |origin: &Origin| if let Origin::Row(row) = *origin { sums[row] } else { 0.0 };
+            *sums = origins.iter().map(sum).collect();
+        }
+        let gone = self.index.end() - end;
+        self.index = index;
+        self.forget_from(gone, end);
+        Ok(())
+    }
+
+    /// Reads the rows that come from the spill file, as runs: a head, a first row, and records.
+    fn fetch(&self, origins: &[Vec<Origin>]) -> Result<Vec<(usize, usize, Vec<u8>)>> {
+        let spilled =
+            |origin: &Origin| if let Origin::Spill(at) = *origin { Some(at.index()) } else { None };
+        let (size, mut runs) = (self.record_bytes(), Vec::new());
+        for (head, origins) in origins.iter().enumerate() {
+            let mut row = 0;
+            for run in origins.chunk_by(|a, b| spilled(a).is_some() == spilled(b).is_some()) {
+                let tokens: Vec<usize> = run.iter().map_while(spilled).collect();
+                let mut records = Vec::with_capacity(tokens.len() * size);
+                for span in tokens.chunk_by(|a, b| a + 1 == *b) {
+                    let start = records.len();
+                    records.resize(start + span.len() * size, 0);
+                    self.read_tokens(head, span[0], &mut records[start..])?;
+                }
+                runs.extend((!records.is_empty()).then_some((head, row, records)));
+                row += run.len();
+            }
+        }
+        Ok(runs)
+    }
+
+    fn move_rows(&mut self, origins: &[Vec<Origin>]) -> Result<()> {
+        let rows = (self.store.tensors(), self.len());
+        match self
+            .device()
+            .map(|mut device| graph::move_rows(&mut device, rows, origins))
+            .transpose()?
+        {
+            Some(true) => {}
+            None => self.store.move_on_host(origins),
+            Some(false) => {
+                let size = self.record_bytes();
+                for (head, origins) in origins.iter().enumerate() {
+                    let old = self.records(head);
+                    let row =
+                        |origin: &Origin| if let Origin::Row(row) = *origin { row } else { 0 };
+                    let new: Vec<&[u8]> =
+                        origins.iter().map(|o| &old[row(o) * size..][..size]).collect();
+                    self.store.write(head, 0, &new.concat());
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub fn copy(&self) -> LayerCopy {
+        LayerCopy {
+            index: self.index.clone(),
+            records: (0..self.kernel.shape.kv_heads).map(|head| self.records(head)).collect(),
+            window: self.window.as_ref().map(|window| (window.tensor().to_vec(), window.len)),
+            received: self.received.clone(),
+        }
+    }
+
+    pub fn restore(&mut self, copy: &LayerCopy) -> Result<()> {
+        self.reset(copy.index.clone())?;
+        copy.records
+            .iter()
+            .enumerate()
+            .for_each(|(head, records)| self.write_rows(head, 0, records));
+        if let (Some(window), Some((queries, len))) = (&mut self.window, &copy.window) {
+            window.tensor().write(0, queries);
+            window.len = *len;
+        }
+        self.received.clone_from(&copy.received);
+        Ok(())
+    }
+}

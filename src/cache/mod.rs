@@ -1,0 +1,198 @@
+//! The KV cache of the layers that have a budget: one store each, with its own length.
+//!
+//! Rows are laid out alike everywhere. What differs is who attends to them, scores them and moves
+//! them: our [`kernel`] on the CPU, or ggml's own operations on any device ([`graph`]).
+
+#![allow(unsafe_code)]
+
+mod batch;
+pub mod format;
+mod graph;
+mod hooks;
+pub mod index;
+pub mod kernel;
+pub mod layer;
+mod signals;
+pub mod spill;
+mod store;
+pub mod tap;
+mod window;
+
+use std::{
+    path::Path,
+    sync::{Arc, Mutex},
+};
+
+use self::{
+    batch::{Batch, Inputs},
+    format::{CacheType, Format},
+    kernel::{Isa, Kernel},
+    layer::Layer,
+    spill::Spill,
+    store::Meter,
+    tap::Tap,
+};
+use crate::{
+    Error, Result,
+    llama::{
+        device::Device,
+        layers::{Cached, Layers},
+        threads::{self, Task},
+    },
+    policy::scorers::Signal,
+};
+
+/// What computes the attention of the layers that have a budget.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+#[non_exhaustive]
+pub enum Attention {
+    /// The kernel where it can run, and ggml elsewhere
+    #[default]
+    Auto,
+    /// Our own, for x86-64 CPUs with AVX2 or AVX-512
+    Kernel,
+    /// ggml's flash attention, on any device
+    Ggml,
+}
+
+pub struct Options {
+    /// Claim no layer, and only count what llama.cpp allocates.
+    pub stock: bool,
+    pub attention: Attention,
+    pub types: [CacheType; 2],
+    pub signal: Signal,
+    /// The most tokens in one graph.
+    pub batch: usize,
+    pub threads: usize,
+}
+
+pub struct Cache {
+    pub layers: Vec<Layer>,
+    pub tap: Tap,
+    model: Arc<Layers>,
+    types: [CacheType; 2],
+    threads: usize,
+    meter: Arc<Meter>,
+    /// What llama.cpp allocated for the layers that it kept, and would have for all.
+    stock_bytes: usize,
+    full_bytes: usize,
+    /// One for each device that has a layer.
+    inputs: Vec<Inputs>,
+    batch: Batch,
+    /// The work of the last graph's custom nodes.
+    tasks: Vec<Task<'static>>,
+}
+
+impl Cache {
+    pub fn new(model: &Arc<Layers>, options: &Options) -> Result<Self> {
+        for layer in &model.cached {
+            Format::new(options.types, layer.shape.dims)?;
+        }
+        let mut cache = Self {
+            layers: Vec::new(),
+            tap: Tap::default(),
+            model: model.clone(),
+            types: options.types,
+            threads: options.threads,
+            meter: Arc::default(),
+            stock_bytes: 0,
+            full_bytes: 0,
+            inputs: Vec::new(),
+            batch: Batch::default(),
+            tasks: Vec::new(),
+        };
+        for layer in model.budgeted().filter(|_| !options.stock) {
+            cache.add(layer, options)?;
+        }
+        Ok(cache)
+    }
+
+    fn add(&mut self, info: &Cached, options: &Options) -> Result<()> {
+        let kernel = Kernel {
+            isa: Isa::best_for(info.shape.dims),
+            shape: info.shape,
+            format: Format::new(options.types, info.shape.dims)?,
+            softmax: self.model.softmax[info.index].clone().unwrap_or_default(),
+        };
+        let kernel_fits = info.placement.is_cpu() && !matches!(kernel.isa, Isa::Portable);
+        if options.attention == Attention::Kernel && !kernel_fits {
+            return Err(Error::Unsupported(format!(
+                "the kernel cannot run layer {} on {}: it needs this machine's CPU, AVX2, and a \
+                 head size that is a multiple of 8; use --attention auto",
+                info.index,
+                info.placement.name()
+            )));
+        }
+        let device = if kernel_fits && options.attention != Attention::Ggml {
+            None
+        } else {
+            graph::check_support(info.placement, &kernel, options.batch)?;
+            let same = self.layers.iter().filter(|layer| layer.placement == info.placement);
+            match same.filter_map(|layer| layer.device.clone()).next() {
+                Some(device) => Some(device),
+                None => Some(Arc::new(Mutex::new(Device::open(info.placement, options.threads)?))),
+            }
+        };
+        if !self.inputs.iter().any(|inputs| inputs.placement == info.placement) {
+            self.inputs.push(Inputs::new(info.placement));
+        }
+        self.layers.push(Layer::new(info, kernel, device, options, self.meter.clone())?);
+        Ok(())
+    }
+
+    /// The bytes of K and V that are allocated now, by us and by llama.cpp.
+    pub fn bytes(&self) -> usize {
+        self.stock_bytes + self.meter.now()
+    }
+
+    pub fn peak_bytes(&self) -> usize {
+        self.stock_bytes + self.meter.peak()
+    }
+
+    /// What llama.cpp would allocate on its own.
+    pub fn full_bytes(&self) -> usize {
+        self.full_bytes
+    }
+
+    /// The bytes of rows in the spill file.
+    pub fn spill_bytes(&self) -> usize {
+        self.layers.iter().map(|layer| layer.spilled() * layer.token_bytes()).sum()
+    }
+
+    /// Whether evicted rows can be had again.
+    pub fn has_spill(&self) -> bool {
+        self.layers.iter().any(|layer| layer.spill.is_some())
+    }
+
+    /// Whether any layer lacks a token.
+    pub fn has_evicted(&self) -> bool {
+        self.layers.iter().any(|layer| layer.len() < layer.index().end())
+    }
+
+    /// Starts a spill file in `folder`. The cache must be empty.
+    pub fn open_spill(&mut self, folder: &Path) -> Result<()> {
+        let size = |layer: &Layer| (layer.index().heads().len(), layer.record_bytes());
+        let spills = Spill::create(folder, &self.layers.iter().map(size).collect::<Vec<_>>())?;
+        self.layers.iter_mut().zip(spills).for_each(|(layer, spill)| layer.spill = Some(spill));
+        Ok(())
+    }
+
+    pub fn close_spill(&mut self) {
+        self.layers.iter_mut().for_each(|layer| layer.spill = None);
+        // A graph that recalls holds the file open.
+        self.batch.invalidate();
+        self.tasks.clear();
+    }
+
+    /// Calls `work` on each layer, with its place among them. The kernel's layers run side by
+    /// side; the others run graphs, which have the threads or a device to themselves.
+    pub fn for_each(
+        &mut self,
+        work: impl Fn(usize, &mut Layer) -> Result<()> + Send + Sync,
+    ) -> Result<()> {
+        let mut on_devices = self.layers.iter_mut().enumerate().filter(|(_, l)| l.device.is_some());
+        on_devices.try_for_each(|(i, layer)| work(i, layer))?;
+        let on_kernel = self.layers.iter_mut().enumerate().filter(|(_, l)| l.device.is_none());
+        threads::for_each(self.threads, on_kernel, |(i, layer)| work(i, layer))
+    }
+}

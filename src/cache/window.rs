@@ -1,0 +1,53 @@
+//! The queries of a layer's latest tokens, kept on its device for scoring.
+//!
+//! Ordinary graph nodes copy them here. The eval callback could, but having one stalls every
+//! graph split.
+
+use crate::{
+    Result,
+    llama::{
+        device::Placement,
+        layers::Shape,
+        tensor::{Buffer, F32, Tensor},
+    },
+};
+
+/// A ring of `[dims, slots, heads]`. A token's slot follows from its position.
+pub struct Window {
+    buffer: Buffer<1>,
+    /// How many of the latest tokens have their queries here.
+    pub len: usize,
+}
+
+impl Window {
+    pub fn new(placement: Placement, shape: Shape, capacity: usize) -> Result<Self> {
+        Ok(Self {
+            buffer: Buffer::new(placement, [(F32, [shape.dims[0], capacity, shape.heads])])?,
+            len: 0,
+        })
+    }
+
+    pub fn tensor(&self) -> Tensor<'_> {
+        self.buffer.tensors()[0]
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.tensor().shape()[1]
+    }
+
+    /// The slots of the last `count` of `end` tokens.
+    pub fn slots(&self, end: usize, count: usize) -> impl Iterator<Item = i32> + use<> {
+        let capacity = self.capacity();
+        (end - count..end).map(move |position| (position % capacity) as i32)
+    }
+
+    /// The queries of the last `count` of `end` tokens, first in each head of `[head][slot][dim]`.
+    pub fn to_host(&self, end: usize, count: usize) -> Vec<f32> {
+        let [dims, capacity, _] = self.tensor().shape();
+        let mut queries = self.tensor().to_vec();
+        for head in queries.chunks_exact_mut(capacity * dims) {
+            head.rotate_left((end - count) % capacity * dims);
+        }
+        queries
+    }
+}

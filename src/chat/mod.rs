@@ -1,0 +1,274 @@
+//! A conversation: messages, the model's chat template, and the end of the context.
+
+mod prompt;
+mod saved;
+mod specials;
+pub mod template;
+
+use chrono::{DateTime, FixedOffset, Local};
+use serde::{Deserialize, Serialize};
+
+use self::prompt::{Prompter, Transcript};
+use crate::{Completion, Error, Event, FinishReason, Observer, Result, Sampling, Session, Token};
+
+/// Who says a [`Message`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Role {
+    /// The instructions that open a conversation.
+    System,
+    /// The person.
+    User,
+    /// The model.
+    Assistant,
+}
+
+/// One turn of a conversation.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Message {
+    /// Who says it.
+    pub role: Role,
+    /// Plain text. The spellings of special tokens in it stay text.
+    pub content: String,
+}
+
+impl Message {
+    /// A message.
+    pub fn new(role: Role, content: impl Into<String>) -> Self {
+        Self { role, content: content.into() }
+    }
+}
+
+/// How messages become a prompt.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct ChatOptions {
+    /// The system prompt.
+    pub system: Option<String>,
+    /// A Jinja chat template to use in place of the model's.
+    pub template: Option<String>,
+    /// Use no template: the model goes straight on from the text.
+    pub raw: bool,
+    /// Let the spellings of special tokens in messages be those tokens.
+    pub parse_special: bool,
+}
+
+/// A conversation on a [`Session`]. Each turn reads only its new tokens.
+pub struct Chat {
+    session: Session,
+    prompter: Prompter,
+    messages: Vec<Message>,
+    transcript: Transcript,
+    /// The time that the template is told.
+    clock: DateTime<FixedOffset>,
+    /// Added to a fixed seed, so that regenerating gives another answer.
+    answers: u32,
+}
+
+impl Chat {
+    /// An empty conversation. A model without a chat template is run raw, with a notice.
+    pub fn new(mut session: Session, options: &ChatOptions) -> Result<Self> {
+        let clock = Local::now().fixed_offset();
+        let prompter = Prompter::new(session.model(), options, clock)?;
+        if prompter.is_raw() && !options.raw {
+            session.notice(
+                "the model has no chat template, so it is run raw: it continues your text".into(),
+            );
+        }
+        let messages = options.system.iter().map(|text| Message::new(Role::System, text)).collect();
+        Ok(Self {
+            session,
+            prompter,
+            messages,
+            transcript: Transcript::default(),
+            clock,
+            answers: 0,
+        })
+    }
+
+    /// The conversation so far.
+    pub fn messages(&self) -> &[Message] {
+        &self.messages
+    }
+
+    /// The session that it runs on.
+    pub fn session(&self) -> &Session {
+        &self.session
+    }
+
+    /// The session that it runs on. Whatever is done to it, the next turn is still right.
+    pub fn session_mut(&mut self) -> &mut Session {
+        &mut self.session
+    }
+
+    pub(crate) fn is_raw(&self) -> bool {
+        self.prompter.is_raw()
+    }
+
+    /// Answers `text`. After an error, the conversation is as it was.
+    ///
+    /// A conversation that outgrows the context keeps its system prompt and drops its oldest turns,
+    /// and the observer is told.
+    pub fn send(
+        &mut self,
+        text: &str,
+        sampling: &Sampling,
+        observer: Observer<'_>,
+    ) -> Result<Completion> {
+        self.send_opening(text, "", sampling, observer)
+    }
+
+    /// [`Self::send`], for an answer that is made to begin with `opening`.
+    pub(crate) fn send_opening(
+        &mut self,
+        text: &str,
+        opening: &str,
+        sampling: &Sampling,
+        observer: Observer<'_>,
+    ) -> Result<Completion> {
+        let messages = [&self.messages[..], &[Message::new(Role::User, text)]].concat();
+        self.converse(messages, opening, sampling, observer)
+    }
+
+    /// Replaces the last answer with a new one.
+    pub fn regenerate(
+        &mut self,
+        sampling: &Sampling,
+        observer: Observer<'_>,
+    ) -> Result<Completion> {
+        match self.messages.split_last() {
+            Some((Message { role: Role::Assistant, .. }, before)) => {
+                self.converse(before.to_vec(), "", sampling, observer)
+            }
+            _ => Err(Error::Invalid(
+                "there is no answer to regenerate yet; send a message first".into(),
+            )),
+        }
+    }
+
+    /// Forgets all but the system prompt.
+    pub fn clear(&mut self) -> Result<()> {
+        self.messages.retain(|message| message.role == Role::System);
+        (self.transcript, self.answers) = (Transcript::default(), 0);
+        self.session.clear()
+    }
+
+    /// The tokens that [`Self::send`] would read for `text`, if the context has room for them.
+    #[doc(hidden)]
+    pub fn prompt_for(&self, text: &str) -> Result<Vec<Token>> {
+        Ok(self.prompt(&[&self.messages[..], &[Message::new(Role::User, text)]].concat(), "")?.1)
+    }
+
+    fn prompt(&self, messages: &[Message], opening: &str) -> Result<(String, Vec<Token>)> {
+        let (text, context) =
+            (self.prompter.render(messages, opening)?, self.session.context_length());
+        let tokens = self.prompter.tokenize(&text, &self.transcript, context)?;
+        if tokens.len() >= context {
+            return Err(Error::PromptTooLong { tokens: tokens.len(), context });
+        }
+        Ok((text, tokens))
+    }
+
+    /// Answers `messages`, as they are. They do not become the conversation.
+    pub(crate) fn answer(
+        &mut self,
+        messages: &[Message],
+        opening: &str,
+        sampling: &Sampling,
+        observer: Observer<'_>,
+    ) -> Result<Completion> {
+        let (text, tokens) = self.prompt(messages, opening)?;
+        let completion = self.session.complete(&tokens, sampling, observer)?;
+        // A stop string, or half a character, is in the tokens and not in the text.
+        let exact = self.session.model().vocab().text(&self.session.tokens()[tokens.len()..])
+            == completion.text;
+        let answer = exact.then(|| self.prompter.quote(&completion.text));
+        self.transcript.record(text, answer.as_deref(), self.session.tokens());
+        Ok(completion)
+    }
+
+    fn converse(
+        &mut self,
+        mut messages: Vec<Message>,
+        opening: &str,
+        sampling: &Sampling,
+        observer: Observer<'_>,
+    ) -> Result<Completion> {
+        let seed = sampling.seed.map(|seed| seed.wrapping_add(self.answers) % u32::MAX);
+        let mut sampling = Sampling { seed, ..sampling.clone() };
+        self.make_room(&mut messages, opening, observer)?;
+        let mut whole = self.answer(&messages, opening, &sampling, observer)?;
+
+        // An answer that runs into the end of the context goes on once there is room again.
+        let limit = sampling.max_tokens;
+        while whole.finish_reason == FinishReason::Length
+            && limit != Some(whole.timings.predicted_n)
+        {
+            sampling.max_tokens = limit.map(|limit| limit - whole.timings.predicted_n);
+            let so_far = format!("{opening}{}", whole.text);
+            if !self.make_room(&mut messages, &so_far, observer).unwrap_or(false) {
+                let _ = observer(Event::Notice(
+                    "the answer has filled the context; raise -c for longer ones",
+                ));
+                break;
+            }
+            match self.answer(&messages, &so_far, &sampling, observer) {
+                Ok(Completion { text, finish_reason, timings: more }) => {
+                    (whole.text, whole.finish_reason) = (whole.text + &text, finish_reason);
+                    whole.timings.add(
+                        (more.prompt_n, more.prompt_ms),
+                        (more.predicted_n, more.predicted_ms),
+                    );
+                }
+                Err(Error::Interrupted) => whole.finish_reason = FinishReason::Interrupted,
+                Err(error) => return Err(error),
+            }
+        }
+        messages.push(Message::new(Role::Assistant, format!("{opening}{}", whole.text)));
+        (self.messages, self.answers) = (messages, self.answers.wrapping_add(1));
+        Ok(whole)
+    }
+
+    /// If the prompt does not fit, drops the oldest turns until a third of the context is free, so
+    /// that the next turn need not do it again. Returns whether it dropped any.
+    fn make_room(
+        &self,
+        messages: &mut Vec<Message>,
+        opening: &str,
+        observer: Observer<'_>,
+    ) -> Result<bool> {
+        let context = self.session.context_length();
+        let length = |messages: &[Message]| match self.prompt(messages, opening) {
+            Ok((_, tokens)) => Ok(tokens.len()),
+            Err(Error::PromptTooLong { tokens, .. }) => Ok(tokens),
+            Err(error) => Err(error),
+        };
+        if length(messages)? < context {
+            return Ok(false);
+        }
+        let system = messages.iter().take_while(|message| message.role == Role::System).count();
+        let turns: Vec<usize> =
+            (system..messages.len()).filter(|&i| messages[i].role == Role::User).collect();
+        let from = |turn: usize| [&messages[..system], &messages[turn..]].concat();
+        let too_long = |&turn: &usize| {
+            !length(&from(turn)).is_ok_and(|tokens| tokens <= context - context / 3)
+        };
+        let dropped = turns.partition_point(too_long).max(1).min(turns.len() - 1);
+        let kept = from(turns[dropped]);
+        self.prompt(&kept, opening)?;
+        *messages = kept;
+        let _ = observer(Event::Notice(&format!(
+            "the context of {context} tokens is full: dropped the oldest {dropped} of {} turns, and reading the rest again",
+            turns.len()
+        )));
+        Ok(true)
+    }
+}
+
+impl std::fmt::Debug for Chat {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Chat").field("messages", &self.messages.len()).finish_non_exhaustive()
+    }
+}

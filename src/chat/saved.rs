@@ -1,0 +1,55 @@
+//! A saved chat: a saved session with the conversation attached.
+
+use std::path::Path;
+
+use chrono::DateTime;
+use serde::{Deserialize, Serialize};
+
+use super::{Chat, Message, prompt::Transcript};
+use crate::{Error, Observer, Result, engine::saved::Saved};
+
+#[derive(Serialize, Deserialize)]
+struct Conversation {
+    messages: Vec<Message>,
+    transcript: Transcript,
+    /// RFC 3339.
+    clock: String,
+    answers: u32,
+}
+
+impl Chat {
+    /// Writes the conversation and its cache to `path`, whole or not at all.
+    pub fn save(&mut self, path: impl AsRef<Path>) -> Result<()> {
+        let conversation = Conversation {
+            messages: self.messages.clone(),
+            transcript: self.transcript.clone(),
+            clock: self.clock.to_rfc3339(),
+            answers: self.answers,
+        };
+        let attachment = serde_json::to_value(conversation).expect("a conversation is plain data");
+        self.session.save_with(path.as_ref(), attachment)
+    }
+
+    /// Replaces the conversation with the one saved at `path`, which must be of the same model.
+    /// A file that is refused changes nothing.
+    pub fn load(&mut self, path: impl AsRef<Path>, observer: Observer<'_>) -> Result<()> {
+        let path = path.as_ref();
+        let saved = Saved::open(path, self.session.model())?;
+        let no_chat =
+            || Error::file(path, "has no conversation in it; use it with run --prompt-cache");
+        let conversation = Conversation::deserialize(saved.attachment()).map_err(|_| no_chat())?;
+        let clock = DateTime::parse_from_rfc3339(&conversation.clock).map_err(|_| no_chat())?;
+        let (tokens, context) = (saved.tokens().len(), self.session.context_length());
+        if tokens > context {
+            return Err(Error::file(
+                path,
+                format!("has {tokens} tokens, more than the context of {context}; raise -c"),
+            ));
+        }
+        self.session.restore(saved, observer)?;
+        let Conversation { messages, transcript, answers, .. } = conversation;
+        (self.messages, self.transcript, self.clock, self.answers) =
+            (messages, transcript, clock, answers);
+        self.prompter.set_clock(clock)
+    }
+}

@@ -1,0 +1,76 @@
+//! Keeping the template's special tokens apart from the same spellings in a user's text.
+//!
+//! Text is *quoted* before it goes into a template: each spelling gets a mark in front. Only the
+//! unmarked ones in the rendered prompt become special tokens.
+
+use aho_corasick::{AhoCorasick, Input, Match, MatchKind};
+
+use crate::{
+    Error, Result, Token,
+    llama::vocab::{Special, Vocab},
+};
+
+/// Two of Unicode's noncharacters. A mark that was in the text already is followed by the second.
+const MARK: char = '\u{FDD0}';
+const LITERAL_MARK: &str = "\u{FDD0}\u{FDD1}";
+
+pub struct Specials {
+    tokens: Vec<Special>,
+    finder: AhoCorasick,
+}
+
+impl Specials {
+    pub fn new(vocab: &Vocab<'_>) -> Result<Self> {
+        let tokens = vocab.specials();
+        let finder = AhoCorasick::builder()
+            .match_kind(MatchKind::LeftmostLongest)
+            .build(tokens.iter().map(|special| &special.spelling))
+            .map_err(|cause| {
+                Error::Unsupported(format!("this model's special tokens are unusable: {cause}"))
+            })?;
+        Ok(Self { tokens, finder })
+    }
+
+    fn find(&self, text: &str, from: usize) -> Option<Match> {
+        self.finder.find(Input::new(text).range(from..))
+    }
+
+    pub fn quote(&self, text: &str) -> String {
+        let text = text.replace(MARK, LITERAL_MARK);
+        let (mut quoted, mut copied, mut from) = (String::new(), 0, 0);
+        // Spellings may overlap, so the search goes on from within each.
+        while let Some(found) = self.find(&text, from) {
+            quoted.push_str(&text[copied..found.start()]);
+            quoted.push(MARK);
+            (copied, from) = (found.start(), found.start() + 1);
+        }
+        quoted + &text[copied..]
+    }
+
+    /// The tokens of `prompt`, which may have quoted text in it.
+    pub fn tokenize(&self, vocab: &Vocab<'_>, prompt: &str) -> Vec<Token> {
+        let plain = |text: &str| {
+            let pieces: Vec<String> =
+                text.split(LITERAL_MARK).map(|piece| piece.replace(MARK, "")).collect();
+            vocab.plain(&pieces.join(&MARK.to_string()))
+        };
+        let is_space = |c: char| c.is_ascii_whitespace();
+        let (mut tokens, mut done, mut from) = (Vec::new(), 0, 0);
+        while let Some(found) = self.find(prompt, from) {
+            from = found.start() + 1;
+            if prompt[..found.start()].ends_with(MARK) {
+                continue;
+            }
+            let Special { token, strips: [before, after], .. } = self.tokens[found.pattern()];
+            let text = &prompt[done..found.start()];
+            tokens.extend(plain(if before { text.trim_end_matches(is_space) } else { text }));
+            tokens.push(token);
+            let rest = &prompt[found.end()..];
+            done =
+                prompt.len() - if after { rest.trim_start_matches(is_space) } else { rest }.len();
+            from = done;
+        }
+        tokens.extend(plain(&prompt[done..]));
+        tokens
+    }
+}

@@ -1,0 +1,223 @@
+//! The flags that several commands share. Names, defaults and variables are llama-cli's.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::{
+    Args,
+    builder::{PossibleValuesParser, TypedValueParser},
+};
+use ripple_llama::{
+    Allocation, Attention, Budget, BudgetOf, CacheType, ChatOptions, Method, Prefill, Sampling,
+    Settings,
+};
+
+use super::setup;
+
+/// Which model, and where it runs.
+#[derive(Args)]
+#[command(next_help_heading = "Model")]
+pub struct ModelArgs {
+    /// A GGUF file [default: the only one in this folder, else the one profiled last]
+    #[arg(value_name = "MODEL")]
+    pub path: Option<PathBuf>,
+    /// The same, as in llama-cli
+    #[arg(short, long, env = "LLAMA_ARG_MODEL", value_name = "FILE")]
+    pub model: Option<PathBuf>,
+    /// CPU threads [default: one for each core]
+    #[arg(short, long, env = "LLAMA_ARG_THREADS", value_name = "N", allow_negative_numbers = true)]
+    threads: Option<i64>,
+    /// (-ngl) Layers on GPUs and workers: a number, or all [default: all]
+    #[arg(long, alias = "n-gpu-layers", env = "LLAMA_ARG_N_GPU_LAYERS", value_name = "N")]
+    #[arg(value_parser = gpu_layers, allow_negative_numbers = true)]
+    pub gpu_layers: Option<usize>,
+    /// Workers to spread the layers over
+    #[arg(long, env = "LLAMA_ARG_RPC", value_name = "HOST:PORT,...", value_delimiter = ',')]
+    pub rpc: Vec<String>,
+    /// Make no faster copy of the weights for this CPU, which saves memory
+    #[arg(long)]
+    pub no_repack: bool,
+    /// What computes attention
+    #[arg(long, value_enum, default_value_t)]
+    pub attention: Attention,
+}
+
+fn gpu_layers(text: &str) -> Result<usize, String> {
+    match text {
+        "all" | "auto" | "-1" | "-2" => Ok(usize::MAX),
+        _ => text.parse().map_err(|_| "give a number of layers, or all".into()),
+    }
+}
+
+/// llama-cli takes 0 or less to mean "as it comes".
+fn positive(number: Option<i64>) -> Option<usize> {
+    number.filter(|&number| number > 0).map(|number| number as usize)
+}
+
+impl ModelArgs {
+    pub fn threads(&self) -> Option<usize> {
+        positive(self.threads)
+    }
+}
+
+/// How much is kept, and by which method.
+#[derive(Args)]
+#[command(next_help_heading = "Cache")]
+pub struct BudgetArgs {
+    /// What is kept: a share (0.1 or 10%), rows per layer (2048) or bytes (512MiB)
+    #[arg(long, default_value = "0.1", allow_hyphen_values = true)]
+    pub budget: Budget,
+    /// How rows are chosen; all but auto are as published
+    #[arg(long, value_enum, default_value_t)]
+    pub method: Method,
+    /// Use llama.cpp's own cache and attention
+    #[arg(long)]
+    pub stock: bool,
+    #[command(flatten)]
+    pub cache: CacheArgs,
+}
+
+impl BudgetArgs {
+    pub fn settings(&self, model: &ModelArgs) -> Settings {
+        let mut settings = self.cache.settings(model, BudgetOf::Context);
+        (settings.budget, settings.method, settings.stock) = (self.budget, self.method, self.stock);
+        settings
+    }
+}
+
+/// The rest of what shapes the cache.
+#[derive(Args)]
+#[command(next_help_heading = "Cache")]
+pub struct CacheArgs {
+    /// What a share is of [default: context; in eval, prompt]
+    #[arg(long, value_enum, value_name = "WHOLE")]
+    budget_of: Option<BudgetOf>,
+    /// The profile [default: beside the model, else inside it, else in the cache folder]
+    #[arg(long, value_name = "FILE")]
+    pub profile: Option<PathBuf>,
+    /// How the budget is divided among layers [default: the method's]
+    #[arg(long, value_enum)]
+    alloc: Option<Allocation>,
+    /// The paper's r: the most sensitive layer's rows over the least's [default: 1.5]
+    #[arg(long, value_name = "R")]
+    ratio: Option<f64>,
+    /// When a long prompt is evicted [default: bounded for auto, else exact]
+    #[arg(long, value_enum)]
+    prefill: Option<Prefill>,
+    /// Keep evicted rows on disk, for later questions [default: on for auto]
+    #[arg(long, value_parser = PossibleValuesParser::new(["on", "off"]).map(|value| value == "on"))]
+    recall: Option<bool>,
+    /// Where they are kept [default: your cache folder]
+    #[arg(long, value_name = "DIR")]
+    spill_dir: Option<PathBuf>,
+    /// Tokens of context [default: the model's]
+    #[arg(short, long, env = "LLAMA_ARG_CTX_SIZE", value_name = "N")]
+    ctx_size: Option<u32>,
+    /// The most tokens in a batch; it only matters below -ub
+    #[arg(short, long, env = "LLAMA_ARG_BATCH", value_name = "N", default_value_t = 2048)]
+    batch_size: usize,
+    /// (-ub) Tokens read at a time, and between evictions
+    #[arg(long, env = "LLAMA_ARG_UBATCH", value_name = "N", default_value_t = 512)]
+    ubatch_size: usize,
+    /// (-ctk) The type of cached keys
+    #[arg(long, env = "LLAMA_ARG_CACHE_TYPE_K", value_name = "TYPE", value_enum, default_value_t)]
+    cache_type_k: CacheType,
+    /// (-ctv) The type of cached values
+    #[arg(long, env = "LLAMA_ARG_CACHE_TYPE_V", value_name = "TYPE", value_enum, default_value_t)]
+    cache_type_v: CacheType,
+}
+
+impl CacheArgs {
+    /// With the default budget and method.
+    pub fn settings(&self, model: &ModelArgs, budget_of: BudgetOf) -> Settings {
+        let mut settings = Settings::default();
+        settings.budget_of = self.budget_of.unwrap_or(budget_of);
+        settings.allocation = self.alloc;
+        settings.ratio = self.ratio;
+        settings.prefill = self.prefill;
+        settings.recall = self.recall;
+        settings.spill_dir.clone_from(&self.spill_dir);
+        settings.context = positive(self.ctx_size.map(i64::from));
+        settings.chunk = self.ubatch_size.min(self.batch_size);
+        (settings.key_type, settings.value_type) = (self.cache_type_k, self.cache_type_v);
+        (settings.threads, settings.attention) = (model.threads(), model.attention);
+        settings
+    }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Sampling")]
+pub struct SamplingArgs {
+    /// The most tokens in an answer; -1 for no limit
+    #[arg(short = 'n', long, alias = "n-predict", env = "LLAMA_ARG_N_PREDICT", value_name = "N")]
+    #[arg(default_value_t = -1, allow_negative_numbers = true)]
+    predict: i64,
+    /// The random seed; -1 for a new one each time
+    #[arg(short, long, default_value_t = -1, allow_negative_numbers = true)]
+    #[arg(value_parser = clap::value_parser!(i64).range(-1..=i64::from(u32::MAX)))]
+    seed: i64,
+    /// 0 always takes the likeliest token
+    #[arg(long, alias = "temperature", env = "LLAMA_ARG_TEMPERATURE", value_name = "N")]
+    #[arg(default_value_t = Sampling::default().temperature, allow_negative_numbers = true)]
+    temp: f32,
+    /// 0 turns it off
+    #[arg(long, env = "LLAMA_ARG_TOP_K", value_name = "N", default_value_t = Sampling::default().top_k)]
+    top_k: usize,
+    /// 1 turns it off
+    #[arg(long, env = "LLAMA_ARG_TOP_P", value_name = "N", default_value_t = Sampling::default().top_p)]
+    top_p: f32,
+    /// 0 turns it off
+    #[arg(long, env = "LLAMA_ARG_MIN_P", value_name = "N", default_value_t = Sampling::default().min_p)]
+    min_p: f32,
+    /// 1 turns it off
+    #[arg(long, env = "LLAMA_ARG_REPEAT_PENALTY", value_name = "N")]
+    #[arg(default_value_t = Sampling::default().repeat_penalty)]
+    repeat_penalty: f32,
+    /// Never end an answer before -n or the context does
+    #[arg(long)]
+    ignore_eos: bool,
+}
+
+impl SamplingArgs {
+    pub fn sampling(&self) -> Result<Sampling> {
+        let mut sampling = Sampling::default();
+        sampling.max_tokens = self.predict.try_into().ok();
+        sampling.seed = self.seed.try_into().ok().filter(|&seed| seed != u32::MAX);
+        (sampling.temperature, sampling.repeat_penalty) = (self.temp, self.repeat_penalty);
+        (sampling.top_k, sampling.top_p, sampling.min_p) = (self.top_k, self.top_p, self.min_p);
+        sampling.ignore_eos = self.ignore_eos;
+        sampling.check()?;
+        Ok(sampling)
+    }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Template")]
+pub struct TemplateArgs {
+    /// (-sys) The system prompt
+    #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
+    system_prompt: Option<String>,
+    /// (-sysf) A file with the system prompt
+    #[arg(long, value_name = "FILE", conflicts_with = "system_prompt")]
+    system_prompt_file: Option<PathBuf>,
+    /// A Jinja chat template to use in place of the model's
+    #[arg(long, env = "LLAMA_ARG_CHAT_TEMPLATE_FILE", value_name = "FILE")]
+    chat_template_file: Option<PathBuf>,
+    /// Use no chat template: the model continues the text
+    #[arg(long)]
+    raw: bool,
+    /// With --raw, read spellings such as <|im_start|> as special tokens
+    #[arg(long, requires = "raw")]
+    parse_special: bool,
+}
+
+impl TemplateArgs {
+    pub fn options(&self) -> Result<ChatOptions> {
+        let read = |path: &Option<PathBuf>| path.as_deref().map(setup::read_text).transpose();
+        let mut options = ChatOptions::default();
+        options.system = self.system_prompt.clone().or(read(&self.system_prompt_file)?);
+        options.template = read(&self.chat_template_file)?;
+        (options.raw, options.parse_special) = (self.raw, self.parse_special);
+        Ok(options)
+    }
+}

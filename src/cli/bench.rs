@@ -1,0 +1,245 @@
+//! `bench`: speed and memory beside stock llama.cpp.
+//!
+//! Each run is this same command line in a new process, so that its peak memory is its own. The
+//! contenders take turns, so that a machine that slows down does so for all of them.
+
+use std::{
+    path::PathBuf,
+    process::{Command, Stdio},
+};
+
+use anyhow::{Context, Result, ensure};
+use ripple_llama::{
+    Budget, Error, Model, Session, Settings,
+    eval::{
+        Contender,
+        bench::{self, LIMIT_TOKENS, Row, Run},
+        summary::Spread,
+    },
+    internal,
+};
+use serde_json::json;
+
+use super::{
+    args::{BudgetArgs, ModelArgs},
+    setup,
+    svg::{self, Panel},
+    terminal::{self, bytes},
+};
+
+/// Set for a child: the number of the job that it is to run.
+const JOB: &str = "RIPPLE_LLAMA_BENCH_JOB";
+const DEFAULT_TOKENS: usize = 8000;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The prompt's lengths [default: 8000, or what the context has room for]
+    #[arg(short = 'p', long, value_name = "N,...", value_delimiter = ',')]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..))]
+    tokens: Vec<u32>,
+    /// The tokens to generate
+    #[arg(short = 'n', long, value_name = "N", default_value_t = 128)]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..))]
+    predict: u32,
+    /// How many times each is run
+    #[arg(short, long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
+    repetitions: u32,
+    /// What else runs beside stock and ours, such as snapkv or ripplekv:1.25; full is --budget 1
+    #[arg(long, value_name = "METHOD,...", value_delimiter = ',', default_value = "full", num_args = 0..=1)]
+    beside: Vec<Contender>,
+    /// The prompt's text, repeated if it is short [default: built in]
+    #[arg(short, long, value_name = "FILE")]
+    file: Option<PathBuf>,
+    /// Draw speed and memory by length in FILE
+    #[arg(long, value_name = "FILE")]
+    svg: Option<PathBuf>,
+    /// Print the results as JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    model: ModelArgs,
+    #[command(flatten)]
+    budget: BudgetArgs,
+}
+
+/// One contender at one length. The first of each length is stock.
+struct Job {
+    name: String,
+    length: usize,
+    /// The same as `length`, but for the limit.
+    tokens: usize,
+    settings: Settings,
+}
+
+pub fn main(args: &Args) -> Result<()> {
+    let text =
+        args.file.as_deref().map_or_else(|| Ok(internal::built_in_text()), setup::read_text)?;
+    let model = setup::model(&args.model)?;
+    let jobs = jobs(args, &model)?;
+    let needs_profile = jobs.iter().any(|job| job.settings.needs_profile());
+    let profile = setup::profile(&model, &args.model, &args.budget.cache, needs_profile)?;
+    if let Some(job) =
+        std::env::var(JOB).ok().and_then(|number| jobs.get(number.parse::<usize>().ok()?))
+    {
+        let mut session = Session::new(&model, &job.settings, profile.as_ref())?;
+        return terminal::print_json(&bench::run(
+            &mut session,
+            &text,
+            job.tokens,
+            args.predict as usize,
+        )?);
+    }
+
+    for job in jobs.iter().filter(|job| !job.settings.stock) {
+        setup::announced(&model, &job.settings, profile.as_ref())?;
+    }
+    let (name, trained) = (model.name(), model.context_length());
+    // A worker serves one process at a time, and a GPU has room for one.
+    drop(model);
+    let rows = measure(&jobs, args.repetitions as usize)?;
+
+    let threads = jobs[0].settings.thread_count();
+    let title = format!("{name}, {threads} threads, {} tokens generated", args.predict);
+    let past_context = jobs.iter().any(|job| job.length > trained);
+    if past_context {
+        terminal::notice(&format_args!(
+            "past the model's context of {trained} tokens, only speed and memory mean anything"
+        ));
+    }
+    if let Some(path) = &args.svg {
+        svg::write(path, &title, &panels(&rows))?;
+    }
+    if args.json {
+        let generated = args.predict;
+        return terminal::print_json(&json!({
+            "model": name, "threads": threads, "generated": generated, "past_context": past_context, "results": rows,
+        }));
+    }
+    terminal::print(format_args!(
+        "{title}; median (range) of {} runs, and ratio to stock\n",
+        args.repetitions
+    ))?;
+    rows.chunk_by(|a, b| a.tokens == b.tokens).try_for_each(|rows| terminal::print(table(rows)))
+}
+
+fn jobs(args: &Args, model: &Model) -> Result<Vec<Job>> {
+    let (ours, after) =
+        (args.budget.settings(&args.model), bench::tokens_after_prompt(args.predict as usize));
+    let room = ours.context.unwrap_or(model.context_length()).saturating_sub(after);
+    let mut lengths: Vec<usize> = args.tokens.iter().map(|&tokens| tokens as usize).collect();
+    lengths.extend(lengths.is_empty().then_some(DEFAULT_TOKENS.min(room).max(1)));
+    lengths.sort_unstable();
+    lengths.dedup();
+
+    let mut jobs = Vec::new();
+    for length in lengths {
+        let mut ours = ours.clone();
+        let context = *ours.context.get_or_insert(length + after);
+        if length + after > context {
+            let needed = length + after;
+            return Err(Error::Invalid(format!(
+                "this benchmark needs a context of {needed}; raise -c, or lower --tokens"
+            ))
+            .into());
+        }
+        let mut add =
+            |name: String, tokens, settings| jobs.push(Job { name, length, tokens, settings });
+        let stock = "stock".parse::<Contender>()?.settings(&ours, ours.budget);
+        add("stock".into(), length, stock.clone());
+        add(format!("{} {}", ours.method, ours.budget), length, ours.clone());
+        for contender in &args.beside {
+            let (name, budget) = match contender.keeps_all() {
+                true => ("budget 1".into(), Budget::Share(1.0)),
+                false => (format!("{contender} {}", ours.budget), ours.budget),
+            };
+            add(name, length, contender.settings(&ours, budget));
+        }
+        add("limit".into(), LIMIT_TOKENS.min(length), stock);
+    }
+    Ok(jobs)
+}
+
+fn measure(jobs: &[Job], repetitions: usize) -> Result<Vec<Row>> {
+    let bar = terminal::progress_bar(
+        "measuring",
+        repetitions * jobs.iter().map(|job| job.tokens).sum::<usize>(),
+    );
+    let mut runs: Vec<Vec<Run>> = vec![Vec::new(); jobs.len()];
+    for (number, job) in (0..repetitions).flat_map(|_| jobs.iter().enumerate()) {
+        let mut child = Command::new(std::env::current_exe()?);
+        child.args(std::env::args_os().skip(1)).env(JOB, number.to_string()).stdin(Stdio::null());
+        let output = child.output().context("cannot start a run")?;
+        let said = String::from_utf8_lossy(&output.stderr);
+        let reason = said.lines().last().unwrap_or_default().trim_start_matches("error: ");
+        ensure!(
+            output.status.success(),
+            "the run of {} failed ({}): {reason}",
+            job.name,
+            output.status
+        );
+        runs[number].push(serde_json::from_slice(&output.stdout)?);
+        bar.inc(job.tokens as u64);
+    }
+    let row = |(job, own): (&Job, &Vec<Run>)| {
+        let stock = jobs.iter().position(|other| other.length == job.length).unwrap_or(0);
+        Row::new(job.name.clone(), job.length, own, &runs[stock])
+    };
+    Ok(jobs.iter().zip(&runs).map(row).collect())
+}
+
+const MIB: f64 = (1 << 20) as f64;
+
+fn table(rows: &[Row]) -> String {
+    let spread = |Spread { median, min, max }: Spread, unit: f64, ratio: f64| {
+        let decimals = usize::from(median / unit < 100.0);
+        let [median, min, max] = [median, min, max].map(|value| value / unit);
+        format!("{median:.decimals$} ({min:.decimals$}-{max:.decimals$}) {ratio:5.2}x")
+    };
+    let cells = |row: &Row| {
+        let ratio = &row.ratio_to_stock;
+        vec![
+            row.name.clone(),
+            spread(row.prompt_per_second, 1.0, ratio.prompt_per_second),
+            spread(row.predicted_per_second, 1.0, ratio.predicted_per_second),
+            format!("{} {:.2}x", bytes(row.bytes), ratio.bytes),
+            bytes(row.peak_bytes),
+            spread(row.peak_rss, MIB, ratio.peak_rss),
+            format!("{:.1}", row.seconds.median),
+            format!("{:.2}", row.follow_up_seconds.median),
+        ]
+    };
+    let first = format!("{} tokens", rows[0].tokens);
+    let header = [
+        &first,
+        "prefill t/s",
+        "decode t/s",
+        "KV cache",
+        "peak KV",
+        "peak RSS MiB",
+        "total s",
+        "follow-up s",
+    ];
+    let (ours, limit) = (&rows[1], &rows[rows.len() - 1]);
+    format!(
+        "\n{}the limit is stock after {LIMIT_TOKENS} tokens; {} ({}) decodes at {:.2} of it\n",
+        terminal::table(&header, rows.iter().map(cells)),
+        ours.name,
+        ours.backend,
+        ours.predicted_per_second.median / limit.predicted_per_second.median
+    )
+}
+
+fn panels(rows: &[Row]) -> [Panel; 3] {
+    let panel = |label: &str, value: fn(&Row) -> f64| {
+        Panel::lines(
+            "tokens in the prompt",
+            label,
+            rows.iter().map(|row| (row.name.clone(), Some(row.tokens as f64), value(row))),
+        )
+    };
+    [
+        panel("decode, tokens/s", |row| row.predicted_per_second.median),
+        panel("prefill, tokens/s", |row| row.prompt_per_second.median),
+        panel("peak RSS, MiB", |row| row.peak_rss.median / MIB),
+    ]
+}

@@ -1,0 +1,136 @@
+//! The chart of a model's layers, for `profile` and `show`.
+
+use std::{fmt::Write, path::Path};
+
+use anyhow::Result;
+use console::style;
+use ripple_llama::{LayerKind, Model, Profile, Settings};
+use serde::Serialize;
+
+use super::{
+    setup,
+    svg::{self, Panel},
+    terminal::{self, bytes},
+};
+
+const BAR_WIDTH: f64 = 30.0;
+
+#[derive(Serialize)]
+pub struct Chart {
+    model: String,
+    context: usize,
+    layers: Vec<Layer>,
+    /// With every budget full.
+    bytes: usize,
+    full_bytes: usize,
+    agreement: Option<f64>,
+    curve: String,
+    /// How much lower its KL was than with uniform budgets.
+    curve_gain: Option<f64>,
+}
+
+/// A layer without a budget has 0 for all three numbers.
+#[derive(Serialize)]
+struct Layer {
+    layer: usize,
+    sensitivity: f64,
+    rows: usize,
+    bytes: usize,
+    kind: LayerKind,
+}
+
+impl Chart {
+    pub fn new(model: &Model, settings: &Settings, profile: &Profile) -> Result<Self> {
+        let session = setup::announced(model, settings, Some(profile))?;
+        let (usage, row_bytes) = (session.usage(), session.row_bytes());
+        let layer = |(layer, kind): (usize, LayerKind)| Layer {
+            layer,
+            sensitivity: profile.sensitivity(layer).unwrap_or(0.0),
+            rows: usage.budgets[layer],
+            bytes: usage.budgets[layer] * row_bytes[layer],
+            kind,
+        };
+        let layers: Vec<Layer> = model.layer_kinds().into_iter().enumerate().map(layer).collect();
+        let ours: usize = layers.iter().map(|layer| layer.bytes).sum();
+        let (curve, curve_gain) = profile.tuning();
+        Ok(Self {
+            model: model.name(),
+            context: session.context_length(),
+            layers,
+            bytes: usage.bytes + if settings.stock { 0 } else { ours },
+            full_bytes: usage.full_bytes,
+            agreement: profile.agreement(),
+            curve,
+            curve_gain,
+        })
+    }
+
+    pub fn print(&self, json: bool) -> Result<()> {
+        if json { terminal::print_json(self) } else { terminal::print(self.text()?) }
+    }
+
+    fn text(&self) -> Result<String> {
+        let most =
+            self.layers.iter().map(|layer| layer.sensitivity).fold(f64::MIN_POSITIVE, f64::max);
+        let mut text =
+            format!("{}\nlayer  sensitivity    rows     memory\n", style(&self.model).bold());
+        for &Layer { layer, sensitivity, rows, bytes: size, kind } in &self.layers {
+            match kind {
+                LayerKind::Full => {
+                    let bar = style(bar(sensitivity / most)).cyan();
+                    writeln!(
+                        text,
+                        "{layer:5}  {sensitivity:11.5}  {rows:6}  {:>9}  {bar}",
+                        bytes(size)
+                    )?;
+                }
+                LayerKind::Sliding => {
+                    writeln!(text, "{layer:5}  sliding window, kept by llama.cpp")?
+                }
+                LayerKind::Shared => writeln!(text, "{layer:5}  shares an earlier layer's cache")?,
+                _ => writeln!(text, "{layer:5}  recurrent, kept by llama.cpp")?,
+            }
+        }
+        let (ours, full, share) = (
+            bytes(self.bytes),
+            bytes(self.full_bytes),
+            100.0 * self.bytes as f64 / self.full_bytes as f64,
+        );
+        writeln!(
+            text,
+            "\nKV cache: {ours}, {share:.0}% of llama.cpp's {full} for {} tokens",
+            self.context
+        )?;
+        if let Some(agreement) = self.agreement {
+            writeln!(text, "agreement of the profile's two halves: {agreement:.2}")?;
+        }
+        write!(text, "tuned curve: {}", self.curve)?;
+        if let Some(gain) = self.curve_gain {
+            write!(text, " ({:+.0}% KL against uniform budgets)", -100.0 * gain)?;
+        }
+        Ok(text + "\n")
+    }
+
+    pub fn draw(&self, path: &Path) -> Result<()> {
+        let budgeted = || self.layers.iter().filter(|layer| layer.kind == LayerKind::Full);
+        let panel = |label: &str, value: fn(&Layer) -> f64| {
+            Panel::bars(
+                "layer",
+                label,
+                budgeted().map(|layer| (layer.layer as f64, value(layer))).collect(),
+            )
+        };
+        let title = format!("{}: {} of {}", self.model, bytes(self.bytes), bytes(self.full_bytes));
+        svg::write(
+            path,
+            &title,
+            &[panel("sensitivity (KL)", |l| l.sensitivity), panel("rows", |l| l.rows as f64)],
+        )
+    }
+}
+
+/// A bar that is `share` of the full width, to an eighth of a character.
+fn bar(share: f64) -> String {
+    let eighths = (share * BAR_WIDTH * 8.0).round().max(1.0) as usize;
+    "█".repeat(eighths / 8) + ["", "▏", "▎", "▍", "▌", "▋", "▊", "▉"][eighths % 8]
+}

@@ -1,0 +1,129 @@
+//! What the user types or pipes into a chat.
+
+use std::{
+    io::{BufRead, IsTerminal, Read},
+    path::{Path, PathBuf},
+};
+
+use anyhow::Result;
+use ripple_llama::internal;
+use rustyline::{Behavior, Config, DefaultEditor, error::ReadlineError};
+
+use crate::cli::terminal;
+
+const QUOTES: &str = "\"\"\"";
+
+#[derive(Debug, PartialEq)]
+pub enum Line {
+    Message(String),
+    /// Its name without the slash, and the rest of the line.
+    Command(String, String),
+}
+
+/// A line editor with history at a terminal; plain lines from a pipe.
+pub struct Input(Option<DefaultEditor>);
+
+impl Input {
+    pub fn new() -> Result<Self> {
+        // The prompt goes to the terminal itself, and so stays out of a redirected stdout.
+        let config =
+            Config::builder().auto_add_history(true).behavior(Behavior::PreferTerm).build();
+        Ok(Self(
+            std::io::stdin()
+                .is_terminal()
+                .then(|| DefaultEditor::with_config(config))
+                .transpose()?,
+        ))
+    }
+
+    pub fn is_interactive(&self) -> bool {
+        self.0.is_some()
+    }
+
+    /// `None` at the end of the input.
+    pub fn next(&mut self) -> Result<Option<Line>> {
+        loop {
+            match parse(|prompt| self.read_line(prompt)) {
+                Err(error) if matches!(error.downcast_ref(), Some(ReadlineError::Interrupted)) => {
+                    terminal::notice(&"Ctrl-D or /exit leaves");
+                }
+                Ok(Some(Line::Message(text))) if text.trim().is_empty() => {}
+                other => return other,
+            }
+        }
+    }
+
+    fn read_line(&mut self, prompt: &str) -> Result<Option<String>> {
+        let Some(editor) = &mut self.0 else {
+            let mut bytes = Vec::new();
+            // One byte past the limit on a text, which then refuses it.
+            std::io::stdin()
+                .lock()
+                .take(internal::MAX_TEXT_BYTES + 1)
+                .read_until(b'\n', &mut bytes)?;
+            let text = internal::read_stream(&bytes[..], Path::new("standard input"))?;
+            text.notice.inspect(|notice| terminal::notice(notice));
+            return Ok((!bytes.is_empty()).then(|| text.content.trim_end_matches('\n').to_owned()));
+        };
+        match editor.readline(prompt) {
+            Err(ReadlineError::Eof) => Ok(None),
+            line => Ok(Some(line?)),
+        }
+    }
+}
+
+fn parse(mut read_line: impl FnMut(&str) -> Result<Option<String>>) -> Result<Option<Line>> {
+    let Some(line) = read_line("> ")? else { return Ok(None) };
+    if let Some(first) = line.trim_start().strip_prefix(QUOTES) {
+        let mut text = first.to_owned();
+        while !text.trim_end().ends_with(QUOTES) {
+            let Some(line) = read_line(". ")? else { break };
+            text = format!("{text}\n{line}");
+        }
+        let text = text.trim_end().strip_suffix(QUOTES).unwrap_or(&text);
+        return Ok(Some(Line::Message(text.trim_matches('\n').into())));
+    }
+    let (word, rest) = line.trim().split_once(' ').unwrap_or((line.trim(), ""));
+    // A path, such as /etc/hosts, may open a message.
+    Ok(Some(match word.strip_prefix('/').filter(|name| name.chars().all(char::is_alphabetic)) {
+        Some(name) => Line::Command(name.into(), rest.trim().into()),
+        None => Line::Message(line),
+    }))
+}
+
+/// A file's name as it is typed, or dropped on a terminal: with `~`, quotes or escaped spaces.
+pub fn path(argument: &str) -> Option<PathBuf> {
+    let unquoted =
+        ['"', '\''].iter().find_map(|&quote| argument.strip_prefix(quote)?.strip_suffix(quote));
+    let name = unquoted.map_or_else(|| argument.replace("\\ ", " "), str::to_owned);
+    match name.strip_prefix("~/").zip(dirs::home_dir()) {
+        Some((rest, home)) => Some(home.join(rest)),
+        None => (!name.is_empty()).then(|| name.into()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn lines_become_commands_and_messages() {
+        let typed = "/read my notes.txt\n/etc/hosts is what?\n\"\"\"\n/exit\n\n  two\n\"\"\"\n\"\"\"one\"\"\"\n\"\"\"open";
+        let mut lines = typed.lines().map(str::to_owned);
+        let parsed: Vec<Line> =
+            std::iter::from_fn(|| parse(|_| Ok(lines.next())).unwrap()).collect();
+        let mut expected = vec![Line::Command("read".into(), "my notes.txt".into())];
+        expected.extend(
+            ["/etc/hosts is what?", "/exit\n\n  two", "one", "open"]
+                .map(|text| Line::Message(text.into())),
+        );
+        assert_eq!(parsed, expected);
+    }
+
+    #[test]
+    fn a_dropped_file_loses_its_quoting() {
+        assert_eq!(path("'a b.txt'"), Some("a b.txt".into()));
+        assert_eq!(path("a\\ b.txt"), Some("a b.txt".into()));
+        assert_eq!(path(""), None);
+    }
+}

@@ -1,0 +1,207 @@
+//! `chat`: a conversation.
+
+mod input;
+
+use std::path::PathBuf;
+
+use anyhow::{Result, bail};
+use ripple_llama::{Chat, Completion, Error, Observer, Sampling, Timings};
+use serde_json::json;
+
+use self::input::{Input, Line};
+use super::{
+    args::{BudgetArgs, ModelArgs, SamplingArgs, TemplateArgs},
+    run, setup,
+    terminal::{self, Display, bytes},
+};
+
+const HELP: &str = r#"/read FILE   join a text file to your next message
+/regen       answer the last message again
+/clear       forget the conversation, but not the system prompt
+/stats       show the cache's size and the last answer's speed
+/save FILE   save the conversation with its cache
+/load FILE   go on from a saved one
+/help        show this
+/exit        leave, as Ctrl-D does
+"""          begin and end a message of several lines
+Ctrl-C stops an answer, and keeps the conversation."#;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A text to join to the first message, as /read does
+    #[arg(short, long, value_name = "FILE")]
+    file: Vec<PathBuf>,
+    /// The first message
+    #[arg(short, long, allow_hyphen_values = true)]
+    prompt: Option<String>,
+    /// Print one line of JSON for each turn
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    model: ModelArgs,
+    #[command(flatten)]
+    budget: BudgetArgs,
+    #[command(flatten)]
+    sampling: SamplingArgs,
+    #[command(flatten)]
+    template: TemplateArgs,
+}
+
+struct Repl {
+    chat: Chat,
+    sampling: Sampling,
+    json: bool,
+    /// The files that wait for the next message.
+    pending: Vec<String>,
+    last: Option<Timings>,
+}
+
+pub fn main(args: &Args) -> Result<()> {
+    let (sampling, options) = (args.sampling.sampling()?, args.template.options()?);
+    let pending = args.file.iter().map(|path| setup::read_text(path)).collect::<Result<_>>()?;
+    let mut chat = Chat::new(setup::session(&args.model, &args.budget)?, &options)?;
+    chat.session_mut().tell(&mut terminal::notices_only);
+    let mut input = Input::new()?;
+    if input.is_interactive() {
+        let (session, kept) = (
+            chat.session(),
+            if args.budget.stock {
+                "stock cache".into()
+            } else {
+                format!("budget {}", args.budget.budget)
+            },
+        );
+        let (name, context) = (session.model().name(), session.context_length());
+        terminal::notice(&format_args!(
+            "{name}, {context} tokens of context, {kept}. /help lists the commands."
+        ));
+    }
+
+    let mut repl = Repl { chat, sampling, json: args.json, pending, last: None };
+    let mut first = args.prompt.clone().map(Line::Message);
+    while let Some(line) = first.take().map_or_else(|| input.next(), |line| Ok(Some(line)))? {
+        let outcome = match line {
+            Line::Command(name, _) if name == "exit" || name == "quit" => break,
+            Line::Command(name, argument) => repl.command(&name, &argument),
+            Line::Message(text) => repl.send(&text),
+        };
+        match outcome {
+            Err(error) if error.is::<std::io::Error>() => return Err(error),
+            Err(error) if matches!(error.downcast_ref(), Some(Error::Interrupted)) => {
+                terminal::notice(&"stopped; that message was not sent");
+            }
+            Err(error) => terminal::error(&format_args!("{error:#}")),
+            Ok(()) => {}
+        }
+    }
+    Ok(())
+}
+
+impl Repl {
+    fn send(&mut self, text: &String) -> Result<()> {
+        let message = setup::join(self.pending.iter().chain([text]));
+        let outcome = self.turn(|chat, sampling, observer| chat.send(&message, sampling, observer));
+        // Files stay through an interruption. One that is too long would fail every later message.
+        if !outcome
+            .as_ref()
+            .is_err_and(|error| matches!(error.downcast_ref(), Some(Error::Interrupted)))
+        {
+            self.pending.clear();
+        }
+        outcome
+    }
+
+    fn turn(
+        &mut self,
+        answer: impl FnOnce(&mut Chat, &Sampling, Observer<'_>) -> ripple_llama::Result<Completion>,
+    ) -> Result<()> {
+        let mut display = Display::for_answer(!self.json);
+        let completion = answer(&mut self.chat, &self.sampling, &mut |event| display.show(event));
+        display.finish()?;
+        let completion = completion?;
+        self.last = Some(completion.timings);
+        run::report(&completion, self.chat.session(), self.json)
+    }
+
+    fn command(&mut self, name: &str, argument: &str) -> Result<()> {
+        let path = || match input::path(argument) {
+            Some(path) => Ok(path),
+            None => bail!("/{name} needs a file: /{name} FILE"),
+        };
+        let said = match name {
+            "regen" => return self.turn(Chat::regenerate),
+            "read" => {
+                let text = setup::read_text(&path()?)?;
+                let words = text.split_whitespace().count();
+                self.pending.push(text);
+                format!("{argument} ({words} words) joins your next message")
+            }
+            "clear" => {
+                self.chat.clear()?;
+                self.pending.clear();
+                "the conversation is cleared".into()
+            }
+            "save" => {
+                self.chat.save(path()?)?;
+                format!("saved {} messages to {argument}", self.chat.messages().len())
+            }
+            "load" => {
+                let mut display = Display::new("loading");
+                self.chat.load(path()?, &mut |event| display.show(event))?;
+                format!("loaded {} messages from {argument}", self.chat.messages().len())
+            }
+            "stats" => self.stats(),
+            "help" => HELP.into(),
+            _ => bail!(
+                "there is no /{name}; /help lists the commands, and \"\"\" sends any text as it is"
+            ),
+        };
+        terminal::notice(&said);
+        Ok(())
+    }
+
+    fn stats(&self) -> String {
+        let session = self.chat.session();
+        let (usage, tokens) = (session.usage(), session.tokens().len());
+        if self.json {
+            return json!({"tokens": tokens, "cache": usage, "timings": self.last}).to_string();
+        }
+        let range = |values: &[usize]| {
+            let used = || {
+                values
+                    .iter()
+                    .zip(&usage.budgets)
+                    .filter(|&(_, &budget)| budget > 0)
+                    .map(|(value, _)| value)
+            };
+            format!("{} to {}", used().min().unwrap_or(&0), used().max().unwrap_or(&0))
+        };
+        let mut lines = vec![
+            format!("context     {tokens} of {} tokens", session.context_length()),
+            format!(
+                "rows        {} a layer, with budgets of {}",
+                range(&usage.rows),
+                range(&usage.budgets)
+            ),
+            format!(
+                "KV cache    {} (peak {}); stock llama.cpp takes {}",
+                bytes(usage.bytes),
+                bytes(usage.peak_bytes),
+                bytes(usage.full_bytes)
+            ),
+            format!("spill file  {}", bytes(usage.spill_bytes)),
+            format!("attention   {}", session.backend()),
+        ];
+        lines.extend(self.last.map(|last| {
+            format!(
+                "last turn   reused {} tokens, read {} at {:.0}/s, wrote {} at {:.1}/s",
+                last.cache_n,
+                last.prompt_n,
+                last.prompt_per_second,
+                last.predicted_n,
+                last.predicted_per_second
+            )
+        }));
+        lines.join("\n")
+    }
+}

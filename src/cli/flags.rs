@@ -1,0 +1,61 @@
+//! llama-cli's short flags of several letters, which clap would take for several flags.
+
+use std::ffi::OsString;
+
+use clap::Command;
+
+const LONG_NAMES: [(&str, &str); 8] = [
+    ("-sys", "--system-prompt"),
+    ("-sysf", "--system-prompt-file"),
+    ("-ub", "--ubatch-size"),
+    ("-ngl", "--gpu-layers"),
+    ("-ctk", "--cache-type-k"),
+    ("-ctv", "--cache-type-v"),
+    ("-hf", "--hf-repo"),
+    ("-hfr", "--hf-repo"),
+];
+
+/// Gives those flags their long names. A flag's value, such as the prompt in `-p -sys`, stays.
+pub fn rewrite(arguments: impl Iterator<Item = OsString>, command: &Command) -> Vec<OsString> {
+    let (mut is_value, mut flags_ended) = (false, false);
+    let rewrite_one = |argument: OsString| {
+        let Some(text) =
+            argument.to_str().filter(|_| !std::mem::take(&mut is_value) && !flags_ended)
+        else {
+            is_value = false;
+            return argument;
+        };
+        let (flag, value) = text.split_at(text.find('=').unwrap_or(text.len()));
+        let flag =
+            LONG_NAMES.iter().find(|(short, _)| *short == flag).map_or(flag, |(_, long)| long);
+        flags_ended = text == "--";
+        is_value = value.is_empty() && takes_value(command, flag);
+        format!("{flag}{value}").into()
+    };
+    arguments.map(rewrite_one).collect()
+}
+
+fn takes_value(command: &Command, flag: &str) -> bool {
+    let is_named = |argument: &clap::Arg| {
+        argument.get_short().is_some_and(|short| flag == format!("-{short}"))
+            || argument.get_long().is_some_and(|long| flag == format!("--{long}"))
+    };
+    command
+        .get_arguments()
+        .any(|argument| is_named(argument) && argument.get_action().takes_values())
+        || command.get_subcommands().any(|command| takes_value(command, flag))
+}
+
+#[test]
+fn flags_are_rewritten_and_their_values_are_not() {
+    use clap::CommandFactory;
+    let rewritten = |line: &str| {
+        let arguments = rewrite(line.split(' ').map(OsString::from), &super::Cli::command());
+        arguments.join(" ".as_ref()).into_string().unwrap()
+    };
+    assert_eq!(rewritten("run -ub=64 --json -ngl 0"), "run --ubatch-size=64 --json --gpu-layers 0");
+    assert_eq!(
+        rewritten("run -p -sys -sys -ub -- -ctk"),
+        "run -p -sys --system-prompt -ub -- -ctk"
+    );
+}

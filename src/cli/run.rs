@@ -1,0 +1,117 @@
+//! `run`: one answer.
+
+use std::{
+    io::IsTerminal,
+    path::{Path, PathBuf},
+};
+
+use anyhow::Result;
+use ripple_llama::{CacheUsage, Chat, Completion, Error, FinishReason, Session, internal};
+use serde::Serialize;
+
+use super::{
+    args::{BudgetArgs, ModelArgs, SamplingArgs, TemplateArgs},
+    setup,
+    terminal::{self, Display},
+};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A text to read first; piped input counts as one
+    #[arg(short, long, value_name = "FILE")]
+    file: Vec<PathBuf>,
+    /// The question, which follows the text after a blank line
+    #[arg(short, long, allow_hyphen_values = true)]
+    prompt: Option<String>,
+    /// Keep the prompt's cache in FILE, and reuse what a later prompt shares with it
+    #[arg(long, value_name = "FILE")]
+    prompt_cache: Option<PathBuf>,
+    /// Use the prompt cache, but do not update it
+    #[arg(long, requires = "prompt_cache")]
+    prompt_cache_ro: bool,
+    /// Write the positions held after the prompt, as JSON [layer][kv head][position]
+    #[arg(long, value_name = "FILE")]
+    kept: Option<PathBuf>,
+    /// Print one JSON object, with timings and the cache's size
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    model: ModelArgs,
+    #[command(flatten)]
+    budget: BudgetArgs,
+    #[command(flatten)]
+    sampling: SamplingArgs,
+    #[command(flatten)]
+    template: TemplateArgs,
+}
+
+pub fn main(args: &Args) -> Result<()> {
+    let (sampling, options) = (args.sampling.sampling()?, args.template.options()?);
+    let text = input(args)?;
+    let to_update = args.prompt_cache.as_ref().filter(|_| !args.prompt_cache_ro);
+    args.kept.iter().chain(to_update).try_for_each(|path| internal::check_writable(path))?;
+
+    let mut chat = Chat::new(setup::session(&args.model, &args.budget)?, &options)?;
+    let prompt = chat.prompt_for(&text)?;
+    let session = chat.session_mut();
+    let mut display = Display::for_answer(!args.json);
+    let observer = &mut |event: ripple_llama::Event<'_>| display.show(event);
+    // An empty file is what `mktemp` leaves, and holds nothing to lose.
+    if let Some(path) =
+        args.prompt_cache.as_ref().filter(|path| path.metadata().is_ok_and(|file| file.len() > 0))
+    {
+        session.load_prompt(path, to_update.is_some(), observer)?;
+    }
+    let is_cached = session.tokens() == prompt;
+    let reading = session.read(&prompt, observer)?;
+    if let Some(path) = &args.kept {
+        internal::write_bytes(path, &serde_json::to_vec(&session.kept())?)?;
+    }
+    if let Some(Err(error)) = to_update.filter(|_| !is_cached).map(|path| session.save(path)) {
+        terminal::notice(&format_args!("{error}; going on without updating the prompt cache"));
+    }
+    let completion = session.generate(reading, &sampling, observer)?;
+    display.finish()?;
+    report(&completion, session, args.json)?;
+
+    match completion.finish_reason {
+        FinishReason::Interrupted => return Err(Error::Interrupted.into()),
+        FinishReason::Length if sampling.max_tokens != Some(completion.timings.predicted_n) => {
+            terminal::notice(&"the answer has filled the context; raise -c for longer ones");
+        }
+        _ => {}
+    }
+    Ok(())
+}
+
+/// The files or the piped input, and then the prompt.
+fn input(args: &Args) -> Result<String> {
+    let mut texts =
+        args.file.iter().map(|path| setup::read_text(path)).collect::<Result<Vec<_>>>()?;
+    if texts.is_empty() && !std::io::stdin().is_terminal() {
+        texts.push(setup::read_text(Path::new("-"))?);
+    }
+    let text = setup::join(texts.iter().chain(&args.prompt));
+    if text.is_empty() {
+        return Err(Error::Invalid(
+            "the prompt is empty; give -p, -f or piped input, or use chat".into(),
+        )
+        .into());
+    }
+    Ok(text)
+}
+
+/// Ends an answer that was streamed, or prints all of it as one line of JSON.
+pub fn report(completion: &Completion, session: &Session, json: bool) -> Result<()> {
+    #[derive(Serialize)]
+    struct Report<'a> {
+        #[serde(flatten)]
+        completion: &'a Completion,
+        cache: CacheUsage,
+    }
+    if json {
+        terminal::print_json(&Report { completion, cache: session.usage() })
+    } else {
+        terminal::print("\n")
+    }
+}

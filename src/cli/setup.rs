@@ -1,0 +1,119 @@
+//! From flags to a model, its profile, a session and the user's text.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use ripple_llama::{Model, ModelOptions, Profile, ProfileOptions, Session, Settings, internal};
+
+use super::{
+    args::{BudgetArgs, CacheArgs, ModelArgs},
+    terminal::{self, Display},
+};
+
+/// The model's file. If the user named none, says which was taken.
+pub fn locate(args: &ModelArgs) -> Result<PathBuf> {
+    let (path, reason) = match (&args.path, &args.model) {
+        (None, Some(path))
+            if std::env::var_os("LLAMA_ARG_MODEL").is_some_and(|set| set == path.as_os_str()) =>
+        {
+            (path.clone(), "from LLAMA_ARG_MODEL")
+        }
+        (Some(path), _) | (None, Some(path)) => return Ok(path.clone()),
+        (None, None) => internal::default_model(Path::new("."))?,
+    };
+    terminal::notice(&format_args!("using {}, {reason}", path.display()));
+    Ok(path)
+}
+
+pub fn model(args: &ModelArgs) -> Result<Model> {
+    let mut options = ModelOptions::default();
+    (options.gpu_layers, options.workers) = (args.gpu_layers, args.rpc.clone());
+    options.no_repack = args.no_repack;
+    let model = Model::load(locate(args)?, &options)?;
+    if args.gpu_layers.is_some_and(|layers| layers > 0) && !model.is_offloaded() {
+        terminal::notice(
+            &"-ngl has no effect: no GPU was found, or this build has none (see --features cuda, metal, vulkan and rocm); running on the CPU",
+        );
+    }
+    Ok(model)
+}
+
+/// The profile that was named, or the model's own if it is `needed`. One that is needed and does
+/// not exist is measured now.
+pub fn profile(
+    model: &Model,
+    args: &ModelArgs,
+    cache: &CacheArgs,
+    needed: bool,
+) -> Result<Option<Profile>> {
+    if let Some(path) = &cache.profile {
+        return Ok(Some(Profile::load(path, model)?));
+    } else if !needed {
+        return Ok(None);
+    } else if let Some(profile) = Profile::find(model)? {
+        return Ok(Some(profile));
+    }
+    // Whatever else is wrong with the settings should not wait for a profile.
+    let mut settings = cache.settings(args, Default::default());
+    (settings.method, settings.recall) = (ripple_llama::Method::Full, None);
+    Session::new(model, &settings, None)?;
+
+    terminal::notice(&format_args!(
+        "{} has no profile yet; measuring it now, once",
+        model.path().display()
+    ));
+    let mut options = ProfileOptions::default();
+    (options.threads, options.attention) = (args.threads(), args.attention);
+    measure(model, &options, None).map(Some)
+}
+
+/// Profiles `model`, and writes the result to `output` or where it will be found.
+pub fn measure(model: &Model, options: &ProfileOptions, output: Option<&Path>) -> Result<Profile> {
+    let path = match output {
+        Some(path) => internal::check_writable(path).map(|()| path.to_owned())?,
+        None => internal::profile_destination(model)?,
+    };
+    let mut display = Display::new("profiling");
+    let profile = Profile::measure(model, options, &mut |event| display.show(event))?;
+    drop(display);
+    profile.save(&path)?;
+    internal::remember(model.path());
+    terminal::notice(&format_args!("wrote {}", path.display()));
+    Ok(profile)
+}
+
+pub fn session(args: &ModelArgs, budget: &BudgetArgs) -> Result<Session> {
+    let (model, settings) = (model(args)?, budget.settings(args));
+    let profile = profile(&model, args, &budget.cache, settings.needs_profile())?;
+    Ok(Session::new(&model, &settings, profile.as_ref())?)
+}
+
+/// A session that has passed on its notices.
+pub fn announced(model: &Model, settings: &Settings, profile: Option<&Profile>) -> Result<Session> {
+    let mut session = Session::new(model, settings, profile)?;
+    session.tell(&mut terminal::notices_only);
+    Ok(session)
+}
+
+/// A text file, or standard input for `-`.
+pub fn read_text(path: &Path) -> Result<String> {
+    let text = match path.to_str() {
+        Some("-") => internal::read_stream(std::io::stdin(), Path::new("standard input"))?,
+        _ => internal::read_file(path)?,
+    };
+    text.notice.inspect(|notice| terminal::notice(notice));
+    Ok(text.content)
+}
+
+/// The texts that are not empty, with one blank line between each two.
+pub fn join<'a>(texts: impl IntoIterator<Item = &'a String>) -> String {
+    let mut joined = String::new();
+    for text in texts.into_iter().filter(|text| !text.is_empty()) {
+        if !joined.is_empty() {
+            joined.truncate(joined.trim_end_matches('\n').len());
+            joined.push_str("\n\n");
+        }
+        joined.push_str(text);
+    }
+    joined
+}

@@ -1,0 +1,176 @@
+//! Results on stdout; notices, errors and progress on stderr; and Ctrl-C.
+
+use std::{
+    fmt,
+    io::{self, Write},
+    ops::ControlFlow,
+    sync::{
+        Arc, LazyLock, Mutex,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use anyhow::Result;
+use console::style;
+use indicatif::{ProgressBar, ProgressStyle};
+use ripple_llama::Event;
+use signal_hook::{consts, flag};
+
+/// Whether Ctrl-C ends the process, as it does unless [`Interruptible`] work is running.
+static LETHAL: LazyLock<Arc<AtomicBool>> = LazyLock::new(|| Arc::new(AtomicBool::new(true)));
+
+pub fn handle_signals() -> Result<()> {
+    flag::register_conditional_default(consts::SIGINT, LETHAL.clone())?;
+    flag::register(consts::SIGINT, LETHAL.clone())?;
+    // A file past `ulimit -f` is then an error like a full disk, and not the end of the process.
+    flag::register(consts::SIGXFSZ, Arc::default())?;
+    Ok(())
+}
+
+/// While this lives, the first Ctrl-C is only noted. The second still ends the process.
+struct Interruptible;
+
+impl Interruptible {
+    fn begin() -> Self {
+        LETHAL.store(false, Relaxed);
+        Self
+    }
+
+    fn was_interrupted(&self) -> bool {
+        LETHAL.load(Relaxed)
+    }
+}
+
+impl Drop for Interruptible {
+    fn drop(&mut self) {
+        LETHAL.store(true, Relaxed);
+    }
+}
+
+/// Writes to stdout at once. Unlike `print!`, it does not panic on a closed pipe.
+pub fn print(text: impl fmt::Display) -> Result<()> {
+    let mut out = io::stdout().lock();
+    Ok(write!(out, "{text}").and_then(|()| out.flush())?)
+}
+
+pub fn print_json(value: &impl serde::Serialize) -> Result<()> {
+    print(format_args!("{}\n", serde_json::to_string(value)?))
+}
+
+pub fn notice(text: &dyn fmt::Display) {
+    let _ = writeln!(io::stderr(), "{}", style(text).for_stderr().dim());
+}
+
+pub fn error(text: &dyn fmt::Display) {
+    let _ = writeln!(io::stderr(), "{} {text}", style("error:").for_stderr().red().bold());
+}
+
+/// Gives a notice unless it has been given: an evaluation makes many sessions that say the same.
+pub fn notices_only(event: Event<'_>) -> ControlFlow<()> {
+    static GIVEN: Mutex<Vec<String>> = Mutex::new(Vec::new());
+    if let (Event::Notice(text), Ok(mut given)) = (event, GIVEN.lock())
+        && !given.iter().any(|given| given == text)
+    {
+        notice(&text);
+        given.push(text.into());
+    }
+    ControlFlow::Continue(())
+}
+
+/// A bar with the time left. It shows only on a terminal, and goes when it is dropped.
+pub fn progress_bar(label: &'static str, total: usize) -> ProgressBar {
+    let style = ProgressStyle::with_template("{msg} {bar:30} {percent}%, {eta} left");
+    let bar = ProgressBar::new(total as u64).with_message(label);
+    bar.set_style(style.expect("the template is valid"));
+    bar.enable_steady_tick(Duration::from_secs(1));
+    bar
+}
+
+/// Shows what the library reports while it works.
+pub struct Display {
+    label: &'static str,
+    bar: Option<ProgressBar>,
+    /// Whether text goes to stdout as it comes, and whether that has left a line open.
+    streams: bool,
+    in_line: bool,
+    interruptible: Option<Interruptible>,
+    failure: Option<anyhow::Error>,
+}
+
+impl Display {
+    pub fn new(label: &'static str) -> Self {
+        Self {
+            label,
+            bar: None,
+            streams: false,
+            in_line: false,
+            interruptible: None,
+            failure: None,
+        }
+    }
+
+    /// For one answer, which Ctrl-C stops.
+    pub fn for_answer(streams: bool) -> Self {
+        Self { streams, interruptible: Some(Interruptible::begin()), ..Self::new("reading") }
+    }
+
+    pub fn show(&mut self, event: Event<'_>) -> ControlFlow<()> {
+        match event {
+            // A short prompt would only make the bar flicker.
+            Event::Progress { done, total, .. } if done < total && total > 256 => {
+                self.bar
+                    .get_or_insert_with(|| progress_bar(self.label, total))
+                    .set_position(done as u64);
+            }
+            Event::Progress { .. } => self.bar = None,
+            Event::Text(text) if self.streams && !text.is_empty() && self.failure.is_none() => {
+                self.failure = print(text).err();
+                self.in_line = true;
+            }
+            Event::Notice(text) => {
+                if std::mem::take(&mut self.in_line) {
+                    notice(&"");
+                }
+                match &self.bar {
+                    Some(bar) => bar.suspend(|| notice(&text)),
+                    None => notice(&text),
+                }
+            }
+            _ => {}
+        }
+        let stop = self.failure.is_some()
+            || self.interruptible.as_ref().is_some_and(Interruptible::was_interrupted);
+        if stop { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    }
+
+    /// Fails if stdout did.
+    pub fn finish(self) -> Result<()> {
+        self.failure.map_or(Ok(()), Err)
+    }
+}
+
+/// Such as `18.7 MiB`.
+pub fn bytes(count: usize) -> String {
+    match count as f64 {
+        count if count >= 1e9 => format!("{:.2} GiB", count / f64::from(1 << 30)),
+        count if count >= 1e6 => format!("{:.1} MiB", count / f64::from(1 << 20)),
+        count => format!("{:.0} KiB", count / 1024.0),
+    }
+}
+
+/// Plain columns, the first to the left and the others to the right.
+pub fn table(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> String {
+    use comfy_table::{CellAlignment, Table, presets};
+    let mut table = Table::new();
+    table.load_style(presets::NOTHING).set_header(header).add_rows(rows);
+    for (index, column) in table.column_iter_mut().enumerate() {
+        column.set_padding((0, 2));
+        column.set_cell_alignment(if index == 0 {
+            CellAlignment::Left
+        } else {
+            CellAlignment::Right
+        });
+    }
+    table.trim_fmt() + "\n"
+}

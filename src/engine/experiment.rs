@@ -1,0 +1,95 @@
+//! Trying things on a sequence and taking them back, for profiling and evaluation.
+
+use super::{
+    Session,
+    evict::{Choice, Scope, evict_layer},
+};
+use crate::{
+    Allocation, Budget, Error, Model, Prefill, Result, Settings, Token,
+    cache::{Cache, layer::Layer},
+    llama::context::{MAX_OUTPUTS, Outputs},
+    policy::scorers::Scorer,
+};
+
+/// The logits after each token of a window.
+pub type Logits = Vec<Vec<f32>>;
+
+impl Session {
+    /// A session for `tokens` tokens that evicts nothing by itself, but gathers what the scorer of
+    /// `settings` needs. `watch` lets the cache's tap work.
+    pub(crate) fn for_experiments(
+        model: &Model,
+        settings: &Settings,
+        tokens: usize,
+        watch: bool,
+    ) -> Result<Self> {
+        let settings = Settings {
+            budget: Budget::Rows(tokens - 1),
+            allocation: Some(Allocation::Uniform),
+            ratio: None,
+            prefill: Some(Prefill::Exact),
+            recall: Some(false),
+            stock: false,
+            context: Some(tokens),
+            ..settings.clone()
+        };
+        Self::with(model, &settings, None, watch)
+    }
+
+    /// Appends `tokens` without evicting, and returns the logits after each.
+    #[doc(hidden)]
+    pub fn feed(&mut self, tokens: &[Token]) -> Result<Logits> {
+        let end = self.tokens.len() + tokens.len();
+        if end > self.plan.context {
+            return Err(Error::PromptTooLong { tokens: end, context: self.plan.context });
+        }
+        for layer in &mut self.cache_mut().layers {
+            layer.reserve(layer.len() + tokens.len(), 0)?;
+        }
+        let mut logits = Vec::new();
+        for chunk in tokens.chunks(self.context.batch().min(MAX_OUTPUTS)) {
+            self.decode(chunk, Outputs::All, false)?;
+            logits.extend(self.context.logits().map(<[f32]>::to_vec));
+        }
+        Ok(logits)
+    }
+
+    /// [`Self::feed`], and then rolls the tokens back.
+    pub(crate) fn preview(&mut self, tokens: &[Token]) -> Result<Logits> {
+        let (mark, end) = (self.mark(), self.tokens.len());
+        let logits = self.feed(tokens)?;
+        for layer in &mut self.cache_mut().layers {
+            assert!(layer.truncate(end), "nothing is evicted in between");
+        }
+        self.return_to(&mark)?;
+        Ok(logits)
+    }
+
+    /// What `measure` makes of the logits of `window` with all rows, and of those after really
+    /// evicting to each of `variants`: the rows of each layer. The session, which must have no
+    /// spill file, ends as it began.
+    pub(crate) fn compare<T>(
+        &mut self,
+        window: &[Token],
+        scorer: &Scorer,
+        variants: &[Vec<usize>],
+        mut measure: impl FnMut(&Logits, &Logits) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        let copies: Vec<_> = self.cache().layers.iter().map(Layer::copy).collect();
+        let mut evicted_to = |budgets: &[usize]| {
+            let choice = Choice { scope: Scope::Held, recallable: false, new_queries: usize::MAX };
+            self.cache_mut()
+                .for_each(|place, layer| evict_layer(layer, scorer, budgets[place], choice))?;
+            let logits = self.preview(window)?;
+            self.cache_mut().for_each(|place, layer| layer.restore(&copies[place]))?;
+            Ok(logits)
+        };
+        let full = evicted_to(&vec![usize::MAX; copies.len()])?;
+        variants.iter().map(|budgets| measure(&full, &evicted_to(budgets)?)).collect()
+    }
+
+    /// For reaching the cache's tap.
+    pub(crate) fn instrument(&mut self) -> &mut Cache {
+        self.cache_mut()
+    }
+}

@@ -1,0 +1,228 @@
+//! One sequence of tokens on one model: reading a prompt, evicting, recalling and generating.
+
+mod evict;
+pub mod experiment;
+mod generate;
+pub mod plan;
+mod read;
+mod rewind;
+pub mod saved;
+mod settings;
+mod stream;
+mod usage;
+
+use std::ops::ControlFlow;
+
+pub use generate::{Completion, FinishReason, Timings};
+pub use read::Reading;
+pub use settings::{Prefill, Settings};
+pub use usage::CacheUsage;
+
+use self::plan::{Plan, Sensitivities};
+use crate::{
+    Error, Model, Result, Token,
+    cache::{self, Cache},
+    llama::context::{Context, Outputs, Params, Snapshot},
+    policy::scorers::Signal,
+};
+
+/// Something that happens while a long call runs.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub enum Event<'a> {
+    /// `done` of `total` steps are done: tokens of a prompt, or passes of a profile.
+    #[non_exhaustive]
+    Progress {
+        /// The steps so far.
+        done: usize,
+        /// All steps.
+        total: usize,
+    },
+    /// A token of the answer was generated. The text is whole characters, and so may be empty.
+    Text(&'a str),
+    /// Something that the user should be told.
+    Notice(&'a str),
+}
+
+/// Hears of [`Event`]s. It stops the work by returning [`ControlFlow::Break`].
+pub type Observer<'a> = &'a mut dyn FnMut(Event<'_>) -> ControlFlow<()>;
+
+/// An observer that ignores everything.
+pub fn unobserved(_: Event<'_>) -> ControlFlow<()> {
+    ControlFlow::Continue(())
+}
+
+/// A model's memory of one sequence of tokens, within a budget.
+///
+/// Each call of [`Session::read`] takes a whole prompt, and only reads what it does not share
+/// with the tokens that came before.
+pub struct Session {
+    model: Model,
+    context: Context<Cache>,
+    plan: Plan,
+    tokens: Vec<Token>,
+    /// The rows of each layer of the cache, for the last prompt.
+    budgets: Vec<usize>,
+    /// Where the last prompt's new tokens began. Earlier queries do not score.
+    turn_start: usize,
+    /// The tokens that have been generated since the last eviction.
+    since_eviction: usize,
+    /// Points that the sliding-window and recurrent layers can go back to, oldest first.
+    checkpoints: Vec<Snapshot>,
+    notices: Vec<String>,
+    /// Those that have been given, which are not given again.
+    noticed: Vec<String>,
+}
+
+impl Session {
+    /// `watch` lets the cache's tap work, at some cost in speed.
+    pub(crate) fn with(
+        model: &Model,
+        settings: &Settings,
+        sensitivities: Option<Sensitivities>,
+        watch: bool,
+    ) -> Result<Self> {
+        let plan = Plan::new(model, settings, sensitivities)?;
+        let options = cache::Options {
+            stock: settings.stock,
+            attention: settings.attention,
+            types: plan.types,
+            signal: plan.scorer.map_or(Signal::None, |scorer| scorer.signal),
+            batch: plan.chunk,
+            threads: plan.threads,
+        };
+        let params = Params {
+            tokens: plan.context,
+            batch: plan.chunk,
+            threads: plan.threads,
+            cache_kinds: plan.types.map(|cache_type| cache_type.kind()),
+            sliding_window: model.sliding_window(),
+            watch,
+        };
+        let context = Context::new(&model.weights, &params, Cache::new(&model.layers, &options)?)?;
+        let mut session = Self {
+            model: model.clone(),
+            context,
+            budgets: plan.budgets(plan.context),
+            notices: plan.notices.clone(),
+            plan,
+            tokens: Vec::new(),
+            turn_start: 0,
+            since_eviction: 0,
+            checkpoints: Vec::new(),
+            noticed: Vec::new(),
+        };
+        session.open_spill();
+        if let Some(notice) = session.plan.raised(session.plan.context) {
+            session.notice(notice);
+        }
+        Ok(session)
+    }
+
+    /// The model that it runs.
+    pub fn model(&self) -> &Model {
+        &self.model
+    }
+
+    /// The most tokens that it can hold.
+    pub fn context_length(&self) -> usize {
+        self.plan.context
+    }
+
+    /// The tokens so far: the last prompt, and what has been generated since.
+    pub fn tokens(&self) -> &[Token] {
+        &self.tokens
+    }
+
+    /// The logits for the next token, if the last call read or generated any.
+    pub fn logits(&self) -> Option<&[f32]> {
+        self.context.logits().next_back()
+    }
+
+    /// Forgets all tokens, and frees their rows.
+    pub fn clear(&mut self) -> Result<()> {
+        self.tokens.clear();
+        self.checkpoints.clear();
+        self.turn_start = 0;
+        for layer in &mut self.cache_mut().layers {
+            layer.reset(cache::index::RowIndex::new(layer.index().heads().len()))?;
+            layer.shrink_to(0)?;
+        }
+        self.open_spill();
+        self.context.truncate(0)
+    }
+
+    fn cache(&self) -> &Cache {
+        self.context.hooks()
+    }
+
+    fn cache_mut(&mut self) -> &mut Cache {
+        self.context.hooks_mut()
+    }
+
+    /// Runs up to a chunk of tokens. If that fails half-way, nothing cached can be trusted.
+    fn decode(&mut self, tokens: &[Token], outputs: Outputs, recall: bool) -> Result<()> {
+        if let Some(token) = tokens.iter().find(|&&token| !self.model.vocab().contains(token)) {
+            return Err(Error::Invalid(format!("{token} is not a token of this model")));
+        }
+        self.cache_mut().begin(tokens.len(), recall)?;
+        let ran = self.context.decode(tokens, outputs);
+        let ran = ran.and(self.cache_mut().end());
+        self.tokens.extend_from_slice(tokens);
+        if ran.is_err() {
+            self.clear()?;
+        }
+        ran
+    }
+
+    /// Queues `text` for the next observer, unless it has been said.
+    pub(crate) fn notice(&mut self, text: String) {
+        if !self.noticed.contains(&text) && !self.notices.contains(&text) {
+            self.notices.push(text);
+        }
+    }
+
+    /// Passes on the notices that are waiting. Every call that takes an observer does so too.
+    pub fn tell(&mut self, observer: Observer<'_>) {
+        for notice in self.notices.drain(..) {
+            let _ = observer(Event::Notice(&notice));
+            self.noticed.push(notice);
+        }
+    }
+
+    /// Starts a spill file for an empty cache, if one is wanted and there is none.
+    fn open_spill(&mut self) {
+        if let (Some(folder), false) = (self.plan.spill_folder.clone(), self.cache().has_spill())
+            && let Err(error) = self.cache_mut().open_spill(&folder)
+        {
+            self.lose_spill(&error);
+        }
+    }
+
+    /// Goes on without recall.
+    fn lose_spill(&mut self, error: &Error) {
+        self.cache_mut().close_spill();
+        self.plan.spill_folder = None;
+        self.notice(format!(
+            "{error}; going on without recall, so what is evicted is forgotten (--spill-dir names \
+             another folder)"
+        ));
+    }
+
+    /// Runs `work`, and once more without a spill file if that is what failed.
+    fn surviving_spill<T>(&mut self, mut work: impl FnMut(&mut Self) -> Result<T>) -> Result<T> {
+        match work(self) {
+            Err(error @ Error::Io { .. }) if self.cache().has_spill() => {
+                self.lose_spill(&error);
+                work(self)
+            }
+            result => result,
+        }
+    }
+}
+
+impl std::fmt::Debug for Session {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Session").field("tokens", &self.tokens.len()).finish_non_exhaustive()
+    }
+}

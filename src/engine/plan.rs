@@ -1,0 +1,211 @@
+//! Settings, checked against a model and with every default filled in.
+
+use std::path::PathBuf;
+
+use super::{Prefill, Settings};
+use crate::{
+    Allocation, Budget, BudgetOf, CacheType, Error, Method, Model, Result,
+    cache::format::Format,
+    files,
+    policy::{
+        allocation::{self, Curve},
+        scorers::{Scorer, spans::WINDOW},
+    },
+};
+
+/// The longest context. Row numbers stay exact as floats, and llama.cpp's table of cells is 1 GB.
+pub const MAX_CONTEXT: usize = 1 << 24;
+const MAX_CHUNK: usize = 1 << 14;
+const MAX_THREADS: usize = 512;
+/// llama.cpp allocates its cache in multiples of this.
+const CELL_PADDING: usize = 256;
+/// The tokens between evictions while generating, when they also read ahead in the spill file.
+const READ_AHEAD_STEP: usize = 8;
+
+/// What a profile says of the layers that have a budget, in their order.
+#[derive(Clone)]
+pub struct Sensitivities {
+    pub output: Vec<f64>,
+    pub local: Vec<f64>,
+    pub curve: Curve,
+}
+
+pub struct Plan {
+    pub context: usize,
+    pub chunk: usize,
+    pub threads: usize,
+    pub types: [CacheType; 2],
+    pub stock: bool,
+    /// `None` if nothing is ever evicted.
+    pub scorer: Option<&'static Scorer>,
+    pub bounded: bool,
+    /// Whether the method looks at the end of the prompt early, when it cannot recall.
+    pub probes: bool,
+    pub evicts_while_generating: bool,
+    /// `None` without recall.
+    pub spill_folder: Option<PathBuf>,
+    pub notices: Vec<String>,
+    budget: Budget,
+    budget_of: BudgetOf,
+    weights: Weights,
+    /// The bytes of one token in each layer that has a budget.
+    pub token_bytes: Vec<usize>,
+}
+
+enum Weights {
+    Uniform,
+    Pyramid,
+    Curve(Curve, Vec<f64>),
+}
+
+impl Plan {
+    pub fn new(model: &Model, settings: &Settings, profile: Option<Sensitivities>) -> Result<Self> {
+        check(settings)?;
+        if !settings.stock {
+            model.check_supported()?;
+        }
+        let (context, trained) =
+            (settings.context.unwrap_or(model.context_length()), model.context_length());
+        let mut notices = Vec::new();
+        if !(1..=MAX_CONTEXT).contains(&context) {
+            return Err(Error::Invalid(format!(
+                "a context has 1 to {MAX_CONTEXT} tokens, not {context}; set -c"
+            )));
+        } else if context > trained && model.has_learned_positions {
+            let problem =
+                format!("this model has no positions past {trained}, but -c is {context}");
+            return Err(Error::Invalid(format!("{problem}; lower -c")));
+        } else if context > trained {
+            notices.push(format!(
+                "-c {context} is past the {trained} tokens that the model was trained on"
+            ));
+        }
+
+        let types = [settings.key_type, settings.value_type];
+        let bytes = |layer: &crate::llama::layers::Cached| {
+            Ok(layer.shape.kv_heads * Format::new(types, layer.shape.dims)?.record_bytes())
+        };
+        let auto = settings.method == Method::Auto;
+        let bounded = settings.prefill.map_or(auto, |prefill| prefill == Prefill::Bounded);
+        let mut plan = Self {
+            context,
+            chunk: settings.chunk.min(context),
+            threads: settings.thread_count(),
+            types,
+            stock: settings.stock,
+            scorer: settings.method.scorer().filter(|_| settings.evicts()),
+            bounded,
+            probes: auto,
+            evicts_while_generating: auto || bounded,
+            spill_folder: None,
+            budget: settings.budget,
+            budget_of: settings.budget_of,
+            weights: Weights::new(settings, profile, &mut notices)?,
+            notices,
+            token_bytes: model.layers.budgeted().map(bytes).collect::<Result<_>>()?,
+        };
+        if !plan.follows_prompt() && plan.asked_rows(context) >= context {
+            plan.scorer = None;
+        }
+        if plan.scorer.is_some() && settings.recall.unwrap_or(auto) {
+            // /var/tmp, unlike /tmp, is not kept in RAM.
+            let folder = settings.spill_dir.clone().or_else(files::cache_folder);
+            plan.spill_folder = Some(folder.unwrap_or_else(|| "/var/tmp".into()));
+        }
+        Ok(plan)
+    }
+
+    /// The rows that llama.cpp would allocate in each layer.
+    pub fn cells(&self) -> usize {
+        self.context.next_multiple_of(CELL_PADDING)
+    }
+
+    fn follows_prompt(&self) -> bool {
+        self.budget_of == BudgetOf::Prompt && matches!(self.budget, Budget::Share(_))
+    }
+
+    /// The mean rows that the user asked for.
+    fn asked_rows(&self, prompt: usize) -> usize {
+        let whole = if self.follows_prompt() { prompt } else { self.cells() };
+        self.budget.mean_rows(whole, self.token_bytes.iter().sum::<usize>() as u64)
+    }
+
+    /// The rows of each layer that has a budget, for a prompt of this many tokens.
+    pub fn budgets(&self, prompt: usize) -> Vec<usize> {
+        let layers = self.token_bytes.len();
+        let Some(scorer) = self.scorer else { return vec![self.cells(); layers] };
+        let floor = scorer.protected.rows();
+        let ceiling = if self.follows_prompt() { prompt } else { self.context }.max(floor);
+        let mean = self.asked_rows(prompt).clamp(floor, ceiling);
+        let weights = match &self.weights {
+            Weights::Uniform => vec![1.0; layers],
+            Weights::Pyramid => allocation::pyramid(layers, mean, floor),
+            Weights::Curve(curve, sensitivities) => curve.weights(sensitivities, mean),
+        };
+        allocation::apportion(&weights, mean, floor, ceiling)
+    }
+
+    /// What to say if the budget for this prompt is below what the method protects.
+    pub fn raised(&self, prompt: usize) -> Option<String> {
+        let floor = self.scorer?.protected.rows();
+        (self.asked_rows(prompt) < floor).then(|| {
+            format!(
+                "the budget is raised to {floor} rows in every layer, which the method always keeps"
+            )
+        })
+    }
+
+    /// The tokens between evictions while generating.
+    pub fn step(&self) -> usize {
+        if self.spill_folder.is_some() { READ_AHEAD_STEP } else { WINDOW }
+    }
+}
+
+impl Weights {
+    fn new(
+        settings: &Settings,
+        profile: Option<Sensitivities>,
+        notices: &mut Vec<String>,
+    ) -> Result<Self> {
+        let paper = Curve::Ripple { ratio: settings.ratio() };
+        let (curve, signal) = match (settings.allocation(), profile) {
+            (Allocation::Pyramid, _) => return Ok(Self::Pyramid),
+            _ if !settings.needs_profile() => return Ok(Self::Uniform),
+            (Allocation::Tuned, Some(profile)) => (profile.curve, profile.output),
+            (Allocation::Local, Some(profile)) => (paper, profile.local),
+            (_, Some(profile)) => (paper, profile.output),
+            (_, None) => {
+                let way_out = "measure one, or choose the uniform allocation";
+                return Err(Error::Invalid(format!(
+                    "these settings need the model's profile; {way_out}"
+                )));
+            }
+        };
+        if signal.len() > 1 && signal.iter().all(|&value| value == signal[0]) {
+            notices.push("the profile rates all layers alike, so their budgets are uniform".into());
+        }
+        Ok(Self::Curve(curve, signal))
+    }
+}
+
+fn check(settings: &Settings) -> Result<()> {
+    let problem = if !settings.budget.is_valid() {
+        return Err(Budget::invalid(settings.budget));
+    } else if !(Curve::Ripple { ratio: settings.ratio() }).is_valid() {
+        "--ratio must be 1 or more".into()
+    } else if settings.ratio.is_some()
+        && !matches!(settings.allocation(), Allocation::Ripple | Allocation::Local)
+    {
+        "--ratio only shapes --alloc ripple and local; leave it out".into()
+    } else if settings.recall == Some(true) && settings.method != Method::Auto && settings.evicts()
+    {
+        format!("{} cannot recall; use --method auto, or leave out --recall on", settings.method)
+    } else if !(1..=MAX_CHUNK).contains(&settings.chunk) {
+        format!("-ub must be from 1 to {MAX_CHUNK}")
+    } else if !(1..=MAX_THREADS).contains(&settings.thread_count()) {
+        format!("-t must be from 1 to {MAX_THREADS}")
+    } else {
+        return Ok(());
+    };
+    Err(Error::Invalid(problem))
+}

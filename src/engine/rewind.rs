@@ -1,0 +1,105 @@
+//! Going back to an earlier token, in llama.cpp's layers and in ours.
+
+use super::Session;
+use crate::{
+    Result,
+    cache::layer::Layer,
+    llama::context::{Extent, Snapshot},
+    policy::Position,
+};
+
+/// A later turn goes back to just before the last question, or to the chunk before that. Each
+/// checkpoint is a copy of all sliding windows, so there are no more than these two.
+const CHECKPOINTS: usize = 2;
+
+/// The present, for an experiment to come back to.
+pub(super) struct Mark {
+    tokens: usize,
+    forgetful_layers: Option<Snapshot>,
+}
+
+impl Session {
+    /// Lets later turns come back to this point.
+    pub(super) fn checkpoint(&mut self) {
+        let known = self.checkpoints.last().map_or(0, |last| last.tokens);
+        if self.context.is_forgetful() && known < self.tokens.len() {
+            self.checkpoints.drain(..(self.checkpoints.len() + 1).saturating_sub(CHECKPOINTS));
+            self.checkpoints.push(self.context.snapshot(Extent::Forgetful));
+        }
+    }
+
+    pub(super) fn mark(&mut self) -> Mark {
+        let needed = self.context.is_forgetful() && !self.tokens.is_empty();
+        let forgetful_layers = needed.then(|| self.context.snapshot(Extent::Forgetful));
+        Mark { tokens: self.tokens.len(), forgetful_layers }
+    }
+
+    /// Takes llama.cpp back to `mark`. Our layers are the caller's to take back.
+    pub(super) fn return_to(&mut self, mark: &Mark) -> Result<()> {
+        self.tokens.truncate(mark.tokens);
+        match &mark.forgetful_layers {
+            Some(snapshot) => self.context.restore(snapshot, Extent::Forgetful),
+            None => self.context.truncate(mark.tokens),
+        }
+    }
+
+    /// Goes back to `wanted` tokens, or as little further as it must. That can be to none.
+    pub(super) fn rewind(&mut self, wanted: usize) -> Result<()> {
+        if wanted == self.tokens.len() {
+            return Ok(());
+        }
+        self.checkpoints.retain(|checkpoint| checkpoint.tokens <= wanted);
+        let direct = self.context.can_truncate(wanted);
+        let end =
+            if direct { wanted } else { self.checkpoints.last().map_or(0, |last| last.tokens) };
+        if end == 0 || !self.cache().layers.iter().all(|layer| can_cut(layer, end)) {
+            return self.clear();
+        }
+
+        let budgets = &self.budgets;
+        let cut = self.context.hooks_mut().for_each(|place, layer| cut(layer, end, budgets[place]));
+        let cut = cut.and_then(|()| match self.checkpoints.last().filter(|_| !direct) {
+            Some(checkpoint) => self.context.restore(checkpoint, Extent::Forgetful),
+            None => self.context.truncate(end),
+        });
+        self.tokens.truncate(end);
+        if cut.is_err() {
+            self.clear()?;
+        }
+        cut
+    }
+}
+
+/// The positions before `end` that each head holds.
+fn held_before(layer: &Layer, end: usize) -> Vec<Vec<Position>> {
+    let mut heads = layer.index().sorted();
+    heads.iter_mut().for_each(|head| head.retain(|position| position.index() < end));
+    heads
+}
+
+/// Heads may have kept different numbers of the tokens that are to go. Only recall can make their
+/// lengths equal again.
+fn can_cut(layer: &Layer, end: usize) -> bool {
+    layer.is_complete()
+        || held_before(layer, end).windows(2).all(|pair| pair[0].len() == pair[1].len())
+}
+
+fn cut(layer: &mut Layer, end: usize, budget: usize) -> Result<()> {
+    if layer.len() == layer.index().end() && layer.truncate(end) {
+        return Ok(());
+    }
+    layer.spill_rows()?;
+    let mut heads = held_before(layer, end);
+    if layer.is_complete() {
+        // The room that comes free goes to the latest tokens, as the next ones will want them.
+        let rows = heads.iter().map(Vec::len).fold(budget.min(end), usize::max);
+        for head in &mut heads {
+            let absent =
+                (0..end).rev().map(Position::at).filter(|at| head.binary_search(at).is_err());
+            let latest: Vec<Position> = absent.take(rows - head.len()).collect();
+            head.extend(latest);
+            head.sort_unstable();
+        }
+    }
+    layer.keep(&heads, end)
+}

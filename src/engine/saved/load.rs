@@ -1,0 +1,174 @@
+//! Loading a saved session.
+
+use std::path::Path;
+
+use super::{ENGINE, Header, container::Reader};
+use crate::{
+    Error, Event, Model, Observer, Result, Session, Token,
+    cache::{index::RowIndex, layer::Layer, spill::PAGE},
+    llama::context::{Extent, Snapshot},
+    policy::Position,
+};
+
+/// A file that is whole and of the right model, and has not changed any session yet.
+pub struct Saved {
+    header: Header,
+    rest: Reader,
+}
+
+impl Saved {
+    pub fn open(path: &Path, model: &Model) -> Result<Self> {
+        let mut rest = Reader::open(path)?;
+        let header: Header =
+            serde_json::from_slice(&rest.section()?).map_err(|_| rest.damaged())?;
+        if header.fingerprint != model.fingerprint.model {
+            let name = header.model.replace(char::is_control, " ");
+            let problem = format!(
+                "was saved with another model ({name}), not with {}",
+                model.path().display()
+            );
+            return Err(Error::file(path, format!("{problem}; use that model, or another file")));
+        }
+        if !header.tokens.iter().all(|&token| model.vocab().contains(token)) {
+            return Err(rest.damaged());
+        }
+        Ok(Self { header, rest })
+    }
+
+    pub fn tokens(&self) -> &[Token] {
+        &self.header.tokens
+    }
+
+    pub fn attachment(&self) -> &serde_json::Value {
+        &self.header.attachment
+    }
+}
+
+impl Session {
+    /// Takes on the cache of `saved`. Where that cannot be done the session ends up empty, and
+    /// the observer hears why.
+    pub(crate) fn restore(&mut self, mut saved: Saved, observer: Observer<'_>) -> Result<()> {
+        self.clear()?;
+        let obstacle = match self.obstacle(&saved.header) {
+            None => self
+                .restore_cache(&mut saved)
+                .err()
+                .map(|error| format!("could not be restored ({error})")),
+            Some(obstacle) => Some(obstacle.to_owned()),
+        };
+        if let Some(obstacle) = obstacle {
+            self.clear()?;
+            let path = saved.rest.path.display();
+            let _ = observer(Event::Notice(&format!(
+                "the cache in {path} {obstacle}, so its text will be read again"
+            )));
+        }
+        self.tell(observer);
+        Ok(())
+    }
+
+    fn obstacle(&self, header: &Header) -> Option<&'static str> {
+        let layers = &self.cache().layers;
+        let wants_all = self.cache().has_spill() || self.plan.scorer.is_none();
+        Some(if header.engine != ENGINE {
+            "is from another version of llama.cpp"
+        } else if header.weights != self.model.fingerprint.weights {
+            "is from another quantization of this model"
+        } else if header.types != self.plan.types {
+            "has other cache types"
+        } else if header.stock != self.plan.stock || header.rows.len() != layers.len() {
+            "differs in --stock"
+        } else if header.tokens.len() > self.plan.context {
+            "is longer than the context"
+        } else if header.received != layers.iter().any(|layer| layer.received.is_some()) {
+            "is from another method"
+        } else if !header.complete && wants_all {
+            "lacks the rows that were evicted"
+        } else {
+            return None;
+        })
+    }
+
+    fn restore_cache(&mut self, saved: &mut Saved) -> Result<()> {
+        let Saved { header, rest } = saved;
+        let end = header.tokens.len();
+        if end == 0 {
+            return Ok(());
+        }
+        self.context.restore(&Snapshot { tokens: end, bytes: rest.section()? }, Extent::Whole)?;
+        for &tokens in &header.checkpoints {
+            self.checkpoints.push(Snapshot { tokens, bytes: rest.section()? });
+        }
+        self.budgets = self.plan.budgets(end);
+        let spills = self.cache().has_spill();
+
+        let mut spill_failure = None;
+        let (plan, cache) = (&self.plan, self.context.hooks_mut());
+        for ((layer, &rows), &budget) in
+            cache.layers.iter_mut().zip(&header.rows).zip(&self.budgets)
+        {
+            let heads = layer.index().heads().len();
+            let mut lists = || (0..heads).map(|_| rest.words(rows)).collect::<Result<Vec<_>>>();
+            let mut positions: Vec<Vec<Position>> = convert(lists()?, Position);
+            let mut received =
+                header.received.then(&mut lists).transpose()?.map(|l| convert(l, f32::from_bits));
+            // A session that keeps more than the saved one did gets all rows, and one that keeps
+            // much less gets the first and the latest. The next turn recalls what it needs.
+            let too_many = spills && rows > budget + plan.chunk;
+            if header.complete && ((rows < end && budget >= end) || too_many) {
+                let first = plan.scorer.map_or(0, |scorer| scorer.protected.first).min(end);
+                let kept = (0..first).chain((end.saturating_sub(budget) + first).min(end)..end);
+                positions = vec![kept.map(Position::at).collect(); heads];
+                received = received.map(|_| vec![vec![0.0; positions[0].len()]; heads]);
+            }
+            layer.reset(RowIndex::from_rows(positions, end).ok_or_else(|| rest.damaged())?)?;
+            layer.received = received;
+
+            for head in 0..heads {
+                let mut spill = |layer: &Layer, first: usize, records: &[u8]| {
+                    if spills && spill_failure.is_none() {
+                        spill_failure = layer.write_spilled(head, first, records).err();
+                    }
+                };
+                let records = match header.complete {
+                    true => pick_rows(rest, layer, head, &mut spill)?,
+                    false => rest.bytes(rows * layer.record_bytes())?,
+                };
+                layer.write_rows(head, 0, &records);
+            }
+            layer.set_spilled(if spills { end } else { 0 });
+        }
+        if let Some(error) = spill_failure {
+            self.lose_spill(&error);
+        }
+        self.tokens.clone_from(&header.tokens);
+        self.turn_start = end;
+        Ok(())
+    }
+}
+
+fn convert<T>(lists: Vec<Vec<u32>>, from_word: fn(u32) -> T) -> Vec<Vec<T>> {
+    lists.into_iter().map(|list| list.into_iter().map(from_word).collect()).collect()
+}
+
+/// Reads a head's records of all tokens, a page at a time, and returns those of the rows that it holds.
+fn pick_rows(
+    file: &mut Reader,
+    layer: &Layer,
+    head: usize,
+    each_page: &mut dyn FnMut(&Layer, usize, &[u8]),
+) -> Result<Vec<u8>> {
+    let (size, end) = (layer.record_bytes(), layer.index().end());
+    let mut rows: Vec<(usize, usize)> =
+        layer.index().heads()[head].iter().map(|at| at.index()).zip(0..).collect();
+    rows.sort_unstable();
+    let (mut picked, mut rows) = (vec![0; rows.len() * size], rows.into_iter().peekable());
+    for first in (0..end).step_by(PAGE) {
+        let page = file.bytes(PAGE.min(end - first) * size)?;
+        each_page(layer, first, &page);
+        while let Some((at, row)) = rows.next_if(|&(at, _)| at < first + PAGE) {
+            picked[row * size..][..size].copy_from_slice(&page[(at - first) * size..][..size]);
+        }
+    }
+    Ok(picked)
+}

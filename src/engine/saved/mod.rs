@@ -1,0 +1,133 @@
+//! Saving a session to a file, and loading it without reading its tokens again.
+//!
+//! `docs/formats.md` describes the file. Its tokens and its attachment are what must never be
+//! lost. The rest only saves time: where it does not fit the session that loads it, the tokens are
+//! read again.
+
+mod container;
+mod load;
+
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+
+use self::container::Writer;
+use super::{Observer, Session};
+use crate::{
+    CacheType, Error, Result, Token,
+    cache::{layer::Layer, spill::PAGE},
+    files::{self, Access},
+    llama::context::Extent,
+};
+
+pub use self::load::Saved;
+
+/// Changes when llama.cpp's state, or the encoding of its rows, may have.
+const ENGINE: &str = "llama-cpp-sys-2 0.1.161";
+
+#[derive(Serialize, Deserialize)]
+struct Header {
+    model: String,
+    /// The fingerprints of the model, and of this quantization of it.
+    fingerprint: String,
+    weights: String,
+    tokens: Vec<Token>,
+    /// The caller's own: a chat's messages.
+    attachment: serde_json::Value,
+    engine: String,
+    stock: bool,
+    types: [CacheType; 2],
+    /// Whether each layer has the records of all tokens, or only of the rows that it holds.
+    complete: bool,
+    /// Whether each head has the attention that its rows have received.
+    received: bool,
+    /// The tokens at each checkpoint.
+    checkpoints: Vec<usize>,
+    /// The rows of each layer.
+    rows: Vec<usize>,
+}
+
+impl Session {
+    /// Writes the session to `path`, whole or not at all.
+    pub fn save(&mut self, path: impl AsRef<Path>) -> Result<()> {
+        self.save_with(path.as_ref(), serde_json::Value::Null)
+    }
+
+    /// Replaces the session with the one saved at `path`, which must be of the same model. A file
+    /// that is refused changes nothing.
+    pub fn load(&mut self, path: impl AsRef<Path>, observer: Observer<'_>) -> Result<()> {
+        self.restore(Saved::open(path.as_ref(), &self.model)?, observer)
+    }
+
+    /// [`Self::load`] for a prompt cache. If it is going to be `updated`, a saved chat is refused,
+    /// since its conversation would be lost.
+    #[doc(hidden)]
+    pub fn load_prompt(
+        &mut self,
+        path: &Path,
+        updated: bool,
+        observer: Observer<'_>,
+    ) -> Result<()> {
+        let saved = Saved::open(path, &self.model)?;
+        if updated && !saved.attachment().is_null() {
+            let way_out = "add --prompt-cache-ro, or name another file";
+            return Err(Error::file(
+                path,
+                format!("is a saved chat, which would be overwritten; {way_out}"),
+            ));
+        }
+        self.restore(saved, observer)
+    }
+
+    pub(crate) fn save_with(&mut self, path: &Path, attachment: serde_json::Value) -> Result<()> {
+        self.cache_mut().for_each(|_, layer| layer.count_received())?;
+        let llama = self.context.snapshot(Extent::Whole);
+        let layers = &self.cache().layers;
+        let header = Header {
+            model: self.model.name(),
+            fingerprint: self.model.fingerprint.model.clone(),
+            weights: self.model.fingerprint.weights.clone(),
+            tokens: self.tokens.clone(),
+            attachment,
+            engine: ENGINE.into(),
+            stock: self.plan.stock,
+            types: self.plan.types,
+            complete: layers.iter().all(Layer::is_complete),
+            received: layers.iter().any(|layer| layer.received.is_some()),
+            checkpoints: self.checkpoints.iter().map(|checkpoint| checkpoint.tokens).collect(),
+            rows: layers.iter().map(Layer::len).collect(),
+        };
+        files::write_atomically(path, Access::Private, |out| {
+            let mut out = Writer::start(out, path)?;
+            out.section(&serde_json::to_vec(&header).expect("the header is plain data"))?;
+            for snapshot in [&llama].into_iter().chain(&self.checkpoints) {
+                out.section(&snapshot.bytes)?;
+            }
+            layers.iter().try_for_each(|layer| write_layer(&mut out, layer, header.complete))?;
+            out.finish()
+        })
+    }
+}
+
+fn write_layer(out: &mut Writer<'_>, layer: &Layer, complete: bool) -> Result<()> {
+    for positions in layer.index().heads() {
+        out.bytes(&positions.iter().flat_map(|at| at.0.to_le_bytes()).collect::<Vec<u8>>())?;
+    }
+    for sums in layer.received.iter().flatten() {
+        out.bytes(&sums.iter().flat_map(|sum| sum.to_le_bytes()).collect::<Vec<u8>>())?;
+    }
+    let (count, mut records) =
+        (if complete { layer.index().end() } else { layer.len() }, Vec::new());
+    for head in 0..layer.index().heads().len() {
+        for first in (0..count).step_by(PAGE) {
+            records.resize(PAGE.min(count - first) * layer.record_bytes(), 0);
+            if complete {
+                layer.read_tokens(head, first, &mut records)?;
+            } else {
+                layer.read_rows(head, first, &mut records);
+            }
+            out.bytes(&records)?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,106 @@
+//! How a session is to run.
+
+use std::path::PathBuf;
+
+use crate::{
+    Allocation, Attention, Budget, BudgetOf, CacheType, Method, policy::allocation::PAPER_RATIO,
+};
+
+/// When a long prompt is evicted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+#[non_exhaustive]
+pub enum Prefill {
+    /// After every chunk, so that memory stays within the budget
+    Bounded,
+    /// Once, when all of it has been read, as in papers
+    Exact,
+}
+
+/// How a [`Session`](crate::Session) is to run. Start from [`Settings::default`]; a field that is
+/// `None` follows the method, the model or the machine.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Settings {
+    /// How much is kept; a tenth by default.
+    pub budget: Budget,
+    /// What that is a share of.
+    pub budget_of: BudgetOf,
+    /// How rows are chosen.
+    pub method: Method,
+    /// How the budget is divided among layers.
+    pub allocation: Option<Allocation>,
+    /// The paper's r, for [`Allocation::Ripple`] and [`Allocation::Local`].
+    pub ratio: Option<f64>,
+    /// When a long prompt is evicted.
+    pub prefill: Option<Prefill>,
+    /// Whether evicted rows wait on disk. Only [`Method::Auto`] can recall them.
+    pub recall: Option<bool>,
+    /// Where they wait; the user's cache folder by default.
+    pub spill_dir: Option<PathBuf>,
+    /// What computes attention.
+    pub attention: Attention,
+    /// Use llama.cpp's own cache and attention, and no budget.
+    pub stock: bool,
+    /// The most tokens in the sequence.
+    pub context: Option<usize>,
+    /// The tokens that are read at a time: llama.cpp's micro-batch.
+    pub chunk: usize,
+    /// CPU threads.
+    pub threads: Option<usize>,
+    /// The type of the cached keys.
+    pub key_type: CacheType,
+    /// The type of the cached values.
+    pub value_type: CacheType,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            budget: Budget::Share(0.1),
+            budget_of: BudgetOf::Context,
+            method: Method::Auto,
+            allocation: None,
+            ratio: None,
+            prefill: None,
+            recall: None,
+            spill_dir: None,
+            attention: Attention::Auto,
+            stock: false,
+            context: None,
+            chunk: 512,
+            threads: None,
+            key_type: CacheType::F16,
+            value_type: CacheType::F16,
+        }
+    }
+}
+
+impl Settings {
+    /// Whether a session with these settings needs the model's profile.
+    pub fn needs_profile(&self) -> bool {
+        self.evicts() && self.allocation().needs_profile()
+    }
+
+    pub(crate) fn evicts(&self) -> bool {
+        let keeps_all = self.budget == Budget::Share(1.0);
+        !self.stock && self.method != Method::Full && !keeps_all
+    }
+
+    /// Giving a ratio asks for the curve that has one.
+    pub(crate) fn allocation(&self) -> Allocation {
+        self.allocation
+            .or(self.ratio.map(|_| Allocation::Ripple))
+            .unwrap_or(self.method.allocation())
+    }
+
+    pub(crate) fn ratio(&self) -> f64 {
+        self.ratio.unwrap_or(PAPER_RATIO)
+    }
+
+    /// The threads to use: one for each physical core that this process may run on.
+    #[doc(hidden)]
+    pub fn thread_count(&self) -> usize {
+        let allowed = || std::thread::available_parallelism().map_or(1, usize::from);
+        self.threads.unwrap_or_else(|| allowed().min(num_cpus::get_physical()))
+    }
+}

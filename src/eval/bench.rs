@@ -1,0 +1,136 @@
+//! One run of the benchmark, and the summary of several.
+
+use serde::{Deserialize, Serialize};
+
+use super::summary::Spread;
+use crate::{Error, Result, Sampling, Session, Token, unobserved};
+
+/// The prompt with which stock llama.cpp shows the limit: the speed of an almost empty cache.
+pub const LIMIT_TOKENS: usize = 64;
+/// A follow-up question, in tokens.
+const FOLLOW_UP: usize = 32;
+
+/// What one process measured.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Run {
+    pub prompt_per_second: f64,
+    pub predicted_per_second: f64,
+    /// For the prompt and the answer.
+    pub seconds: f64,
+    /// Until the first token of the answer to a second question.
+    pub follow_up_seconds: f64,
+    pub bytes: usize,
+    pub peak_bytes: usize,
+    pub spill_bytes: usize,
+    pub peak_rss: usize,
+    pub backend: String,
+}
+
+/// The tokens that a run needs beyond its prompt.
+pub fn tokens_after_prompt(generated: usize) -> usize {
+    generated + FOLLOW_UP + 1
+}
+
+/// Reads `tokens` tokens of `text`, repeated if need be, generates `generated` more, and reads a
+/// follow-up. The process must have run nothing else, or its peak memory is not this run's.
+pub fn run(session: &mut Session, text: &str, tokens: usize, generated: usize) -> Result<Run> {
+    let text = session.model().tokenize(text);
+    if text.is_empty() {
+        return Err(Error::Invalid("the text is empty; give one with -f, or none".into()));
+    }
+    let prompt: Vec<Token> = text.iter().copied().cycle().take(tokens).collect();
+    let sampling = |tokens| Sampling { ignore_eos: true, ..Sampling::greedy(tokens) };
+    // The weights are mapped from disk, and the first pass pays for that.
+    session.complete(&prompt[..tokens.min(8)], &sampling(2), &mut unobserved)?;
+    session.clear()?;
+
+    let timings = session.complete(&prompt, &sampling(generated), &mut unobserved)?.timings;
+    let usage = session.usage();
+    let longer: Vec<Token> = session
+        .tokens()
+        .iter()
+        .chain(text.iter().cycle().skip(1).take(FOLLOW_UP))
+        .copied()
+        .collect();
+    let follow_up = session.read(&longer, &mut unobserved)?;
+    Ok(Run {
+        prompt_per_second: timings.prompt_per_second,
+        predicted_per_second: timings.predicted_per_second,
+        seconds: (timings.prompt_ms + timings.predicted_ms) / 1e3,
+        follow_up_seconds: follow_up.time.as_secs_f64(),
+        bytes: usage.bytes,
+        peak_bytes: session.usage().peak_bytes,
+        spill_bytes: usage.spill_bytes,
+        peak_rss: peak_rss(),
+        backend: session.backend(),
+    })
+}
+
+/// The most memory that this process has had resident, in bytes.
+pub fn peak_rss() -> usize {
+    use nix::sys::resource::{UsageWho, getrusage};
+    // On Linux `getrusage` would count the parent's peak too, which survives `exec`.
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:"));
+    match line.and_then(|line| line.trim_end_matches("kB").trim().parse::<usize>().ok()) {
+        Some(kilobytes) => kilobytes * 1024,
+        None => getrusage(UsageWho::RUSAGE_SELF).map_or(0, |usage| usage.max_rss() as usize),
+    }
+}
+
+/// Repeated runs of one contender at one length.
+#[derive(Serialize)]
+pub struct Row {
+    pub name: String,
+    pub tokens: usize,
+    pub backend: String,
+    pub runs: usize,
+    pub prompt_per_second: Spread,
+    pub predicted_per_second: Spread,
+    pub seconds: Spread,
+    pub follow_up_seconds: Spread,
+    pub bytes: usize,
+    pub peak_bytes: usize,
+    pub spill_bytes: usize,
+    pub peak_rss: Spread,
+    /// Of the medians.
+    pub ratio_to_stock: Ratios,
+}
+
+#[derive(Serialize)]
+pub struct Ratios {
+    pub prompt_per_second: f64,
+    pub predicted_per_second: f64,
+    pub bytes: f64,
+    pub peak_rss: f64,
+}
+
+impl Row {
+    /// Neither list of runs is empty.
+    pub fn new(name: String, tokens: usize, runs: &[Run], stock: &[Run]) -> Self {
+        let spread = |field: fn(&Run) -> f64| Spread::of(runs.iter().map(field));
+        let ratio = |field: fn(&Run) -> f64| {
+            spread(field).median / Spread::of(stock.iter().map(field)).median
+        };
+        Self {
+            name,
+            tokens,
+            backend: runs[0].backend.clone(),
+            runs: runs.len(),
+            prompt_per_second: spread(|run| run.prompt_per_second),
+            predicted_per_second: spread(|run| run.predicted_per_second),
+            seconds: spread(|run| run.seconds),
+            follow_up_seconds: spread(|run| run.follow_up_seconds),
+            bytes: runs[0].bytes,
+            peak_bytes: runs[0].peak_bytes,
+            spill_bytes: runs[0].spill_bytes,
+            peak_rss: spread(|run| run.peak_rss as f64),
+            ratio_to_stock: Ratios {
+                prompt_per_second: ratio(|run| run.prompt_per_second),
+                predicted_per_second: ratio(|run| run.predicted_per_second),
+                bytes: ratio(|run| run.bytes as f64),
+                peak_rss: ratio(|run| run.peak_rss as f64),
+            },
+        }
+    }
+}

@@ -1,0 +1,10 @@
+//! Measuring quality, speed and memory beside stock llama.cpp and the published methods.
+
+#![allow(missing_docs)]
+
+pub mod bench;
+mod contender;
+pub mod needle;
+pub mod summary;
+
+pub use contender::Contender;

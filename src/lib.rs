@@ -1,0 +1,74 @@
+//! Long documents and chats on llama.cpp with a tenth of the KV cache.
+//!
+//! A [`Profile`] says how sensitive each layer of a [`Model`] is. A [`Session`] gives each layer
+//! its share of a [`Budget`], keeps the rows that attention asks for, and recalls the others from
+//! disk. A [`Chat`] puts the model's template on top.
+//!
+//! ```no_run
+//! use ripple_llama::{Chat, Model, Profile, Sampling, Session, Settings, unobserved};
+//!
+//! let model = Model::load("model.gguf", &Default::default())?;
+//! let profile = Profile::measure(&model, &Default::default(), &mut unobserved)?;
+//! let session = Session::new(&model, &Settings::default(), Some(&profile))?;
+//! let mut chat = Chat::new(session, &Default::default())?;
+//! let answer = chat.send("Hello!", &Sampling::default(), &mut unobserved)?;
+//! println!("{}", answer.text);
+//! # Ok::<(), ripple_llama::Error>(())
+//! ```
+//!
+//! What is documented here stays compatible. What is hidden serves the binary, and does not.
+
+#![deny(missing_docs, unsafe_code)]
+
+mod cache;
+mod chat;
+mod engine;
+mod error;
+#[doc(hidden)]
+pub mod eval;
+mod files;
+mod llama;
+mod policy;
+mod profile;
+mod stats;
+mod text;
+
+pub use crate::{
+    cache::{Attention, format::CacheType},
+    chat::{Chat, ChatOptions, Message, Role},
+    engine::{
+        CacheUsage, Completion, Event, FinishReason, Observer, Prefill, Reading, Session, Settings,
+        Timings, unobserved,
+    },
+    error::{Error, Result},
+    llama::{
+        Token,
+        layers::LayerKind,
+        model::{Model, ModelOptions},
+        sampler::Sampling,
+    },
+    policy::{
+        allocation::Allocation,
+        budget::{Budget, BudgetOf},
+        method::Method,
+    },
+    profile::{Profile, ProfileOptions},
+};
+
+/// For the binary and the tests. None of it is stable.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::{
+        chat::template::Template,
+        files::{check_writable, write_bytes},
+        llama::{
+            locate::{default_model, remember},
+            log::{on_abort, set_verbose},
+            rpc::{resolve, serve as serve_worker},
+            version as llama_version,
+        },
+        profile::{calibration::built_in_text, places::destination as profile_destination},
+        stats::{kl, mean, mean_kl, spearman},
+        text::{MAX_BYTES as MAX_TEXT_BYTES, Text, read_file, read_stream},
+    };
+}

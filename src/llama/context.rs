@@ -1,0 +1,257 @@
+//! A llama.cpp context with one sequence. The bindings' own type has no way to set hooks.
+
+use std::{ptr, ptr::NonNull, sync::Arc};
+
+use llama_cpp_sys_2 as sys;
+
+use super::{
+    Token,
+    hooks::{Hooks, Pinned},
+    log,
+    model::Weights,
+    tensor::{F16, Kind},
+};
+use crate::{Error, Result};
+
+/// The most tokens whose logits one call can return. Each costs a vocabulary of floats, twice.
+pub const MAX_OUTPUTS: usize = 64;
+
+pub struct Params {
+    pub tokens: usize,
+    pub batch: usize,
+    pub threads: usize,
+    pub cache_kinds: [Kind; 2],
+    /// The tokens in the model's sliding windows; 0 if it has none.
+    pub sliding_window: usize,
+    /// Whether to set the eval callback. Merely having one synchronises every graph split.
+    pub watch: bool,
+}
+
+impl Params {
+    /// The smallest context there is.
+    pub const TINY: Self = Self {
+        tokens: 256,
+        batch: 16,
+        threads: 1,
+        cache_kinds: [F16; 2],
+        sliding_window: 0,
+        watch: false,
+    };
+}
+
+/// The tokens of a batch that get logits.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Outputs {
+    Last,
+    All,
+}
+
+/// What llama.cpp itself remembers of the sequence, as it stands after `tokens` tokens.
+#[derive(Clone)]
+pub struct Snapshot {
+    pub tokens: usize,
+    pub bytes: Vec<u8>,
+}
+
+/// How much of llama.cpp's memory a [`Snapshot`] has.
+#[derive(Clone, Copy)]
+pub enum Extent {
+    Whole,
+    /// The sliding-window and recurrent layers, which cannot simply be cut back.
+    Forgetful,
+}
+
+pub struct Context<H: Hooks> {
+    raw: NonNull<sys::llama_context>,
+    hooks: Pinned<H>,
+    weights: Arc<Weights>,
+    batch: usize,
+    sliding_window: usize,
+    /// The logits that the last call left.
+    outputs: usize,
+}
+
+// SAFETY: a context may be used by any one thread at a time; hooks are installed for each call.
+unsafe impl<H: Hooks + Send> Send for Context<H> {}
+
+impl<H: Hooks> Context<H> {
+    pub fn new(weights: &Arc<Weights>, params: &Params, hooks: H) -> Result<Self> {
+        let mut hooks = Pinned::new(hooks);
+        // SAFETY: returns a plain struct.
+        let mut raw = unsafe { sys::llama_context_default_params() };
+        let batch = params.batch.min(params.tokens);
+        raw.n_ctx = params.tokens as u32;
+        // One call is one graph, so that the hooks know what each graph holds.
+        (raw.n_batch, raw.n_ubatch) = (batch as u32, batch as u32);
+        raw.n_outputs_max = MAX_OUTPUTS.min(batch) as u32;
+        raw.n_outputs_max_per_seq = 0;
+        (raw.n_threads, raw.n_threads_batch) = (params.threads as i32, params.threads as i32);
+        [raw.type_k, raw.type_v] = params.cache_kinds;
+        raw.flash_attn_type = sys::LLAMA_FLASH_ATTN_TYPE_ENABLED;
+        raw.swa_full = false;
+        if params.watch {
+            (raw.cb_eval, raw.cb_eval_user_data) = hooks.eval_callback();
+        }
+        log::forget();
+        let _alone = weights.lock();
+        // SAFETY: the context keeps the weights and the hooks alive; the lock covers the one field
+        // of the model that llama.cpp may change here.
+        let raw = hooks.during(|| unsafe { sys::llama_init_from_model(weights.raw(), raw) })?;
+        let raw = NonNull::new(raw).ok_or_else(|| {
+            let reason = log::reason();
+            Error::Backend(format!("cannot create a context: {reason}; lower -c, -ub or -ngl"))
+        })?;
+        Ok(Self {
+            raw,
+            hooks,
+            weights: weights.clone(),
+            batch,
+            sliding_window: params.sliding_window,
+            outputs: 0,
+        })
+    }
+
+    pub fn hooks(&self) -> &H {
+        self.hooks.get()
+    }
+
+    pub fn hooks_mut(&mut self) -> &mut H {
+        self.hooks.get_mut()
+    }
+
+    /// The most tokens in one call of [`Self::decode`].
+    pub fn batch(&self) -> usize {
+        self.batch
+    }
+
+    fn memory(&self) -> sys::llama_memory_t {
+        // SAFETY: the context is live. The functions that take the result accept null.
+        unsafe { sys::llama_get_memory(self.raw.as_ptr()) }
+    }
+
+    /// Whether the model remembers earlier tokens at all, which an encoder does not.
+    pub fn has_memory(&self) -> bool {
+        !self.memory().is_null()
+    }
+
+    /// Runs `tokens`, at the positions after those that came before.
+    pub fn decode(&mut self, tokens: &[Token], outputs: Outputs) -> Result<()> {
+        let all = outputs == Outputs::All;
+        assert!(tokens.len() <= if all { self.batch.min(MAX_OUTPUTS) } else { self.batch });
+        let mut flags = [1_i8; MAX_OUTPUTS];
+        let context = self.raw.as_ptr();
+        self.outputs = 0;
+        log::forget();
+        // SAFETY: llama.cpp only reads the tokens and flags, and checks the tokens' range. All
+        // work has ended on return, so the hooks' buffers are ours again.
+        let status = self.hooks.during(|| unsafe {
+            let mut batch =
+                sys::llama_batch_get_one(tokens.as_ptr().cast_mut(), tokens.len() as i32);
+            batch.logits = if all { flags.as_mut_ptr() } else { ptr::null_mut() };
+            let status = sys::llama_decode(context, batch);
+            sys::llama_synchronize(context);
+            status
+        })?;
+        if status != 0 {
+            let reason = log::reason();
+            return Err(Error::Backend(format!("llama.cpp failed: {reason}; lower -ub or -ngl")));
+        }
+        self.outputs = if all { tokens.len() } else { 1 };
+        Ok(())
+    }
+
+    /// The logits of the last call's outputs, in order.
+    pub fn logits(&self) -> impl DoubleEndedIterator<Item = &[f32]> {
+        (1..=self.outputs as i32).rev().map(|from_end| {
+            // SAFETY: that output exists, has a float for each token of the vocabulary, and stays
+            // until the next `decode`.
+            unsafe {
+                let logits = sys::llama_get_logits_ith(self.raw.as_ptr(), -from_end);
+                assert!(!logits.is_null());
+                std::slice::from_raw_parts(logits, self.weights.vocab().size())
+            }
+        })
+    }
+
+    /// Whether some layers forget, and so need snapshots to go back.
+    pub fn is_forgetful(&self) -> bool {
+        self.weights.is_recurrent() || self.sliding_window > 0
+    }
+
+    /// Whether [`Self::truncate`] can go back to `tokens` tokens without a snapshot. `seq_rm`
+    /// cannot be asked: it reports success even when a sliding window has moved on.
+    pub fn can_truncate(&self, tokens: usize) -> bool {
+        // SAFETY: the memory is live.
+        let oldest = unsafe { sys::llama_memory_seq_pos_min(self.memory(), 0) }.max(0) as usize;
+        let needed = (tokens + 1).saturating_sub(self.sliding_window);
+        let window_is_whole = self.sliding_window == 0 || oldest <= needed;
+        tokens == 0 || (window_is_whole && !self.weights.is_recurrent())
+    }
+
+    /// Forgets all but the first `tokens` tokens.
+    pub fn truncate(&mut self, tokens: usize) -> Result<()> {
+        self.outputs = 0;
+        // SAFETY: the memory is live, and sequence 0 exists.
+        match unsafe { sys::llama_memory_seq_rm(self.memory(), 0, tokens as i32, -1) } {
+            true => Ok(()),
+            false => Err(Error::Backend("llama.cpp could not roll the sequence back".into())),
+        }
+    }
+
+    /// Copies llama.cpp's state out. That is never the layers that the hooks claimed.
+    pub fn snapshot(&mut self, extent: Extent) -> Snapshot {
+        let (context, flags) = (self.raw.as_ptr(), extent.flags());
+        // SAFETY: llama.cpp writes at most the size that it is given.
+        unsafe {
+            let mut bytes = vec![0; sys::llama_state_seq_get_size_ext(context, 0, flags)];
+            let size = sys::llama_state_seq_get_data_ext(
+                context,
+                bytes.as_mut_ptr(),
+                bytes.len(),
+                0,
+                flags,
+            );
+            bytes.truncate(size);
+            let tokens = (sys::llama_memory_seq_pos_max(self.memory(), 0) + 1) as usize;
+            Snapshot { tokens, bytes }
+        }
+    }
+
+    /// Goes back to `snapshot`, which must be of this sequence unless it is whole.
+    pub fn restore(&mut self, snapshot: &Snapshot, extent: Extent) -> Result<()> {
+        let (context, bytes) = (self.raw.as_ptr(), &snapshot.bytes);
+        log::forget();
+        // SAFETY: llama.cpp reads at most the size that it is given, and catches its own errors.
+        let (read, last) = unsafe {
+            let read = sys::llama_state_seq_set_data_ext(
+                context,
+                bytes.as_ptr(),
+                bytes.len(),
+                0,
+                extent.flags(),
+            );
+            (read, sys::llama_memory_seq_pos_max(self.memory(), 0))
+        };
+        if read == 0 || (last + 1) as usize != snapshot.tokens {
+            return Err(Error::Backend(format!("llama.cpp refused its state: {}", log::reason())));
+        }
+        self.truncate(snapshot.tokens)
+    }
+}
+
+impl Extent {
+    fn flags(self) -> sys::llama_state_seq_flags {
+        match self {
+            Self::Whole => 0,
+            // LLAMA_STATE_SEQ_FLAGS_PARTIAL_ONLY, a macro that the bindings leave out.
+            Self::Forgetful => 1,
+        }
+    }
+}
+
+impl<H: Hooks> Drop for Context<H> {
+    fn drop(&mut self) {
+        // SAFETY: we own the context. It goes before the hooks and the weights that it refers to.
+        unsafe { sys::llama_free(self.raw.as_ptr()) }
+    }
+}

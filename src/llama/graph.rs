@@ -1,0 +1,230 @@
+//! Adding nodes to a ggml graph, be it llama.cpp's or our own.
+//!
+//! ggml aborts on shapes that do not fit. The callers derive theirs from the layer's description,
+//! which was checked when the model was loaded.
+
+use std::{marker::PhantomData, ptr};
+
+use llama_cpp_sys_2 as sys;
+
+use super::{
+    tensor::{Arena, F32, I32, Kind, Tensor},
+    threads::Task,
+};
+
+/// The most nodes in a graph of our own.
+const NODES: usize = 64;
+
+/// A graph that is being built. Shapes are innermost first, as in ggml.
+#[derive(Clone, Copy)]
+pub struct Graph<'g> {
+    context: *mut sys::ggml_context,
+    raw: *mut sys::ggml_cgraph,
+    owner: PhantomData<&'g ()>,
+}
+
+/// Calls a ggml function that makes a tensor.
+macro_rules! node {
+    ($graph:expr, $function:ident($($argument:expr),*)) => {
+        // SAFETY: the context and the argument tensors live for `'g`, and so does the result.
+        unsafe { Tensor::from_raw(sys::$function($graph.context, $($argument),*)) }
+            .expect("ggml makes a tensor or aborts")
+    };
+}
+
+impl<'g> Graph<'g> {
+    /// Memory for one graph of our own.
+    pub fn arena() -> Arena {
+        // SAFETY: only computes a size.
+        Arena::new(2 * NODES, unsafe { sys::ggml_graph_overhead_custom(NODES, false) })
+    }
+
+    /// An empty graph in what [`Self::arena`] returned.
+    pub fn new(arena: &'g mut Arena) -> Self {
+        // SAFETY: the arena has room for the graph, and stays borrowed.
+        unsafe {
+            sys::ggml_reset(arena.raw());
+            Self::from_raw(arena.raw(), sys::ggml_new_graph_custom(arena.raw(), NODES, false))
+        }
+    }
+
+    /// # Safety
+    /// Both live for `'g`.
+    pub(super) unsafe fn from_raw(
+        context: *mut sys::ggml_context,
+        raw: *mut sys::ggml_cgraph,
+    ) -> Self {
+        Self { context, raw, owner: PhantomData }
+    }
+
+    pub(super) fn raw(self) -> *mut sys::ggml_cgraph {
+        self.raw
+    }
+
+    /// Schedules `tensor` and what it depends on, after all that was scheduled before.
+    pub fn push(self, tensor: Tensor<'g>) -> Tensor<'g> {
+        // SAFETY: both are live.
+        unsafe { sys::ggml_build_forward_expand(self.raw, tensor.raw()) };
+        tensor
+    }
+
+    /// [`Self::push`] for a tensor that is read once the graph has run.
+    pub fn output(self, tensor: Tensor<'g>) -> Tensor<'g> {
+        // SAFETY: sets a flag of a live tensor.
+        unsafe { sys::ggml_set_output(tensor.raw()) };
+        self.push(tensor)
+    }
+
+    /// A tensor that no operation makes.
+    pub fn leaf(self, kind: Kind, [a, b, c]: [usize; 3]) -> Tensor<'g> {
+        node!(self, ggml_new_tensor_3d(kind, a as i64, b as i64, c as i64))
+    }
+
+    /// A tensor that is filled before the graph runs.
+    pub fn input(self, kind: Kind, shape: [usize; 3]) -> Tensor<'g> {
+        let tensor = self.leaf(kind, shape);
+        // SAFETY: sets a flag of a live tensor.
+        unsafe { sys::ggml_set_input(tensor.raw()) };
+        tensor
+    }
+
+    /// A view with `strides` in bytes for its second and third dimensions.
+    pub fn view(
+        self,
+        of: Tensor<'g>,
+        shape: [usize; 3],
+        strides: [usize; 2],
+        offset: usize,
+    ) -> Tensor<'g> {
+        let [a, b, c] = shape.map(|size| size as i64);
+        node!(self, ggml_view_3d(of.raw(), a, b, c, strides[0], strides[1], offset))
+    }
+
+    /// A block of `of`, with its strides, that starts `offset` bytes in.
+    pub fn part(self, of: Tensor<'g>, shape: [usize; 3], offset: usize) -> Tensor<'g> {
+        self.view(of, shape, [of.strides()[1], of.strides()[2]], offset)
+    }
+
+    /// `count` whole rows of each matrix as I32, the one type that ggml moves without converting.
+    pub fn words(self, of: Tensor<'g>, first: usize, count: usize) -> Tensor<'g> {
+        let ([width, _, matrices], row_bytes) = (of.shape(), of.strides()[1]);
+        assert_eq!(row_bytes % 4, 0);
+        let view = self.part(of, [width, count, matrices], first * row_bytes);
+        // SAFETY: the view is ours alone, and covers the same bytes afterwards.
+        let fields = unsafe { &mut *view.raw() };
+        (fields.type_, fields.ne[0], fields.nb[0]) = (I32, row_bytes as i64 / 4, 4);
+        view
+    }
+
+    pub fn reshape(self, of: Tensor<'g>, [a, b, c]: [usize; 3]) -> Tensor<'g> {
+        node!(self, ggml_reshape_3d(of.raw(), a as i64, b as i64, c as i64))
+    }
+
+    /// Swaps the second and third dimensions: tokens and heads.
+    pub fn swap(self, of: Tensor<'g>) -> Tensor<'g> {
+        node!(self, ggml_permute(of.raw(), 0, 2, 1, 3))
+    }
+
+    pub fn contiguous(self, of: Tensor<'g>) -> Tensor<'g> {
+        node!(self, ggml_cont(of.raw()))
+    }
+
+    pub fn copy(self, from: Tensor<'g>, to: Tensor<'g>) -> Tensor<'g> {
+        node!(self, ggml_cpy(from.raw(), to.raw()))
+    }
+
+    pub fn get_rows(self, of: Tensor<'g>, rows: Tensor<'g>) -> Tensor<'g> {
+        node!(self, ggml_get_rows(of.raw(), rows.raw()))
+    }
+
+    pub fn set_rows(self, of: Tensor<'g>, values: Tensor<'g>, rows: Tensor<'g>) -> Tensor<'g> {
+        node!(self, ggml_set_rows(of.raw(), values.raw(), rows.raw()))
+    }
+
+    /// The dot product of every row of `a` with every row of `b`.
+    pub fn dot(self, a: Tensor<'g>, b: Tensor<'g>) -> Tensor<'g> {
+        let product = node!(self, ggml_mul_mat(a.raw(), b.raw()));
+        // SAFETY: sets a parameter of a live tensor.
+        unsafe { sys::ggml_prec_set_acc(product.raw(), sys::GGML_PREC_F32) };
+        product
+    }
+
+    pub fn add_in_place(self, to: Tensor<'g>, addend: Tensor<'g>) -> Tensor<'g> {
+        node!(self, ggml_add_inplace(to.raw(), addend.raw()))
+    }
+
+    pub fn scale(self, of: Tensor<'g>, factor: f32) -> Tensor<'g> {
+        node!(self, ggml_scale(of.raw(), factor))
+    }
+
+    pub fn tanh(self, of: Tensor<'g>) -> Tensor<'g> {
+        node!(self, ggml_tanh(of.raw()))
+    }
+
+    /// Scales each row to length 1.
+    pub fn normalise(self, of: Tensor<'g>) -> Tensor<'g> {
+        node!(self, ggml_l2_norm(of.raw(), 1e-12))
+    }
+
+    pub fn softmax(self, of: Tensor<'g>, scale: f32, sinks: Option<Tensor<'g>>) -> Tensor<'g> {
+        let weights = node!(self, ggml_soft_max_ext(of.raw(), ptr::null_mut(), scale, 0.0));
+        // SAFETY: sets a source of a live tensor; null means none.
+        unsafe { sys::ggml_soft_max_add_sinks(weights.raw(), or_null(sinks)) };
+        weights
+    }
+
+    /// The largest value of each column.
+    pub fn column_max(self, of: Tensor<'g>) -> Tensor<'g> {
+        self.pool(of, sys::GGML_OP_POOL_MAX)
+    }
+
+    /// The mean of each column.
+    pub fn column_mean(self, of: Tensor<'g>) -> Tensor<'g> {
+        self.pool(of, sys::GGML_OP_POOL_AVG)
+    }
+
+    fn pool(self, of: Tensor<'g>, op: sys::ggml_op_pool) -> Tensor<'g> {
+        let rows = of.shape()[1] as i32;
+        node!(self, ggml_pool_2d(of.raw(), op, 1, rows, 1, rows, 0.0, 0.0))
+    }
+
+    /// Flash attention over `[q, k, v, mask]`, set up as llama.cpp sets it up.
+    pub fn flash_attention(
+        self,
+        [q, k, v, mask]: [Tensor<'g>; 4],
+        sinks: Option<Tensor<'g>>,
+        scale: f32,
+        softcap: f32,
+    ) -> Tensor<'g> {
+        let [q, k, v, mask] = [q, k, v, mask].map(Tensor::raw);
+        let result = node!(self, ggml_flash_attn_ext(q, k, v, mask, scale, 0.0, softcap));
+        // SAFETY: sets a source and a parameter of a live tensor; null means no sinks.
+        unsafe {
+            sys::ggml_flash_attn_ext_add_sinks(result.raw(), or_null(sinks));
+            sys::ggml_prec_set_acc(result.raw(), sys::GGML_PREC_F32);
+        }
+        result
+    }
+
+    /// An F32 tensor that `task` fills on all of the CPU's threads. ggml brings `sources` to the
+    /// host first.
+    ///
+    /// # Safety
+    /// `task` stays alive for as long as the graph may run.
+    pub unsafe fn custom(
+        self,
+        shape: [usize; 3],
+        sources: &[Tensor<'g>],
+        task: &Task,
+    ) -> Tensor<'g> {
+        let [a, b, c] = shape.map(|size| size as i64);
+        let mut sources: Vec<_> = sources.iter().map(|source| source.raw()).collect();
+        let (count, sources) = (sources.len() as i32, sources.as_mut_ptr());
+        let (entry, data) = task.entry();
+        node!(self, ggml_custom_4d(F32, a, b, c, 1, sources, count, entry, -1, data))
+    }
+}
+
+fn or_null(tensor: Option<Tensor<'_>>) -> *mut sys::ggml_tensor {
+    tensor.map_or(ptr::null_mut(), Tensor::raw)
+}

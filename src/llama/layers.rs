@@ -1,0 +1,188 @@
+//! What kind of attention each layer of a model has, learned by watching llama.cpp build it.
+//!
+//! There is no list of architectures. A model is supported when every cached layer goes through
+//! the patched `build_attn` once, with nothing but a causal mask.
+
+use std::sync::Arc;
+
+use super::{
+    context::{Context, Params},
+    device::Placement,
+    hooks::{Call, Hooks, Offer},
+    model::Weights,
+    tensor::{F32, Tensor},
+};
+use crate::{Error, Result};
+
+/// How a layer remembers the text.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum LayerKind {
+    /// It attends to the whole text, and has a budget.
+    Full,
+    /// It attends to a sliding window, which llama.cpp keeps.
+    Sliding,
+    /// It reads the cache of an earlier layer.
+    Shared,
+    /// It has a state of fixed size, or none, and no KV cache.
+    Recurrent,
+}
+
+/// How a layer turns dot products into attention weights.
+#[derive(Clone, Debug, Default)]
+pub struct Softmax {
+    pub scale: f32,
+    /// 0 for none.
+    pub softcap: f32,
+    /// For each head, a logit that takes a share of the weight and has no value. Often empty.
+    pub sinks: Vec<f32>,
+}
+
+/// The sizes of a layer's attention.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Shape {
+    pub heads: usize,
+    pub kv_heads: usize,
+    /// Of a key, and of a value.
+    pub dims: [usize; 2],
+}
+
+impl Shape {
+    /// The query heads that share a KV head.
+    pub fn group(self) -> usize {
+        self.heads / self.kv_heads
+    }
+}
+
+/// A layer with a KV cache of its own.
+#[derive(Clone, Debug)]
+pub struct Cached {
+    pub index: usize,
+    pub shape: Shape,
+    pub placement: Placement,
+    pub sliding: bool,
+}
+
+/// All layers of a model.
+#[derive(Clone, Debug, Default)]
+pub struct Layers {
+    pub cached: Vec<Cached>,
+    /// Each layer that reads another's cache, with that other.
+    pub shared: Vec<(usize, usize)>,
+    /// By layer, for those that went through the patched `build_attn`.
+    pub softmax: Vec<Option<Arc<Softmax>>>,
+    biased: bool,
+    /// Attention calls in the graph that was built last.
+    calls: Vec<usize>,
+}
+
+impl Layers {
+    /// Fails for a model that cannot generate text, even with llama.cpp's own cache.
+    pub fn survey(weights: &Arc<Weights>) -> Result<Self> {
+        let architecture = weights.architecture();
+        let not_a_generator = || {
+            Error::Unsupported(format!(
+                "`{architecture}` is an encoder or diffusion architecture, which does not \
+                 generate text token by token; use a decoder-only model"
+            ))
+        };
+        if !weights.is_decoder_only() {
+            return Err(not_a_generator());
+        }
+        let empty = Self { softmax: vec![None; weights.layers()], ..Self::default() };
+        let context = Context::new(weights, &Params::TINY, empty)?;
+        if context.has_memory() { Ok(context.hooks().clone()) } else { Err(not_a_generator()) }
+    }
+
+    /// The layers that get a budget.
+    pub fn budgeted(&self) -> impl Iterator<Item = &Cached> {
+        self.cached.iter().filter(|layer| !layer.sliding)
+    }
+
+    pub fn kinds(&self) -> Vec<LayerKind> {
+        let kind = |index| match self.cached.iter().find(|layer| layer.index == index) {
+            Some(layer) if layer.sliding => LayerKind::Sliding,
+            Some(_) => LayerKind::Full,
+            None if self.shared.iter().any(|&(layer, _)| layer == index) => LayerKind::Shared,
+            None => LayerKind::Recurrent,
+        };
+        (0..self.softmax.len()).map(kind).collect()
+    }
+
+    /// Fails, by name, for a model whose cache we would get wrong.
+    pub fn check(&self, weights: &Weights) -> Result<()> {
+        let once = |index: usize| {
+            self.calls.iter().filter(|&&call| call == index).count() == 1
+                && self.cached.iter().filter(|layer| layer.index == index).count() == 1
+                && self.softmax.get(index).is_some_and(Option::is_some)
+        };
+        let odd = |shape: Shape| {
+            shape.dims.iter().any(|dims| !dims.is_multiple_of(4))
+                || !shape.heads.is_multiple_of(shape.kv_heads.max(1))
+        };
+        let problem = if self.cached.is_empty() && !weights.is_recurrent() {
+            return Err(Error::Unsupported(
+                "ripple-llama's patch to llama.cpp is not in force; build again without the \
+                 bindings' `dynamic-link` feature and without LLAMA_BUILD_SHARED_LIBS"
+                    .into(),
+            ));
+        } else if self.cached.iter().any(|layer| layer.shape.dims[1] == 0) {
+            "uses multi-head latent attention (MLA)"
+        } else if self.biased {
+            "biases its attention (ALiBi or the like)"
+        } else if self.budgeted().next().is_none() {
+            "has only recurrent or sliding-window layers, and so no growing cache"
+        } else if !self.budgeted().all(|layer| once(layer.index)) {
+            "has an attention of its own design"
+        } else if self.budgeted().any(|layer| layer.shape.kv_heads == 0 || odd(layer.shape)) {
+            "has attention heads of an odd shape"
+        } else {
+            return Ok(());
+        };
+        Err(Error::Unsupported(format!(
+            "the architecture `{}` is not supported: it {problem}; run it with --stock, which uses \
+             llama.cpp's own cache",
+            weights.architecture()
+        )))
+    }
+}
+
+// SAFETY: claims nothing, and puts nothing in a graph.
+unsafe impl Hooks for Layers {
+    fn claim(&mut self, offer: &Offer) -> bool {
+        self.cached.push(Cached {
+            index: offer.layer as usize,
+            shape: Shape {
+                heads: offer.heads as usize,
+                kv_heads: offer.kv_heads as usize,
+                dims: [offer.key_dims as usize, offer.value_dims as usize],
+            },
+            placement: offer.placement(),
+            sliding: offer.sliding,
+        });
+        false
+    }
+
+    fn share(&mut self, layer: usize, source: usize) -> bool {
+        self.shared.push((layer, source));
+        false
+    }
+
+    fn attend<'g>(&'g mut self, call: Call<'g>) -> Option<Tensor<'g>> {
+        if self.calls.first() == Some(&call.layer) {
+            self.calls.clear();
+        }
+        self.calls.push(call.layer);
+        self.biased |= call.biased || call.sinks.is_some_and(|sinks| !sinks.is_weight(F32));
+        if let (false, Some(slot @ None)) = (self.biased, self.softmax.get_mut(call.layer)) {
+            let sinks = call.sinks.map(Tensor::to_vec).unwrap_or_default();
+            *slot = Some(Arc::new(Softmax { scale: call.scale, softcap: call.softcap, sinks }));
+        }
+        None
+    }
+
+    fn can_reuse(&self) -> bool {
+        true
+    }
+}

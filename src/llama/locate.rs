@@ -1,0 +1,80 @@
+//! Finding the model when the user names none.
+
+use std::{
+    ffi::OsStr,
+    fs,
+    os::unix::ffi::OsStrExt,
+    path::{Path, PathBuf},
+};
+
+use crate::{Error, Result, files};
+
+/// The only model in `folder`, else the one profiled last, with the reason for the choice.
+pub fn default_model(folder: &Path) -> Result<(PathBuf, &'static str)> {
+    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
+    let mut models: Vec<PathBuf> =
+        entries.map(|entry| entry.path()).filter(|p| is_model(p)).collect();
+    if let [_] = models[..] {
+        return Ok((models.remove(0), "the only GGUF file in this folder"));
+    }
+    let last = record().and_then(|record| fs::read(record).ok());
+    let last = last.map(|bytes| PathBuf::from(OsStr::from_bytes(&bytes)));
+    match last.filter(|path| path.exists()) {
+        Some(path) => Ok((path, "the model profiled last")),
+        None => Err(Error::Invalid(format!(
+            "no model was named, and this folder has {} GGUF files; give the path of one",
+            models.len()
+        ))),
+    }
+}
+
+/// Notes that `model` was profiled. It is only a convenience, so a failure is passed over.
+pub fn remember(model: &Path) {
+    if let (Some(record), Ok(model)) = (record(), std::path::absolute(model)) {
+        let _ = fs::create_dir_all(files::folder_of(&record));
+        let _ = files::write_bytes(&record, model.as_os_str().as_bytes());
+    }
+}
+
+fn record() -> Option<PathBuf> {
+    Some(files::cache_folder()?.join("last-model"))
+}
+
+/// A model's name without `.gguf`, and without the `-00001-of-00003` of a split one.
+pub fn stem(model: &Path) -> String {
+    let name = model.file_name().unwrap_or_default().to_string_lossy();
+    let name = name.strip_suffix(".gguf").or(name.strip_suffix(".GGUF")).unwrap_or(&name);
+    part_of_split(name).map_or(name, |(stem, _)| stem).to_owned()
+}
+
+/// Splits `NAME-00002-of-00003` into `NAME` and 2.
+fn part_of_split(stem: &str) -> Option<(&str, u32)> {
+    let (rest, count) = stem.rsplit_once("-of-")?;
+    let (name, number) = rest.rsplit_once('-')?;
+    let valid = count.len() == 5 && number.len() == 5 && count.parse::<u32>().is_ok();
+    Some((name, number.parse().ok().filter(|_| valid)?))
+}
+
+/// Whether `path` names a GGUF file that is not a later part of a split one.
+fn is_model(path: &Path) -> bool {
+    let stem = path.file_stem().unwrap_or_default().to_string_lossy();
+    path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("gguf"))
+        && part_of_split(&stem).is_none_or(|(_, number)| number == 1)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_split_model_counts_once_and_is_named_without_its_part() {
+        let folder = tempfile::tempdir().unwrap();
+        for name in ["big-1.5b-00001-of-00002.gguf", "big-1.5b-00002-of-00002.gguf", "notes.txt"] {
+            fs::write(folder.path().join(name), "").unwrap();
+        }
+        let (path, _) = default_model(folder.path()).unwrap();
+        assert!(path.ends_with("big-1.5b-00001-of-00002.gguf"));
+        assert_eq!(stem(&path), "big-1.5b");
+        assert_eq!(stem(Path::new("best-of-3.Q4_1.gguf")), "best-of-3.Q4_1");
+    }
+}

@@ -1,0 +1,190 @@
+//! Loading a GGUF model.
+
+use std::{
+    path::{Path, PathBuf},
+    ptr,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+};
+
+use llama_cpp_2::model::LlamaModel;
+use llama_cpp_sys_2 as sys;
+
+use super::{
+    Token, c_path, device,
+    fingerprint::Fingerprint,
+    gguf::Header,
+    layers::{LayerKind, Layers},
+    log, rpc,
+    vocab::Vocab,
+};
+use crate::{Error, Result};
+
+/// Where a model's layers go.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct ModelOptions {
+    /// How many layers go to GPUs and workers; all of them by default.
+    pub gpu_layers: Option<usize>,
+    /// The workers to spread the layers over, as `host:port`.
+    pub workers: Vec<String>,
+    /// Use the weights as they are in the file, and make no faster copy of them for this CPU.
+    pub no_repack: bool,
+}
+
+/// A loaded GGUF model. Clones share its weights.
+#[derive(Clone)]
+pub struct Model {
+    pub(crate) weights: Arc<Weights>,
+    pub(crate) layers: Arc<Layers>,
+    pub(crate) fingerprint: Fingerprint,
+    /// Whether positions are rows of a table, which there is no going past.
+    pub(crate) has_learned_positions: bool,
+    path: PathBuf,
+}
+
+impl Model {
+    /// Loads the model at `path`, which is the first file of a split one.
+    pub fn load(path: impl AsRef<Path>, options: &ModelOptions) -> Result<Self> {
+        let path = path.as_ref();
+        let headers = Header::open_all(path)?;
+        let fingerprint = Fingerprint::of(&headers)?;
+        let has_learned_positions =
+            headers.iter().flat_map(Header::tensors).any(|t| t.name == "position_embd.weight");
+        drop(headers);
+        let weights = Arc::new(Weights::load(path, options)?);
+        let layers = Arc::new(Layers::survey(&weights)?);
+        Ok(Self { weights, layers, fingerprint, has_learned_positions, path: path.to_owned() })
+    }
+
+    /// The file that it was loaded from.
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// The name in its metadata, or else that of its file.
+    pub fn name(&self) -> String {
+        let stem = || self.path.file_stem().unwrap_or_default().to_string_lossy().into_owned();
+        let name = self.weights.metadata("general.name").unwrap_or_else(stem);
+        name.replace(char::is_control, " ")
+    }
+
+    /// The tokens of context that it was trained on.
+    pub fn context_length(&self) -> usize {
+        self.weights.model.n_ctx_train() as usize
+    }
+
+    /// How each of its layers remembers the text.
+    pub fn layer_kinds(&self) -> Vec<LayerKind> {
+        self.layers.kinds()
+    }
+
+    /// The tokens of plain `text`, after the BOS token if the model wants one. The spellings of
+    /// special tokens stay text.
+    pub fn tokenize(&self, text: &str) -> Vec<Token> {
+        self.vocab().with_bos(self.vocab().plain(text))
+    }
+
+    /// Whether any layer is on a GPU or a worker.
+    #[doc(hidden)]
+    pub fn is_offloaded(&self) -> bool {
+        self.layers.cached.iter().any(|layer| !layer.placement.is_cpu())
+    }
+
+    pub(crate) fn vocab(&self) -> Vocab<'_> {
+        self.weights.vocab()
+    }
+
+    /// The tokens in its sliding windows; 0 if it has none. Some models state one and use none.
+    pub(crate) fn sliding_window(&self) -> usize {
+        // SAFETY: the model is live.
+        let stated = unsafe { sys::llama_model_n_swa(self.weights.raw()) }.max(0) as usize;
+        if self.layers.cached.iter().any(|layer| layer.sliding) { stated } else { 0 }
+    }
+
+    /// Fails for a model that only runs with llama.cpp's own cache.
+    pub(crate) fn check_supported(&self) -> Result<()> {
+        self.layers.check(&self.weights)
+    }
+}
+
+impl std::fmt::Debug for Model {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Model").field("path", &self.path).finish_non_exhaustive()
+    }
+}
+
+/// llama.cpp's model.
+pub struct Weights {
+    model: LlamaModel,
+    creating_context: Mutex<()>,
+}
+
+impl Weights {
+    fn load(path: &Path, options: &ModelOptions) -> Result<Self> {
+        // SAFETY: returns a plain struct.
+        let mut params = unsafe { sys::llama_model_default_params() };
+        params.n_gpu_layers = options.gpu_layers.map_or(-1, |n| n.try_into().unwrap_or(i32::MAX));
+        params.use_extra_bufts = !options.no_repack;
+        let mut devices = rpc::connect(&options.workers)?;
+        if !devices.is_empty() {
+            devices.extend(device::gpus());
+            devices.push(ptr::null_mut());
+            params.devices = devices.as_mut_ptr();
+        }
+        log::forget();
+        // SAFETY: the path is a C string, and the list of devices ends in null.
+        let raw = unsafe { sys::llama_model_load_from_file(c_path(path)?.as_ptr(), params) };
+        if raw.is_null() {
+            let reason = log::reason();
+            let way_out = match () {
+                () if reason.contains("alloc") => "the device is out of memory; lower -ngl",
+                () if reason.contains("architecture") => "this llama.cpp does not support it",
+                () => "download it again",
+            };
+            return Err(Error::file(path, format!("could not be loaded ({reason}); {way_out}")));
+        }
+        // SAFETY: `LlamaModel` is a transparent, owning, non-null pointer, which the bindings do not
+        // let us make or see. They are pinned, and `transmute` checks the size.
+        let model = unsafe { std::mem::transmute::<*mut sys::llama_model, LlamaModel>(raw) };
+        Ok(Self { model, creating_context: Mutex::new(()) })
+    }
+
+    pub(super) fn raw(&self) -> *mut sys::llama_model {
+        // SAFETY: the reverse of the cast in `load`, without taking ownership.
+        unsafe { *ptr::from_ref(&self.model).cast() }
+    }
+
+    pub(super) fn lock(&self) -> MutexGuard<'_, ()> {
+        self.creating_context.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn vocab(&self) -> Vocab<'_> {
+        Vocab(self.model.vocab())
+    }
+
+    pub fn metadata(&self, key: &str) -> Option<String> {
+        self.model.meta_val_str(key).ok()
+    }
+
+    pub fn architecture(&self) -> String {
+        self.metadata("general.architecture").unwrap_or_default()
+    }
+
+    pub fn layers(&self) -> usize {
+        self.model.n_layer() as usize
+    }
+
+    /// Whether it has recurrent layers.
+    pub fn is_recurrent(&self) -> bool {
+        self.model.is_recurrent() || self.model.is_hybrid()
+    }
+
+    pub(super) fn is_decoder_only(&self) -> bool {
+        let causal = self.metadata(&format!("{}.attention.causal", self.architecture()));
+        // SAFETY: the model is live.
+        let other = unsafe {
+            sys::llama_model_has_encoder(self.raw()) || sys::llama_model_is_diffusion(self.raw())
+        };
+        !other && causal.as_deref() != Some("false")
+    }
+}

@@ -1,0 +1,237 @@
+//! ggml tensors, and the buffers that own them.
+
+use std::{marker::PhantomData, ptr::NonNull};
+
+use llama_cpp_sys_2 as sys;
+
+use super::device::Placement;
+use crate::{Error, Result};
+
+/// The type of a tensor's elements.
+pub type Kind = sys::ggml_type;
+pub const F32: Kind = sys::GGML_TYPE_F32;
+pub const F16: Kind = sys::GGML_TYPE_F16;
+pub const I32: Kind = sys::GGML_TYPE_I32;
+pub const Q8_0: Kind = sys::GGML_TYPE_Q8_0;
+pub const Q4_0: Kind = sys::GGML_TYPE_Q4_0;
+
+/// A tensor that something else owns for `'a`. Its data may be on any device.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Tensor<'a>(NonNull<sys::ggml_tensor>, PhantomData<&'a ()>);
+
+impl<'a> Tensor<'a> {
+    /// # Safety
+    /// `raw` is null or a tensor that lives for `'a`.
+    pub(super) unsafe fn from_raw(raw: *mut sys::ggml_tensor) -> Option<Self> {
+        NonNull::new(raw).map(|raw| Self(raw, PhantomData))
+    }
+
+    pub(super) fn raw(self) -> *mut sys::ggml_tensor {
+        self.0.as_ptr()
+    }
+
+    fn fields(&self) -> &sys::ggml_tensor {
+        // SAFETY: the tensor lives for `'a`, and only the thread that builds a graph changes it.
+        unsafe { self.0.as_ref() }
+    }
+
+    /// Tells this tensor from the others of its graph.
+    pub fn id(self) -> usize {
+        self.raw() as usize
+    }
+
+    /// The size of each dimension, innermost first.
+    pub fn shape(self) -> [usize; 3] {
+        std::array::from_fn(|i| self.fields().ne[i] as usize)
+    }
+
+    /// The bytes from one index to the next in each dimension.
+    pub fn strides(self) -> [usize; 3] {
+        std::array::from_fn(|i| self.fields().nb[i])
+    }
+
+    pub fn kind(self) -> Kind {
+        self.fields().type_
+    }
+
+    /// The bytes from its first element to the end of its last.
+    pub fn size(self) -> usize {
+        // SAFETY: reads the shape of a live tensor.
+        unsafe { sys::ggml_nbytes(self.raw()) }
+    }
+
+    /// Whether this is a loaded tensor of type `kind`, and not one that the graph computes.
+    pub fn is_weight(self, kind: Kind) -> bool {
+        self.kind() == kind && !self.fields().data.is_null()
+    }
+
+    /// The input `index` of the operation that makes this tensor.
+    pub fn source(self, index: usize) -> Self {
+        // SAFETY: a node's sources outlive it.
+        unsafe { Self::from_raw(self.fields().src[index]) }.expect("the node has this source")
+    }
+
+    /// Copies data from the device, starting `offset` bytes in.
+    pub fn read<T: bytemuck::Pod>(self, offset: usize, out: &mut [T]) {
+        let size = self.checked(offset, size_of_val(out));
+        // SAFETY: the range is in an allocated tensor, and any bytes are a valid `T`.
+        unsafe { sys::ggml_backend_tensor_get(self.raw(), out.as_mut_ptr().cast(), offset, size) }
+    }
+
+    /// Copies data to the device, starting `offset` bytes in.
+    pub fn write<T: bytemuck::Pod>(self, offset: usize, data: &[T]) {
+        let size = self.checked(offset, size_of_val(data));
+        // SAFETY: the range is in an allocated tensor.
+        unsafe { sys::ggml_backend_tensor_set(self.raw(), data.as_ptr().cast(), offset, size) }
+    }
+
+    /// All of a contiguous F32 tensor.
+    pub fn to_vec(self) -> Vec<f32> {
+        let mut values = vec![0.0; self.size() / size_of::<f32>()];
+        self.read(0, &mut values);
+        values
+    }
+
+    fn checked(self, offset: usize, size: usize) -> usize {
+        assert!(!self.fields().data.is_null() && offset + size <= self.size());
+        size
+    }
+
+    /// The address of the data, which must be in host memory.
+    pub fn host_data(self) -> *mut u8 {
+        let buffer = self.fields().buffer;
+        // SAFETY: a tensor's buffer outlives it.
+        assert!(!buffer.is_null() && unsafe { sys::ggml_backend_buffer_is_host(buffer) });
+        self.fields().data.cast()
+    }
+
+    /// The data, which must be in host memory.
+    ///
+    /// # Safety
+    /// Nothing writes to the tensor while the slice is in use.
+    pub unsafe fn host_bytes(self) -> &'a [u8] {
+        // SAFETY: `size` bytes are allocated there; the rest is the caller's promise.
+        unsafe { std::slice::from_raw_parts(self.host_data(), self.size()) }
+    }
+}
+
+/// A ggml context that holds the descriptions of tensors, but not their data.
+pub struct Arena(NonNull<sys::ggml_context>);
+
+impl Arena {
+    /// With room for `tensors` tensors and `extra` bytes.
+    pub fn new(tensors: usize, extra: usize) -> Self {
+        // SAFETY: ggml allocates the memory itself, and aborts as Rust does when there is none.
+        let raw = unsafe {
+            let mem_size = tensors * sys::ggml_tensor_overhead() + extra;
+            let mem_buffer = std::ptr::null_mut();
+            sys::ggml_init(sys::ggml_init_params { mem_size, mem_buffer, no_alloc: true })
+        };
+        Self(NonNull::new(raw).expect("ggml_init never returns null"))
+    }
+
+    pub(super) fn raw(&self) -> *mut sys::ggml_context {
+        self.0.as_ptr()
+    }
+}
+
+impl Drop for Arena {
+    fn drop(&mut self) {
+        // SAFETY: we own the context, and its tensors borrow from us.
+        unsafe { sys::ggml_free(self.raw()) }
+    }
+}
+
+/// `N` tensors that start as zeros, in one allocation on one device.
+pub struct Buffer<const N: usize> {
+    raw: NonNull<sys::ggml_backend_buffer>,
+    tensors: [*mut sys::ggml_tensor; N],
+    _descriptions: Arena,
+}
+
+// SAFETY: ggml's buffers are not tied to the thread that made them.
+unsafe impl<const N: usize> Send for Buffer<N> {}
+
+impl<const N: usize> Buffer<N> {
+    /// No dimension may be 0, and a row of a quantized type is whole blocks.
+    pub fn new(placement: Placement, tensors: [(Kind, [usize; 3]); N]) -> Result<Self> {
+        let arena = Arena::new(N, 0);
+        // SAFETY: the arena has room for `N` tensors, and outlives the buffer that is made of it.
+        unsafe {
+            let tensors = tensors.map(|(kind, [a, b, c])| {
+                sys::ggml_new_tensor_3d(arena.raw(), kind, a as i64, b as i64, c as i64)
+            });
+            let raw = sys::ggml_backend_alloc_ctx_tensors_from_buft(arena.raw(), placement.raw());
+            let Some(raw) = NonNull::new(raw) else {
+                return Err(
+                    placement.out_of_memory(tensors.map(|t| sys::ggml_nbytes(t)).iter().sum())
+                );
+            };
+            // Masked rows still reach some kernels, and must not hold NaN.
+            sys::ggml_backend_buffer_clear(raw.as_ptr(), 0);
+            Ok(Self { raw, tensors, _descriptions: arena })
+        }
+    }
+
+    pub fn tensors(&self) -> [Tensor<'_>; N] {
+        // SAFETY: they live as long as `self`.
+        self.tensors.map(|raw| unsafe { Tensor::from_raw(raw) }.expect("made in `new`"))
+    }
+
+    /// The bytes that are allocated.
+    pub fn size(&self) -> usize {
+        // SAFETY: the buffer is live.
+        unsafe { sys::ggml_backend_buffer_get_size(self.raw.as_ptr()) }
+    }
+}
+
+impl<const N: usize> Drop for Buffer<N> {
+    fn drop(&mut self) {
+        // SAFETY: we own the buffer, and its tensors borrow from us.
+        unsafe { sys::ggml_backend_buffer_free(self.raw.as_ptr()) }
+    }
+}
+
+/// Copies the first `rows` rows of each matrix of `from` into `to`, without leaving the device.
+/// The two differ in their number of rows alone.
+pub fn copy_rows(from: Tensor<'_>, to: Tensor<'_>, rows: usize) -> Result<()> {
+    let [width, from_rows, matrices] = from.shape();
+    assert!(to.shape()[0] == width && to.shape()[2] == matrices && from.kind() == to.kind());
+    assert!(rows <= from_rows.min(to.shape()[1]));
+    let arena = Arena::new(2 * matrices, 0);
+    for matrix in (0..matrices).filter(|_| rows > 0) {
+        // SAFETY: both views are in bounds and alike, and the arena has room for them.
+        unsafe {
+            let views = [from, to].map(|tensor| {
+                let offset = matrix * tensor.strides()[2];
+                sys::ggml_view_1d(arena.raw(), tensor.raw(), (width * rows) as i64, offset)
+            });
+            if views.map(|view| sys::ggml_backend_view_init(view)) != [sys::GGML_STATUS_SUCCESS; 2]
+            {
+                return Err(Error::Backend("the device could not move the KV cache".into()));
+            }
+            sys::ggml_backend_tensor_copy(views[0], views[1]);
+        }
+    }
+    Ok(())
+}
+
+/// Turns the bytes of one row of type `kind` into floats.
+pub fn dequantize(kind: Kind, row: &[u8], out: &mut [f32]) {
+    // SAFETY: the lengths are checked, and every cache type has `to_float`.
+    unsafe {
+        assert_eq!(row.len(), sys::ggml_row_size(kind, out.len() as i64));
+        let convert = (*sys::ggml_get_type_traits(kind)).to_float.expect("a cache type");
+        convert(row.as_ptr().cast(), out.as_mut_ptr(), out.len() as i64);
+    }
+}
+
+/// The inverse of [`dequantize`].
+pub fn quantize(kind: Kind, values: &[f32], row: &mut [u8]) {
+    // SAFETY: the lengths are checked, and every cache type has `from_float_ref`.
+    unsafe {
+        assert_eq!(row.len(), sys::ggml_row_size(kind, values.len() as i64));
+        let convert = (*sys::ggml_get_type_traits(kind)).from_float_ref.expect("a cache type");
+        convert(values.as_ptr(), row.as_mut_ptr().cast(), values.len() as i64);
+    }
+}
