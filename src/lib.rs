@@ -67,7 +67,10 @@ pub mod internal {
             rpc::{resolve, serve as serve_worker},
             version as llama_version,
         },
-        profile::{calibration::built_in_text, places::destination as profile_destination},
+        profile::{
+            calibration::built_in_text, measure::logits_around_noise,
+            places::destination as profile_destination,
+        },
         stats::{kl, mean, mean_kl, spearman},
         text::{MAX_BYTES as MAX_TEXT_BYTES, Text, read_file, read_stream},
     };

@@ -3,7 +3,7 @@
 use super::{Cache, format::Format, graph, kernel::Kernel, kernel::ops::Builder};
 use crate::llama::{
     hooks::{Call, Hooks, Offer},
-    tensor::{F32, Tensor},
+    tensor::Tensor,
 };
 
 impl Cache {
@@ -41,7 +41,7 @@ unsafe impl Hooks for Cache {
             // Only the shape matters to a graph that is built to be measured.
             self.batch.mismatch = true;
             self.batch.invalidate();
-            return Some(g.leaf(F32, output));
+            return Some(g.placeholder(output));
         }
         if call.layer == self.layers[0].number {
             self.batch.note_graph();

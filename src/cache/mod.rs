@@ -16,6 +16,8 @@ mod signals;
 pub mod spill;
 mod store;
 pub mod tap;
+#[cfg(test)]
+mod tests;
 mod window;
 
 use std::{

@@ -80,6 +80,12 @@ impl<'g> Graph<'g> {
         node!(self, ggml_new_tensor_3d(kind, a as i64, b as i64, c as i64))
     }
 
+    /// An F32 tensor of no particular value. It is a node, since ggml's scheduler finds no device
+    /// for a leaf that is only viewed.
+    pub fn placeholder(self, shape: [usize; 3]) -> Tensor<'g> {
+        self.contiguous(self.leaf(F32, shape))
+    }
+
     /// A tensor that is filled before the graph runs.
     pub fn input(self, kind: Kind, shape: [usize; 3]) -> Tensor<'g> {
         let tensor = self.leaf(kind, shape);

@@ -4,12 +4,7 @@ use std::{ffi::c_void, ptr};
 
 use llama_cpp_sys_2 as sys;
 
-use super::{
-    device::Placement,
-    graph::Graph,
-    tensor::{F32, Tensor},
-    threads::without_unwinding,
-};
+use super::{device::Placement, graph::Graph, tensor::Tensor, threads::without_unwinding};
 use crate::{Error, Result};
 
 /// A layer whose cache llama.cpp is about to allocate: `llama_kv_hook_layer`.
@@ -201,7 +196,7 @@ unsafe extern "C" fn attend<H: Hooks>(
         enter(user, build).unwrap_or_else(|| {
             let [_, heads, tokens] = queries.shape();
             let dims = values.unwrap_or(queries).shape()[0];
-            call.graph.leaf(F32, [dims * heads, tokens, 1]).raw()
+            call.graph.placeholder([dims * heads, tokens, 1]).raw()
         })
     }
 }

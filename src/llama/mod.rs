@@ -12,6 +12,7 @@ pub mod layers;
 pub mod locate;
 pub mod log;
 pub mod model;
+mod resident;
 pub mod rpc;
 pub mod sampler;
 pub mod tensor;

@@ -1,6 +1,7 @@
 //! Loading a GGUF model.
 
 use std::{
+    mem::ManuallyDrop,
     path::{Path, PathBuf},
     ptr,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
@@ -14,7 +15,9 @@ use super::{
     fingerprint::Fingerprint,
     gguf::Header,
     layers::{LayerKind, Layers},
-    log, rpc,
+    log,
+    resident::Mapped,
+    rpc,
     vocab::Vocab,
 };
 use crate::{Error, Result};
@@ -50,8 +53,8 @@ impl Model {
         let fingerprint = Fingerprint::of(&headers)?;
         let has_learned_positions =
             headers.iter().flat_map(Header::tensors).any(|t| t.name == "position_embd.weight");
-        drop(headers);
-        let weights = Arc::new(Weights::load(path, options)?);
+        let files = Mapped::new(headers.into_iter().map(|header| header.path.clone()));
+        let weights = Arc::new(Weights::load(path, options, &files)?);
         let layers = Arc::new(Layers::survey(&weights)?);
         Ok(Self { weights, layers, fingerprint, has_learned_positions, path: path.to_owned() })
     }
@@ -115,16 +118,19 @@ impl std::fmt::Debug for Model {
 
 /// llama.cpp's model.
 pub struct Weights {
-    model: LlamaModel,
+    model: ManuallyDrop<LlamaModel>,
     creating_context: Mutex<()>,
 }
 
 impl Weights {
-    fn load(path: &Path, options: &ModelOptions) -> Result<Self> {
+    fn load(path: &Path, options: &ModelOptions, files: &Mapped) -> Result<Self> {
+        let _alone = Mapped::lock();
         // SAFETY: returns a plain struct.
         let mut params = unsafe { sys::llama_model_default_params() };
         params.n_gpu_layers = options.gpu_layers.map_or(-1, |n| n.try_into().unwrap_or(i32::MAX));
         params.use_extra_bufts = !options.no_repack;
+        params.progress_callback = Some(Mapped::on_progress);
+        params.progress_callback_user_data = ptr::from_ref(files).cast_mut().cast();
         let mut devices = rpc::connect(&options.workers)?;
         if !devices.is_empty() {
             devices.extend(device::gpus());
@@ -132,7 +138,7 @@ impl Weights {
             params.devices = devices.as_mut_ptr();
         }
         log::forget();
-        // SAFETY: the path is a C string, and the list of devices ends in null.
+        // SAFETY: the path is a C string, the list of devices ends in null, and `files` outlives the call.
         let raw = unsafe { sys::llama_model_load_from_file(c_path(path)?.as_ptr(), params) };
         if raw.is_null() {
             let reason = log::reason();
@@ -146,12 +152,12 @@ impl Weights {
         // SAFETY: `LlamaModel` is a transparent, owning, non-null pointer, which the bindings do not
         // let us make or see. They are pinned, and `transmute` checks the size.
         let model = unsafe { std::mem::transmute::<*mut sys::llama_model, LlamaModel>(raw) };
-        Ok(Self { model, creating_context: Mutex::new(()) })
+        Ok(Self { model: ManuallyDrop::new(model), creating_context: Mutex::new(()) })
     }
 
     pub(super) fn raw(&self) -> *mut sys::llama_model {
         // SAFETY: the reverse of the cast in `load`, without taking ownership.
-        unsafe { *ptr::from_ref(&self.model).cast() }
+        unsafe { *ptr::from_ref(&*self.model).cast() }
     }
 
     pub(super) fn lock(&self) -> MutexGuard<'_, ()> {
@@ -186,5 +192,13 @@ impl Weights {
             sys::llama_model_has_encoder(self.raw()) || sys::llama_model_is_diffusion(self.raw())
         };
         !other && causal.as_deref() != Some("false")
+    }
+}
+
+impl Drop for Weights {
+    fn drop(&mut self) {
+        let _alone = Mapped::lock();
+        // SAFETY: it is not used again.
+        unsafe { ManuallyDrop::drop(&mut self.model) }
     }
 }

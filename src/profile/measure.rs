@@ -9,8 +9,9 @@ use super::{Contents, Identity, LayerEntry, Measured, Profile, calibration::Pass
 use crate::{
     Attention, Error, Event, Model, Observer, Result, Session, Settings, Token,
     cache::tap::Perturbation,
+    engine::experiment::Logits,
     policy::select::Protected,
-    stats::{column_means, mean_kl, spearman},
+    stats::{column_means, mean, mean_kl, spearman},
     unobserved,
 };
 
@@ -30,7 +31,7 @@ pub struct ProfileOptions {
     pub passages: usize,
     /// The tokens in a passage's prefix, or fewer if the context or a text is short.
     pub prefix: usize,
-    /// The size of the noise. Below 0.3, the rounding of quantized weights drowns it.
+    /// The size of the noise. Much below 0.3, the rounding of quantized weights drowns it.
     pub alpha: f32,
     /// The same seed gives the same profile.
     pub seed: u64,
@@ -43,7 +44,7 @@ pub struct ProfileOptions {
 impl Default for ProfileOptions {
     fn default() -> Self {
         let (texts, attention) = (Vec::new(), Attention::Auto);
-        Self { texts, passages: 8, prefix: 1024, alpha: 0.5, seed: 0, threads: None, attention }
+        Self { texts, passages: 8, prefix: 1024, alpha: 0.3, seed: 0, threads: None, attention }
     }
 }
 
@@ -111,7 +112,7 @@ impl Profile {
             output.push(found.output);
             local.push(found.local);
         }
-        let (sensitivities, local) = (column_means(&output), column_means(&local));
+        let (sensitivities, local) = (pooled(&output), column_means(&local));
         if sensitivities.iter().chain(&local).any(|value| !value.is_finite()) {
             return Err(Error::file(
                 model.path(),
@@ -121,7 +122,7 @@ impl Profile {
         let trials = tune::try_curves(&mut session, &passages, &sensitivities, &mut steps)?;
 
         let half = |parity: usize| {
-            column_means(&output.iter().skip(parity).step_by(2).collect::<Vec<_>>())
+            pooled(&output.iter().skip(parity).step_by(2).cloned().collect::<Vec<_>>())
         };
         let entry = |(place, layer): (usize, &crate::llama::layers::Cached)| LayerEntry {
             layer: layer.index,
@@ -155,6 +156,17 @@ impl Profile {
             trials,
         }))
     }
+}
+
+/// The mean over passages, with each scaled to the same total first. Code and records give several
+/// times the KL of prose, and would otherwise decide the order of the layers on their own.
+pub fn pooled(passages: &[Vec<f64>]) -> Vec<f64> {
+    let overall = mean(&passages.concat());
+    let scaled = |passage: &Vec<f64>| {
+        let factor = overall / mean(passage).max(f64::MIN_POSITIVE);
+        passage.iter().map(|kl| kl * factor).collect::<Vec<_>>()
+    };
+    column_means(&passages.iter().map(scaled).collect::<Vec<_>>())
 }
 
 /// To the 4 digits that mean something.
@@ -208,6 +220,22 @@ pub fn perturb_each(
         steps.advance(window.len())?;
     }
     Ok(found)
+}
+
+/// The logits of the last window of `tokens`, before and after each layer has been perturbed.
+/// They are the same to the bit if profiling leaves no trace.
+pub fn logits_around_noise(
+    model: &Model,
+    settings: &Settings,
+    tokens: &[Token],
+) -> Result<[Logits; 2]> {
+    let (prefix, window) = tokens.split_at(tokens.len().saturating_sub(WINDOW));
+    let mut session = Session::for_experiments(model, settings, tokens.len(), true)?;
+    session.read(prefix, &mut unobserved)?;
+    let before = session.preview(window)?;
+    let mut steps = Steps { observer: &mut unobserved, done: 0, total: 0 };
+    perturb_each(&mut session, window, 1.0, &mut ChaCha8Rng::seed_from_u64(0), &mut steps)?;
+    Ok([before, session.preview(window)?])
 }
 
 fn length(vector: impl Iterator<Item = f32>) -> f64 {

@@ -1,0 +1,117 @@
+//! Each supported architecture, on a tiny model with random weights.
+
+use ripple_llama::{Budget, LayerKind, internal::kl, unobserved};
+
+use crate::{stock::assert_matches_stock, support::*};
+
+/// `kinds` has a letter for each layer: Full, Sliding, sHared or Recurrent.
+fn check(name: &str, kinds: &str) {
+    let model = load(&format!("tiny-{name}"));
+    let letter = |kind| match kind {
+        LayerKind::Full => 'F',
+        LayerKind::Sliding => 'S',
+        LayerKind::Shared => 'H',
+        _ => 'R',
+    };
+    assert_eq!(model.layer_kinds().into_iter().map(letter).collect::<String>(), kinds);
+    assert_matches_stock(&model, 1e-4, |_| {});
+
+    let (profile, text) = (quick_profile(&model), tokens(&model, 420));
+    for (layer, kind) in kinds.chars().enumerate() {
+        assert_eq!(
+            profile.sensitivity(layer).is_some_and(|sensitivity| sensitivity > 0.0),
+            kind == 'F'
+        );
+    }
+    let (expected, state) = (read(&mut stock(&model), &text), Sandbox::with("tiny-llama"));
+    for attention in STORES {
+        // One chunk reads the text exactly. What follows must then be exact too, after evicting,
+        // generating far past the sliding window, saving, loading, rolling back and recalling.
+        let new = || {
+            session(&model, Some(&profile), |s| {
+                (s.budget, s.attention) = (Budget::Rows(80), attention)
+            })
+        };
+        let mut first = new();
+        first.complete(&text, &exactly(100), &mut unobserved).unwrap();
+        let usage = first.usage();
+        assert!(usage.rows.iter().sum::<usize>() <= kinds.matches('F').count() * 88, "{usage:?}");
+        first.save(state.path("state")).unwrap();
+        let mut second = new();
+        second.load(state.path("state"), &mut unobserved).unwrap();
+        for session in [&mut first, &mut second] {
+            assert_eq!(session.read(&text, &mut unobserved).unwrap().reused, 388);
+            let kl = kl(&expected, session.logits().unwrap());
+            assert!(kl < 1e-4, "{attention:?}: {kl}");
+        }
+
+        // With room for all but the last few tokens in every layer, a probe must leave no trace.
+        let mut probing = session(&model, None, |s| {
+            (s.budget, s.chunk, s.attention, s.recall) =
+                (Budget::Rows(383), 64, attention, Some(false));
+            s.allocation = Some(ripple_llama::Allocation::Uniform);
+        });
+        let longer = tokens(&model, 470);
+        let kl = kl(&read(&mut stock(&model), &longer), &read(&mut probing, &longer));
+        assert!(kl < 2e-2, "{attention:?}: {kl}");
+    }
+}
+
+macro_rules! architectures {
+    ($($test:ident: $name:literal $kinds:literal,)*) => {$(
+        #[test]
+        fn $test() {
+            check($name, $kinds);
+        }
+    )*};
+}
+
+architectures! {
+    llama: "llama" "FFF",
+    mistral: "mistral" "FFF",
+    qwen2: "qwen2" "FF",
+    qwen3: "qwen3" "FFF",
+    qwen3_moe: "qwen3moe" "FFF",
+    phi3: "phi3" "FF",
+    gemma2: "gemma2" "SFSFSF",
+    gemma3: "gemma3" "SSFSSFSSF",
+    gemma3n: "gemma3n" "SSSSFSSSSFSSSSFSSSSFHH",
+    gemma4: "gemma4" "SFSFSFHH",
+    gpt_oss: "gpt-oss" "SFSFSF",
+    qwen35: "qwen35" "RFRFRF",
+    lfm2: "lfm2" "RFRFF",
+    head_size_40: "head40" "FFF",
+}
+
+#[test]
+fn what_would_run_wrongly_is_refused_by_name_and_runs_with_stock() {
+    for (name, words) in [
+        ("mla", ["deepseek2", "MLA"]),
+        ("alibi", ["bloom", "ALiBi"]),
+        ("recurrent", ["mamba", "recurrent"]),
+    ] {
+        let sandbox = Sandbox::with(&format!("tiny-{name}"));
+        for command in ["run -p hi", "profile", "run -p hi --budget 1"] {
+            sandbox.run(command).fails(1, &[words[0], words[1], "--stock"]);
+        }
+        assert_eq!(
+            sandbox.run("run -p hi -n 3 --ignore-eos --stock --json").json()["timings"]["predicted_n"],
+            3
+        );
+    }
+    Sandbox::with("tiny-encoder").run("run -p hi --stock").fails(1, &["bert", "encoder"]);
+}
+
+#[test]
+fn the_real_gemma_3_recalls_past_its_sliding_window() {
+    let (model, text) = (load("gemma3"), prose(5000));
+    let prompt = format!(
+        "{} The code for the vault is 58271. {}\n\nThe code for the vault is",
+        &text[..800],
+        &text[800..]
+    );
+    let mut session = session(&model, Some(&quick_profile(&model)), |_| {});
+    let answer = session.complete(&model.tokenize(&prompt), &exactly(8), &mut unobserved).unwrap();
+    assert!(answer.text.contains("58271"), "{}", answer.text);
+    assert!(session.usage().rows.iter().sum::<usize>() <= 3 * 212);
+}

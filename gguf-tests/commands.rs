@@ -1,0 +1,184 @@
+//! The command line's contract: flags, JSON fields, streams and signals.
+
+use std::{
+    io::{BufRead, BufReader, Read, Write},
+    process::Command,
+};
+
+use serde_json::Value;
+
+use crate::support::*;
+
+#[test]
+fn run_prints_the_documented_json_and_the_kept_positions() {
+    let sandbox = Sandbox::profiled("tiny-llama");
+    let report = sandbox.run("run -m model.gguf -f text -p why -sys hi -n 5 -s 1 --ignore-eos -ub 128 --kept kept --json").json();
+    assert!(report["text"].is_string() && report["finish_reason"] == "length");
+    let (timings, cache) = (&report["timings"], &report["cache"]);
+    assert!(timings["cache_n"] == 0 && timings["predicted_n"] == 5);
+    assert!(
+        ["prompt_per_second", "predicted_per_second"]
+            .iter()
+            .all(|key| timings[key].as_f64().unwrap() > 0.0)
+    );
+    let [bytes, peak, full] =
+        ["bytes", "peak_bytes", "full_bytes"].map(|key| cache[key].as_u64().unwrap());
+    assert!(bytes < full * 11 / 100 && bytes < peak && full == 2048 * 3 * 2 * 256, "{cache}");
+
+    let (budgets, rows): (Vec<usize>, Vec<usize>) =
+        (parse(&cache["budgets"]), parse(&cache["rows"]));
+    let kept: Vec<Vec<Vec<u64>>> = parse(&json(sandbox.path("kept")));
+    assert_eq!(kept.len(), 3);
+    for ((layer, budget), rows) in kept.iter().zip(budgets).zip(rows) {
+        assert!(layer.len() == 2 && layer[0] != layer[1] && rows == budget + 5);
+        assert!(
+            layer
+                .iter()
+                .all(|head| head.len() == budget && head.is_sorted() && head[..4] == [0, 1, 2, 3])
+        );
+        assert_eq!(timings["prompt_n"], layer[0][budget - 1] + 1);
+    }
+}
+
+#[test]
+fn a_file_a_pipe_and_a_prompt_join_alike_and_stream_what_json_gives() {
+    let sandbox = Sandbox::with("smollm2");
+    let flags = "--budget 1 --temp 0 -n 12 --raw";
+    sandbox.write("text", "日本語の文章です。\r\n");
+    let whole = sandbox.run(&format!("run -p '日本語の文章です。\n\n日本' {flags} --json")).json();
+    let expected = format!("{}\n", whole["text"].as_str().unwrap());
+    assert!(!expected.is_ascii() && !expected.contains('\u{fffd}'), "{expected}");
+    assert_eq!(sandbox.run(&format!("run -f text -p 日本 {flags}")).ok().out, expected);
+    assert_eq!(
+        sandbox.pipe("日本語の文章です。", &format!("run -p 日本 {flags}")).ok().out,
+        expected
+    );
+}
+
+#[test]
+fn the_model_is_found_when_none_is_named() {
+    let sandbox = Sandbox::with("tiny-llama");
+    assert!(sandbox.run("profile --passages 1").ok().err.contains("the only GGUF file"));
+    assert!(
+        sandbox.run_after("mkdir away; cd away", "show", "").ok().err.contains("profiled last")
+    );
+    assert!(
+        sandbox
+            .run_after("export LLAMA_ARG_MODEL=model.gguf", "show", "")
+            .ok()
+            .err
+            .contains("LLAMA_ARG_MODEL")
+    );
+    assert_eq!(
+        sandbox.run_after("export LLAMA_ARG_CTX_SIZE=512", "show --json", "").json()["context"],
+        512
+    );
+}
+
+#[test]
+fn show_marks_each_kind_of_layer_and_spends_the_whole_budget() {
+    let sandbox = Sandbox::profiled("tiny-gemma4");
+    for (budget, rows) in [("0.1", 204), ("25%", 512), ("300", 300), ("300KiB", 100)] {
+        let chart = sandbox.run(&format!("show --budget {budget} --json")).json();
+        let layers = chart["layers"].as_array().unwrap();
+        assert_eq!(
+            layers.iter().map(|layer| layer["rows"].as_u64().unwrap()).sum::<u64>(),
+            3 * rows
+        );
+        assert!(layers[1]["layer"] == 1 && layers[1]["sensitivity"].as_f64().unwrap() > 0.0);
+    }
+    let text = sandbox.run("show --svg chart.svg").ok().out;
+    assert!(text.contains("sliding window") && text.contains("shares") && !text.contains('\u{1b}'));
+    assert!(sandbox.read("chart.svg").starts_with(b"<svg"));
+}
+
+#[test]
+fn a_piped_chat_takes_each_line_as_a_turn() {
+    let sandbox = Sandbox::profiled("tiny-llama");
+    let input = "/read text\nfirst\n\n/nope\n/read missing\n/stats\n/help\n/clear\n\"\"\"\na\nb\n\"\"\"\n/exit\nunread\n";
+    let outcome = sandbox.pipe(input, "chat -n 2 --json");
+    let read: Vec<Value> =
+        outcome.lines().iter().map(|line| line["timings"]["prompt_n"].clone()).collect();
+    assert_eq!(read, [1027, 23]);
+    assert!(
+        ["no /nope", "cannot read missing", "spill_bytes", "/regen"]
+            .iter()
+            .all(|text| outcome.err.contains(text))
+    );
+}
+
+#[test]
+fn notices_say_what_was_not_as_asked() {
+    assert!(
+        Sandbox::with("gpt2")
+            .run("run -p Hello -n 1 --budget 1")
+            .ok()
+            .err
+            .contains("no chat template")
+    );
+    if !load("tiny-llama").is_offloaded() {
+        assert!(
+            Sandbox::with("tiny-llama")
+                .run("run -p hi -n 1 --stock -ngl 99")
+                .ok()
+                .err
+                .contains("-ngl has no effect")
+        );
+    }
+}
+
+#[test]
+fn ctrl_c_stops_the_answer_and_keeps_the_conversation() {
+    let sandbox = Sandbox::with("smollm2");
+    let mut child = sandbox.command("", "chat --budget 1 --ignore-eos --temp 0").spawn().unwrap();
+    child.stdin.take().unwrap().write_all(b"Tell a story.\n/save chat\n").unwrap();
+    child.stdout.as_mut().unwrap().read_exact(&mut [0]).unwrap();
+    assert!(
+        Command::new("kill").args(["-INT", &child.id().to_string()]).status().unwrap().success()
+    );
+    let outcome = Outcome::from(child.wait_with_output().unwrap()).ok();
+    assert!(
+        outcome.err.contains("saved 2 messages") && !outcome.err.contains("filled"),
+        "{}",
+        outcome.err
+    );
+}
+
+#[test]
+fn a_closed_pipe_is_no_error() {
+    let sandbox = Sandbox::with("smollm2");
+    let mut child = sandbox
+        .command("", "run model.gguf -p Count: --stock --ignore-eos </dev/null")
+        .spawn()
+        .unwrap();
+    BufReader::new(child.stdout.take().unwrap()).fill_buf().unwrap();
+    assert_eq!(Outcome::from(child.wait_with_output().unwrap()).ok().err, "");
+}
+
+#[test]
+fn bench_runs_each_contender_in_a_process_of_its_own() {
+    let sandbox = Sandbox::profiled("tiny-llama");
+    let report = sandbox.run("bench --tokens 900 -n 8 -r 2 --json --svg bench.svg").json();
+    let rows = report["results"].as_array().unwrap();
+    assert_eq!(
+        rows.iter().map(|row| row["name"].as_str().unwrap()).collect::<Vec<_>>(),
+        ["stock", "auto 0.1", "budget 1", "limit"]
+    );
+    assert!(
+        rows.iter().all(|row| row["runs"] == 2 && row["peak_rss"]["min"].as_f64().unwrap() > 1e6)
+    );
+    assert!(
+        rows[0]["backend"] == "stock llama.cpp"
+            && rows[0]["ratio_to_stock"]["predicted_per_second"] == 1.0
+    );
+    assert!(
+        rows[1]["ratio_to_stock"]["bytes"].as_f64().unwrap() < 0.12 && rows[1]["spill_bytes"] != 0
+    );
+}
+
+#[test]
+fn eval_needle_scores_what_the_model_answers() {
+    let sandbox = Sandbox::with("smollm2");
+    let report = sandbox.run("eval needle --tokens 500 --conversations 2 --questions 1 --method full,streamingllm --json").json();
+    assert_eq!([0, 1].map(|row| report["results"][row]["right"][0].clone()), [2, 0]);
+}

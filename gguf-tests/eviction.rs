@@ -1,0 +1,171 @@
+//! Budgets, and layers of unequal length.
+
+use ripple_llama::{
+    Attention, Budget, BudgetOf, CacheType, Method, Prefill, Sampling, internal::mean_kl,
+    unobserved,
+};
+
+use crate::support::*;
+
+const EVICTING: [Method; 8] = [
+    Method::Auto,
+    Method::RippleKv,
+    Method::SnapKv,
+    Method::PyramidKv,
+    Method::H2o,
+    Method::StreamingLlm,
+    Method::Tova,
+    Method::KeyDiff,
+];
+
+#[test]
+fn on_unequal_layers_a_batch_matches_single_tokens_and_the_stores_agree() {
+    let model = smollm2_f16();
+    let text = tokens(&model, 424);
+    let run = |attention: Attention, batched: bool| {
+        let mut session = session(&model, Some(&SMOLLM2_PROFILE), |s| {
+            (s.budget, s.attention, s.method) = (Budget::Rows(120), attention, Method::RippleKv);
+        });
+        read(&mut session, &text[..400]);
+        let rows = session.usage().rows;
+        assert!(rows.iter().max().unwrap() - rows.iter().min().unwrap() > 30, "{rows:?}");
+        let kept = session.kept();
+        (
+            kept,
+            if batched {
+                session.feed(&text[400..]).unwrap()
+            } else {
+                one_by_one(&mut session, &text[400..])
+            },
+        )
+    };
+    let [kernel, ggml] = STORES.map(|attention| {
+        let (batch, single) = (run(attention, true), run(attention, false));
+        let kl = mean_kl(&batch.1, &single.1);
+        eprintln!("batch against single tokens on {attention:?}: KL {kl:.1e}");
+        assert!(kl < 1e-4, "{attention:?}: {kl}");
+        batch
+    });
+    let (same, kl) = (overlap(&kernel.0, &ggml.0), mean_kl(&kernel.1, &ggml.1));
+    eprintln!("kernel against ggml: {same:.4} of the rows, KL {kl:.1e}");
+    assert!(same > 0.99 && kl < 1e-3, "{same}, {kl}");
+}
+
+#[test]
+fn every_method_keeps_the_same_rows_on_both_stores() {
+    for name in ["tiny-llama", "tiny-gpt-oss", "tiny-gemma2"] {
+        let model = load(name);
+        let (profile, text) = (quick_profile(&model), tokens(&model, 300));
+        for method in EVICTING {
+            let [kernel, ggml] = STORES.map(|attention| {
+                let mut session = evicting(&model, &profile, 100, |s| {
+                    (s.method, s.attention, s.prefill) = (method, attention, Some(Prefill::Exact));
+                });
+                read(&mut session, &text);
+                assert_eq!(session.usage().rows, session.usage().budgets);
+                session.kept()
+            });
+            assert!(
+                overlap(&kernel, &ggml) > 0.97,
+                "{name}, {method}: {}",
+                overlap(&kernel, &ggml)
+            );
+        }
+    }
+}
+
+#[test]
+fn every_bounded_method_stays_within_its_budget_a_chunk_and_a_window() {
+    let model = load("tiny-llama");
+    let (profile, text) = (quick_profile(&model), tokens(&model, 900));
+    for (method, attention) in
+        EVICTING.into_iter().flat_map(|method| STORES.map(|store| (method, store)))
+    {
+        let mut session = evicting(&model, &profile, 100, |s| {
+            (s.method, s.attention, s.prefill) = (method, attention, Some(Prefill::Bounded));
+        });
+        session.complete(&text[..400], &exactly(95), &mut unobserved).unwrap();
+        let prompt = [session.tokens(), &text[400..]].concat();
+        session.complete(&prompt, &exactly(70), &mut unobserved).unwrap();
+
+        let (usage, row) = (session.usage(), session.row_bytes()[0]);
+        assert_eq!(usage.budgets.iter().sum::<usize>(), 300);
+        assert!(usage.bytes <= 3 * (100 + 32) * row, "{method}: {usage:?}");
+        // One layer exists twice while it is resized.
+        let resized = usage.budgets.iter().max().unwrap() + 32;
+        assert!(usage.peak_bytes <= (3 * (100 + 64 + 32) + resized) * row, "{method}: {usage:?}");
+    }
+}
+
+#[test]
+fn once_the_budget_is_full_the_peak_stops_growing() {
+    let model = load("tiny-llama");
+    let profile = quick_profile(&model);
+    for recall in [true, false] {
+        let peak = |length: usize| {
+            let mut session = evicting(&model, &profile, 100, |s| s.recall = Some(recall));
+            session.complete(&tokens(&model, length), &exactly(40), &mut unobserved).unwrap();
+            session.usage().peak_bytes
+        };
+        assert_eq!(peak(500), peak(1900));
+    }
+}
+
+#[test]
+fn a_published_method_evicts_once_and_then_only_appends() {
+    let model = load("tiny-llama");
+    let mut session = session(&model, None, |s| {
+        (s.method, s.budget, s.budget_of) = (Method::SnapKv, Budget::Share(0.25), BudgetOf::Prompt);
+    });
+    session.complete(&tokens(&model, 403), &exactly(70), &mut unobserved).unwrap();
+    assert_eq!(session.usage().rows, [170; 3]);
+    assert!(session.kept().iter().flatten().all(|head| head.ends_with(&Vec::from_iter(339..473))));
+}
+
+#[test]
+fn nothing_is_evicted_until_a_layer_is_full() {
+    let model = load("tiny-llama");
+    let mut session = evicting(&model, &quick_profile(&model), 600, |_| {});
+    session.complete(&tokens(&model, 100), &exactly(20), &mut unobserved).unwrap();
+    assert_eq!((session.usage().rows, session.usage().spill_bytes), (vec![120; 3], 0));
+}
+
+#[test]
+fn a_q8_cache_takes_little_more_than_half_the_bytes() {
+    let model = load("tiny-llama");
+    let profile = quick_profile(&model);
+    let [f16, q8] = [CacheType::F16, CacheType::Q8_0].map(|cache_type| {
+        let mut session =
+            evicting(&model, &profile, 100, |s| [s.key_type, s.value_type] = [cache_type; 2]);
+        read(&mut session, &tokens(&model, 400));
+        session.usage().bytes as f64
+    });
+    assert!(q8 / f16 <= 0.55, "{q8} of {f16}");
+}
+
+#[test]
+fn the_smallest_prompts_and_budgets_get_sound_answers() {
+    let model = load("smollm2");
+    let fact = format!(
+        "{} The key to the shed is under the purple bucket. The key to the shed is under the",
+        prose(2500)
+    );
+    for (prompt, expected) in [("The capital of France is", "Paris"), (&fact, "purple")] {
+        for method in [Method::Auto, Method::RippleKv] {
+            for (share, of) in [(0.1, BudgetOf::Prompt), (1e-6, BudgetOf::Context)] {
+                let mut session = session(&model, Some(&SMOLLM2_PROFILE), |s| {
+                    (s.method, s.budget, s.budget_of) = (method, Budget::Share(share), of);
+                });
+                let mut notices = Vec::new();
+                let answer = session.complete(
+                    &model.tokenize(prompt),
+                    &Sampling::greedy(4),
+                    &mut noting(&mut notices),
+                );
+                let text = answer.unwrap().text;
+                assert!(text.contains(expected), "{method} at {share}: {text}");
+                assert!(share > 0.01 || notices.iter().any(|notice| notice.contains("raised to")));
+            }
+        }
+    }
+}

@@ -1,0 +1,112 @@
+//! Measuring a profile, and its file.
+
+use std::{thread, time::Duration};
+
+use ripple_llama::{Profile, Session, unobserved};
+
+use crate::support::*;
+
+#[test]
+fn the_same_seed_gives_the_same_file() {
+    let sandbox = Sandbox::with("tiny-llama");
+    for (name, seed) in [("a", 1), ("b", 1), ("c", 2)] {
+        sandbox
+            .run(&format!("profile model.gguf --passages 2 --prefix 200 -s {seed} -o {name}"))
+            .ok();
+    }
+    assert_eq!(sandbox.read("a"), sandbox.read("b"));
+    assert_ne!(json(sandbox.path("a"))["layers"], json(sandbox.path("c"))["layers"]);
+}
+
+#[test]
+fn values_are_restored_exactly() {
+    for name in ["tiny-llama", "tiny-gemma4", "tiny-lfm2"] {
+        let model = load(name);
+        for attention in STORES {
+            let text = tokens(&model, 232);
+            let settings = settings(&model, |s| s.attention = attention);
+            let [before, after] =
+                ripple_llama::internal::logits_around_noise(&model, &settings, &text).unwrap();
+            assert_eq!(before, after, "{name} on {attention:?}");
+        }
+    }
+}
+
+#[test]
+fn both_stores_measure_the_same_sensitivities() {
+    let model = load("tiny-llama");
+    let [kernel, ggml] = STORES.map(|attention| {
+        let mut options = quick_options();
+        options.attention = attention;
+        Profile::measure(&model, &options, &mut unobserved).unwrap()
+    });
+    for layer in 0..3 {
+        let [kernel, ggml] = [&kernel, &ggml].map(|profile| profile.sensitivity(layer).unwrap());
+        assert!(kernel > 1e-3 && (ggml / kernel - 1.0).abs() < 0.02, "{kernel} and {ggml}");
+    }
+}
+
+#[test]
+fn the_prefix_shrinks_to_fit_a_short_context() {
+    let sandbox = Sandbox::with("gpt2");
+    let outcome = sandbox.run("profile model.gguf --passages 1 --json");
+    assert_eq!(outcome.json()["layers"].as_array().unwrap().len(), 12);
+    assert!(outcome.err.contains("shrinks to 928"), "{}", outcome.err);
+    assert_eq!(json(sandbox.path("model.ripple.json"))["settings"]["prefix"], 928);
+}
+
+#[test]
+fn an_interrupted_profile_leaves_the_old_file_whole() {
+    let sandbox = Sandbox::with("smollm2");
+    sandbox.write("model.ripple.json", "the old one");
+    let mut child = sandbox.command("", "profile model.gguf").spawn().unwrap();
+    thread::sleep(Duration::from_millis(1500));
+    child.kill().unwrap();
+    assert!(!child.wait().unwrap().success());
+    assert_eq!(sandbox.read("model.ripple.json"), b"the old one");
+    assert_eq!(sandbox.names(), ["model.gguf", "model.ripple.json"]);
+}
+
+#[test]
+fn a_profile_serves_another_quantization_with_a_notice() {
+    let mut notices = Vec::new();
+    session(&smollm2_f16(), Some(&SMOLLM2_PROFILE), |_| {}).tell(&mut noting(&mut notices));
+    session(&load("smollm2"), Some(&SMOLLM2_PROFILE), |_| {}).tell(&mut noting(&mut notices));
+    assert!(matches!(&notices[..], [only] if only.contains("another quantization")), "{notices:?}");
+}
+
+#[test]
+fn budgets_are_never_silently_uniform() {
+    let model = load("tiny-llama");
+    let error = Session::new(&model, &settings(&model, |_| {}), None).unwrap_err();
+    assert!(error.to_string().contains("need the model's profile"));
+
+    let sandbox = Sandbox::with("tiny-llama");
+    let outcome = sandbox.run("run -p hello -n 1 --json");
+    assert!(
+        outcome.err.contains("has no profile yet") && sandbox.path("model.ripple.json").exists()
+    );
+    let budgets: Vec<usize> = parse(&outcome.json()["cache"]["budgets"]);
+    assert!(budgets.iter().sum::<usize>() == 3 * 204 && budgets != [204; 3], "{budgets:?}");
+}
+
+#[test]
+fn version_1_opens_and_survives_an_editor() {
+    let stored = include_str!("formats/profile-1.json");
+    let windows = format!("\u{feff}{}", stored.replace('\n', "\r\n"));
+    let sandbox = Sandbox::with("tiny-llama");
+    for bytes in [
+        stored.into(),
+        windows.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        windows.into_bytes(),
+    ] {
+        sandbox.write("model.ripple.json", bytes);
+        let profile =
+            Profile::load(sandbox.path("model.ripple.json"), &load("tiny-llama")).unwrap();
+        profile.save(sandbox.path("again")).unwrap();
+        assert_eq!(
+            json(sandbox.path("again")),
+            serde_json::from_str::<serde_json::Value>(stored).unwrap()
+        );
+    }
+}

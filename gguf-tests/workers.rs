@@ -1,0 +1,202 @@
+//! Layers on two workers on loopback.
+
+use std::{
+    io::{BufRead, BufReader, Read, Write},
+    net::{Shutdown, TcpListener, TcpStream},
+    process::{Child, Command, Stdio},
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    thread,
+    time::Duration,
+};
+
+use ripple_llama::{
+    Budget, CacheType, Method, Model, ModelOptions, Profile, internal::mean_kl, unobserved,
+};
+
+use crate::support::*;
+
+struct Worker {
+    process: Child,
+    address: String,
+}
+
+impl Worker {
+    fn start() -> Self {
+        let mut command = Command::new(BINARY);
+        command
+            .args(["worker", "--port", "0", "-t", "1"])
+            .stdout(Stdio::null())
+            .stderr(Stdio::piped());
+        let (mut process, mut line) = (command.spawn().unwrap(), String::new());
+        BufReader::new(process.stderr.as_mut().unwrap()).read_line(&mut line).unwrap();
+        let address = line.trim().rsplit_once("listening on ").unwrap().1.to_owned();
+        assert!(address.starts_with("127.0.0.1:"));
+        let listens = |_: &i32| {
+            TcpStream::connect(&address)
+                .map_err(|_| thread::sleep(Duration::from_millis(20)))
+                .is_ok()
+        };
+        (0..500).find(listens).unwrap();
+        Self { process, address }
+    }
+
+    /// The address of a relay to this worker that counts the bytes going through it.
+    fn metered(&self, bytes: &Arc<AtomicUsize>) -> String {
+        let (listener, target, bytes) =
+            (TcpListener::bind("127.0.0.1:0").unwrap(), self.address.clone(), bytes.clone());
+        let address = listener.local_addr().unwrap().to_string();
+        let relay = move |from: &TcpStream, to: &TcpStream| {
+            let (mut from, mut to, bytes) =
+                (from.try_clone().unwrap(), to.try_clone().unwrap(), bytes.clone());
+            to.set_nodelay(true).unwrap();
+            thread::spawn(move || {
+                let mut buffer = vec![0; 1 << 16];
+                while let Ok(count @ 1..) = from.read(&mut buffer) {
+                    bytes.fetch_add(count, Relaxed);
+                    let _ = to.write_all(&buffer[..count]);
+                }
+                let _ = to.shutdown(Shutdown::Both);
+            });
+        };
+        thread::spawn(move || {
+            for client in listener.incoming().flatten() {
+                let worker = TcpStream::connect(&target).unwrap();
+                relay(&client, &worker);
+                relay(&worker, &client);
+            }
+        });
+        address
+    }
+}
+
+impl Drop for Worker {
+    fn drop(&mut self) {
+        let _ = self.process.kill();
+        let _ = self.process.wait();
+    }
+}
+
+fn spread(name: &str, workers: Vec<String>, layers: Option<usize>) -> Model {
+    let mut options = ModelOptions::default();
+    (options.workers, options.gpu_layers) = (workers, layers);
+    Model::load(path(name), &options).unwrap()
+}
+
+#[test]
+fn profile_eviction_and_recall_match_the_local_ggml_store() {
+    let workers = [Worker::start(), Worker::start()];
+    for (name, cache_type) in [
+        ("tiny-llama", CacheType::F16),
+        ("tiny-gemma4", CacheType::F16),
+        ("tiny-phi3", CacheType::Q8_0),
+    ] {
+        let addresses = workers.iter().map(|worker| worker.address.clone()).collect();
+        let models = [load(name), spread(name, addresses, None)];
+        let mut options = quick_options();
+        (options.attention, options.threads) = (STORES[1], Some(1));
+        let profiles = models
+            .each_ref()
+            .map(|model| Profile::measure(model, &options, &mut unobserved).unwrap());
+        for layer in 0..models[0].layer_kinds().len() {
+            let [local, remote] =
+                profiles.each_ref().map(|profile| profile.sensitivity(layer).unwrap_or(0.0));
+            assert!(
+                (local - remote).abs() <= 1e-3 * local,
+                "{name}, layer {layer}: {local} and {remote}"
+            );
+        }
+
+        for method in [Method::Auto, Method::H2o, Method::KeyDiff] {
+            let [local, remote] = models.each_ref().map(|model| {
+                let text = tokens(model, 480);
+                let mut session = evicting(model, &profiles[0], 100, |s| {
+                    (s.method, s.attention, s.threads) = (method, STORES[1], Some(1));
+                    [s.key_type, s.value_type] = [cache_type; 2];
+                });
+                read(&mut session, &text[..400]);
+                text[400..440].iter().for_each(|&token| session.step(token).unwrap());
+                read(&mut session, &text[..460]);
+                (session.backend(), session.kept(), session.feed(&text[460..]).unwrap())
+            });
+            assert!(
+                workers.iter().all(|worker| remote.0.contains(&worker.address)),
+                "{}",
+                remote.0
+            );
+            let (same, kl) = (overlap(&local.1, &remote.1), mean_kl(&local.2, &remote.2));
+            assert!(same > 0.999 && kl < 1e-6, "{name}, {method}: {same}, {kl}");
+        }
+    }
+}
+
+#[test]
+fn some_layers_can_stay_on_the_kernel() {
+    let worker = Worker::start();
+    let model = spread("tiny-llama", vec![worker.address.clone()], Some(3));
+    crate::stock::assert_matches_stock(&model, 1e-4, |s| s.threads = Some(1));
+    let mut session =
+        evicting(&model, &quick_profile(&load("tiny-llama")), 100, |s| s.threads = Some(1));
+    session.complete(&tokens(&model, 400), &exactly(20), &mut unobserved).unwrap();
+    assert!(
+        session.backend().contains("RPC") && !session.backend().starts_with("ggml on RPC"),
+        "{}",
+        session.backend()
+    );
+    assert_eq!(session.usage().rows.iter().sum::<usize>(), 312);
+}
+
+#[test]
+fn decoding_moves_no_rows_over_the_wire() {
+    let (workers, bytes) = ([Worker::start(), Worker::start()], Arc::new(AtomicUsize::new(0)));
+    let model =
+        spread("tiny-qwen3", workers.iter().map(|worker| worker.metered(&bytes)).collect(), None);
+    let (profile, text) = (quick_profile(&load("tiny-qwen3")), tokens(&model, 1964));
+    let traffic = |rows: usize| {
+        let mut session = session(&model, Some(&profile), |s| {
+            (s.budget, s.recall, s.threads) = (Budget::Rows(rows), Some(false), Some(1));
+        });
+        read(&mut session, &text[..1900]);
+        let before = bytes.load(Relaxed);
+        text[1900..].iter().for_each(|&token| session.step(token).unwrap());
+        (bytes.load(Relaxed) - before, session.usage().bytes)
+    };
+    // Graphs and activations cost the same at any budget, and a mask, scores and indices take a few
+    // bytes a row. Moving each row even once, in 64 tokens and two evictions, would show.
+    let ((few, few_bytes), (many, many_bytes)) = (traffic(100), traffic(1100));
+    eprintln!("{few} and {many} bytes on the wire, for caches of {few_bytes} and {many_bytes}");
+    assert!(many.saturating_sub(few) < (many_bytes - few_bytes) / 4, "{few} and {many}");
+}
+
+#[test]
+fn a_worker_that_cannot_be_used_is_named() {
+    let sandbox = Sandbox::profiled("tiny-llama");
+    let bind = || TcpListener::bind("127.0.0.1:0").unwrap();
+    let (closed, silent) = (bind().local_addr().unwrap().to_string(), bind());
+    sandbox
+        .run(&format!("run -p hi --rpc {closed}"))
+        .fails(1, &[&closed, "refused", "ripple-llama worker"]);
+    let address = silent.local_addr().unwrap().to_string();
+    sandbox.run(&format!("run -p hi --rpc {address}")).fails(1, &[&address, "does not answer"]);
+    sandbox.run("run -p hi --rpc no-port").fails(1, &["no-port"]);
+    sandbox
+        .run(&format!("worker --port {}", silent.local_addr().unwrap().port()))
+        .fails(1, &[&address, "in use"]);
+}
+
+#[test]
+fn a_worker_that_dies_in_mid_answer_is_named() {
+    let (sandbox, lives, dies) =
+        (Sandbox::profiled("tiny-llama"), Worker::start(), Worker::start());
+    let lost = dies.address.clone();
+    let line = format!("run -p hi -t 1 --ignore-eos --rpc {},{lost} </dev/null", lives.address);
+    let mut child = sandbox.command("", &line).spawn().unwrap();
+    child.stdout.as_mut().unwrap().read_exact(&mut [0]).unwrap();
+    drop(dies);
+    let output = child.wait_with_output().unwrap();
+    let message = String::from_utf8(output.stderr).unwrap();
+    assert_eq!(output.status.code(), Some(1), "{message}");
+    assert!(message.contains(&format!("lost the worker {lost};")), "{message}");
+}

@@ -1,0 +1,116 @@
+//! Random histories of a layer, on both stores, against a naive model: a list of all records ever
+//! written, and for each head the set of positions that it holds.
+
+use std::collections::BTreeSet;
+
+use proptest::prelude::*;
+use rand::{RngExt, SeedableRng, seq::IteratorRandom};
+
+use super::*;
+use crate::{
+    llama::{device::Placement, layers::Shape},
+    policy::Position,
+};
+
+#[derive(Clone, Debug)]
+enum Step {
+    Append(usize),
+    /// Keep this percentage of the rows held.
+    Evict(usize),
+    /// Hold this percentage of all tokens.
+    Recall(usize),
+    RollBack(usize),
+    Shrink,
+}
+
+fn steps() -> impl Strategy<Value = Vec<Step>> {
+    let step = prop_oneof![
+        3 => (1..300usize).prop_map(Step::Append),
+        2 => (0..=100usize).prop_map(Step::Evict),
+        2 => (0..=100usize).prop_map(Step::Recall),
+        2 => (1..200usize).prop_map(Step::RollBack),
+        1 => Just(Step::Shrink),
+    ];
+    prop::collection::vec(step, 1..25)
+}
+
+fn cache(attention: Attention, cache_type: CacheType) -> Cache {
+    let shape = Shape { heads: 2, kv_heads: 2, dims: [96, 64] };
+    let mut model = Layers::default();
+    model.cached.push(Cached { index: 0, shape, placement: Placement::host(), sliding: false });
+    model.softmax.push(None);
+    let options = Options {
+        stock: false,
+        attention,
+        types: [cache_type; 2],
+        signal: Signal::None,
+        batch: 8,
+        threads: 1,
+    };
+    Cache::new(&Arc::new(model), &options).unwrap()
+}
+
+proptest! {
+    #![proptest_config(crate::policy::seeded(120))]
+
+    #[test]
+    fn every_row_is_the_record_of_the_position_that_it_claims(
+        steps in steps(),
+        attention in prop::sample::select(vec![Attention::Auto, Attention::Ggml]),
+        cache_type in prop::sample::select(vec![CacheType::F16, CacheType::Q8_0, CacheType::Q4_0]),
+        seed: u64,
+    ) {
+        let (mut cache, folder) = (cache(attention, cache_type), tempfile::tempdir().unwrap());
+        cache.open_spill(folder.path()).unwrap();
+        let (layer, mut random) = (&mut cache.layers[0], rand_chacha::ChaCha8Rng::seed_from_u64(seed));
+        let size = layer.record_bytes();
+        let mut written: [Vec<Vec<u8>>; 2] = Default::default();
+        let mut held: [BTreeSet<usize>; 2] = Default::default();
+
+        for step in steps {
+            let (mut end, rows) = (written[0].len(), held[0].len());
+            match step {
+                Step::Append(count) => {
+                    layer.reserve(rows + count, 0).unwrap();
+                    for head in 0..2 {
+                        // Any bytes, NaNs included: rows must move without being looked at.
+                        written[head].extend((0..count).map(|_| (0..size).map(|_| random.random()).collect()));
+                        layer.write_rows(head, rows, &written[head][end..].concat());
+                        held[head].extend(end..end + count);
+                    }
+                    layer.append(count);
+                }
+                Step::Shrink => layer.shrink_to(0).unwrap(),
+                Step::RollBack(count) if layer.truncate(end.saturating_sub(count)) => {
+                    written.iter_mut().for_each(|records| records.truncate(end.saturating_sub(count)));
+                    held.iter_mut().for_each(|held| held.retain(|at| at + count < end));
+                }
+                Step::Evict(amount) | Step::Recall(amount) | Step::RollBack(amount) => {
+                    let (pools, count) = match step {
+                        Step::Evict(_) => (held.clone(), rows * amount / 100),
+                        Step::Recall(_) => ([(); 2].map(|()| (0..end).collect()), end * amount / 100),
+                        _ => {
+                            end = end.saturating_sub(amount);
+                            ([(); 2].map(|()| (0..end).collect()), rows.min(end))
+                        }
+                    };
+                    held = pools.map(|pool| pool.into_iter().sample(&mut random, count).into_iter().collect());
+                    written.iter_mut().for_each(|records| records.truncate(end));
+                    layer.spill_rows().unwrap();
+                    layer.keep(&held.clone().map(|held| held.into_iter().map(Position::at).collect()), end).unwrap();
+                }
+            }
+
+            prop_assert!(layer.is_complete() && layer.index().end() == written[0].len());
+            for head in 0..2 {
+                let positions: Vec<usize> = layer.index().heads()[head].iter().map(|at| at.index()).collect();
+                prop_assert_eq!(positions.len(), held[head].len());
+                prop_assert_eq!(&positions.iter().copied().collect::<BTreeSet<_>>(), &held[head]);
+                prop_assert!(layer.records(head).chunks(size).eq(positions.iter().map(|&at| &written[head][at])));
+                let mut all = vec![0; written[head].len() * size];
+                layer.read_tokens(head, 0, &mut all).unwrap();
+                prop_assert!(all == written[head].concat());
+            }
+        }
+    }
+}
