@@ -175,10 +175,3 @@ fn bench_runs_each_contender_in_a_process_of_its_own() {
         rows[1]["ratio_to_stock"]["bytes"].as_f64().unwrap() < 0.12 && rows[1]["spill_bytes"] != 0
     );
 }
-
-#[test]
-fn eval_needle_scores_what_the_model_answers() {
-    let sandbox = Sandbox::with("smollm2");
-    let report = sandbox.run("eval needle --tokens 500 --conversations 2 --questions 1 --method full,streamingllm --json").json();
-    assert_eq!([0, 1].map(|row| report["results"][row]["right"][0].clone()), [2, 0]);
-}

@@ -65,6 +65,7 @@ pub fn quick_profile(model: &Model) -> Profile {
 }
 
 /// A file of the public reference data. Without that, the test says that it is skipped.
+#[allow(clippy::explicit_write, reason = "the test harness would swallow eprintln!")]
 pub fn data(name: &str) -> Option<PathBuf> {
     let folder = std::env::var_os("RIPPLE_LLAMA_DATA");
     if folder.is_none() {

@@ -249,10 +249,19 @@ impl Layer {
     /// If that fails, the layer is as it was.
     pub fn keep(&mut self, wanted: &[Vec<Position>], end: usize) -> Result<()> {
         self.count_received()?;
-        let (index, origins) = self.index.arrange(wanted, end);
-        let recalled = self.fetch(&origins)?;
+        self.rearrange(self.index.arrange(wanted, end))
+    }
+
+    /// [`Self::keep`], with every row taken from the spill file. The rows' order decides how sums
+    /// round, and this way it does not depend on what was held before.
+    pub fn reload(&mut self, wanted: &[Vec<Position>]) -> Result<()> {
+        self.rearrange(RowIndex::new(wanted.len()).arrange(wanted, self.index.end()))
+    }
+
+    fn rearrange(&mut self, (index, origins): (RowIndex, Vec<Vec<Origin>>)) -> Result<()> {
+        let (recalled, end) = (self.fetch(&origins)?, index.end());
         self.reserve(index.len(), 0)?;
-        if self.len() > 0 && index.len() > 0 {
+        if origins.iter().flatten().any(|origin| matches!(origin, Origin::Row(_))) {
             self.move_rows(&origins)?;
         }
         for (head, first, records) in recalled {

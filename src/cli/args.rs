@@ -128,6 +128,23 @@ pub struct CacheArgs {
 }
 
 impl CacheArgs {
+    /// The flags that change what a model answers.
+    pub fn describe(&self) -> serde_json::Value {
+        fn name(value: Option<impl clap::ValueEnum>) -> Option<String> {
+            Some(value?.to_possible_value()?.get_name().into())
+        }
+        serde_json::json!({
+            "budget-of": name(self.budget_of),
+            "alloc": name(self.alloc),
+            "ratio": self.ratio,
+            "prefill": name(self.prefill),
+            "recall": self.recall,
+            "ctx-size": self.ctx_size,
+            "ubatch-size": self.ubatch_size.min(self.batch_size),
+            "cache-types": [self.cache_type_k, self.cache_type_v],
+        })
+    }
+
     /// With the default budget and method.
     pub fn settings(&self, model: &ModelArgs, budget_of: BudgetOf) -> Settings {
         let mut settings = Settings::default();

@@ -38,7 +38,8 @@ impl Session {
     pub(super) fn evict(&mut self, scope: Scope) -> Result<()> {
         self.since_eviction = 0;
         let Some(scorer) = self.plan.scorer else { return Ok(()) };
-        if scope == Scope::Held && !self.is_over_budget() {
+        let recalls = scope == Scope::Everything && self.cache().has_evicted();
+        if !matches!(scope, Scope::BeforeProbe(_)) && !recalls && !self.is_over_budget() {
             return Ok(());
         }
         let new_queries = self.tokens.len() - self.turn_start;
@@ -94,5 +95,10 @@ pub(super) fn evict_layer(
     heads.iter_mut().for_each(|rows| rows.retain(|row| row.position.index() < end));
     (scorer.score)(&mut heads, Text { end, recallable });
     let keep = |rows: &Vec<_>| select(rows, budget.min(end), scorer.protected, end);
-    layer.keep(&heads.iter().map(keep).collect::<Vec<_>>(), end)
+    let wanted: Vec<_> = heads.iter().map(keep).collect();
+    if scope == Scope::Everything && recallable {
+        layer.reload(&wanted)
+    } else {
+        layer.keep(&wanted, end)
+    }
 }

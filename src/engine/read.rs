@@ -48,14 +48,34 @@ impl Session {
         })
     }
 
+    /// Reads `prompt`, which extends [`Self::tokens`], as a question that came too late for the
+    /// last eviction. A method that only appends does just that.
+    pub(crate) fn follow_up(
+        &mut self,
+        prompt: &[Token],
+        observer: Observer<'_>,
+    ) -> Result<Reading> {
+        if self.plan.evicts_while_generating {
+            return self.read(prompt, observer);
+        }
+        let (started, reused) = (Instant::now(), self.tokens.len());
+        self.reserve_for_prompt(prompt.len(), false)?;
+        for chunk in prompt[reused..].chunks(self.plan.chunk) {
+            self.decode(chunk, Outputs::Last, false)?;
+        }
+        Ok(Reading { reused, read: prompt.len() - reused, time: started.elapsed() })
+    }
+
     /// How much of `prompt` need not be read.
     fn reusable(&self, prompt: &[Token]) -> usize {
         let shared = self.tokens.iter().zip(prompt).take_while(|(old, new)| old == new).count();
         if shared == self.tokens.len() && shared < prompt.len() {
             return shared;
         }
-        // One token gives the logits. Recall needs the whole question, which may be shared too.
-        let again = if self.recalls() { WINDOW } else { 1 };
+        // Recall needs the whole question, even if that is shared. And a prompt that comes again
+        // should get the same logits: a single token would go through other kernels, and round
+        // differently.
+        let again = if self.recalls() || shared == prompt.len() { WINDOW } else { 0 };
         shared.min(prompt.len().saturating_sub(again))
     }
 
@@ -99,7 +119,7 @@ impl Session {
             }
         }
 
-        self.evict(if self.recalls() { Scope::Everything } else { Scope::Held })?;
+        self.evict(if self.cache().has_spill() { Scope::Everything } else { Scope::Held })?;
         let step = self.plan.step();
         self.cache_mut()
             .layers

@@ -4,6 +4,9 @@
 
 pub mod bench;
 mod contender;
+pub mod kl;
+pub mod layers;
+pub mod longbench;
 pub mod needle;
 pub mod summary;
 

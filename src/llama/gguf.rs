@@ -10,7 +10,10 @@ use std::{
 
 use llama_cpp_sys_2 as sys;
 
-use super::{c_path, log, string, tensor::Kind};
+use super::{
+    c_path, log, string,
+    tensor::{Kind, values_in},
+};
 use crate::{Error, Result};
 
 const DOWNLOAD_AGAIN: &str = "download it again";
@@ -21,6 +24,7 @@ pub struct TensorEntry {
     pub kind: Kind,
     pub offset: u64,
     pub size: u64,
+    pub elements: u64,
 }
 
 /// The metadata and the table of tensors of one file, which was found to be whole.
@@ -111,6 +115,10 @@ impl Header {
                 offset: (sys::gguf_get_data_offset(raw) as u64)
                     .saturating_add(sys::gguf_get_tensor_offset(raw, index) as u64),
                 size: sys::gguf_get_tensor_size(raw, index) as u64,
+                elements: values_in(
+                    sys::gguf_get_tensor_type(raw, index),
+                    sys::gguf_get_tensor_size(raw, index) as u64,
+                ),
             })
         }
     }

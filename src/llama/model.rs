@@ -87,6 +87,12 @@ impl Model {
         self.vocab().with_bos(self.vocab().plain(text))
     }
 
+    /// Tells this quantization of this model from all others.
+    #[doc(hidden)]
+    pub fn weights_fingerprint(&self) -> &str {
+        &self.fingerprint.weights
+    }
+
     /// Whether any layer is on a GPU or a worker.
     #[doc(hidden)]
     pub fn is_offloaded(&self) -> bool {

@@ -216,13 +216,28 @@ pub fn copy_rows(from: Tensor<'_>, to: Tensor<'_>, rows: usize) -> Result<()> {
     Ok(())
 }
 
-/// Turns the bytes of one row of type `kind` into floats.
+/// The bytes of `values` values, which are whole blocks.
+pub fn row_bytes(kind: Kind, values: usize) -> usize {
+    // SAFETY: only computes a size, of a type that ggml gave us.
+    unsafe { sys::ggml_row_size(kind, values as i64) }
+}
+
+/// The values in `bytes` bytes.
+pub fn values_in(kind: Kind, bytes: u64) -> u64 {
+    // SAFETY: as above.
+    unsafe { bytes / sys::ggml_type_size(kind).max(1) as u64 * sys::ggml_blck_size(kind) as u64 }
+}
+
+/// Turns the bytes of one row of type `kind` into floats. A type that is no number gives zeros.
 pub fn dequantize(kind: Kind, row: &[u8], out: &mut [f32]) {
-    // SAFETY: the lengths are checked, and every cache type has `to_float`.
+    assert_eq!(row.len(), row_bytes(kind, out.len()));
+    // SAFETY: the traits are static, and the lengths have been checked.
     unsafe {
-        assert_eq!(row.len(), sys::ggml_row_size(kind, out.len() as i64));
-        let convert = (*sys::ggml_get_type_traits(kind)).to_float.expect("a cache type");
-        convert(row.as_ptr().cast(), out.as_mut_ptr(), out.len() as i64);
+        match (*sys::ggml_get_type_traits(kind)).to_float {
+            Some(convert) => convert(row.as_ptr().cast(), out.as_mut_ptr(), out.len() as i64),
+            None if kind == F32 => bytemuck::cast_slice_mut(out).copy_from_slice(row),
+            None => out.fill(0.0),
+        }
     }
 }
 
@@ -230,7 +245,7 @@ pub fn dequantize(kind: Kind, row: &[u8], out: &mut [f32]) {
 pub fn quantize(kind: Kind, values: &[f32], row: &mut [u8]) {
     // SAFETY: the lengths are checked, and every cache type has `from_float_ref`.
     unsafe {
-        assert_eq!(row.len(), sys::ggml_row_size(kind, values.len() as i64));
+        assert_eq!(row.len(), row_bytes(kind, values.len()));
         let convert = (*sys::ggml_get_type_traits(kind)).from_float_ref.expect("a cache type");
         convert(values.as_ptr(), row.as_mut_ptr().cast(), values.len() as i64);
     }

@@ -24,6 +24,12 @@ impl Profile {
         files::write_bytes(path.as_ref(), self.to_json().as_bytes())
     }
 
+    /// Tells this profile from others.
+    #[doc(hidden)]
+    pub fn digest(&self) -> String {
+        format!("{:016x}", xxhash_rust::xxh3::xxh3_64(self.to_json().as_bytes()))
+    }
+
     pub(super) fn to_json(&self) -> String {
         serde_json::to_string_pretty(&self.0).expect("a profile is plain data") + "\n"
     }

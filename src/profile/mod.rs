@@ -74,7 +74,7 @@ impl Identity {
             name: model.name(),
             architecture: model.weights.architecture(),
             layers: model.weights.layers(),
-            fingerprint: model.fingerprint.model.clone(),
+            fingerprint: model.fingerprint.model(),
             weights: model.fingerprint.weights.clone(),
         }
     }
@@ -111,8 +111,8 @@ impl Profile {
                 "was measured on a model with {} layers, but this one has {}",
                 theirs.layers, ours.layers
             )
-        } else if (&theirs.architecture, &theirs.fingerprint)
-            != (&ours.architecture, &ours.fingerprint)
+        } else if theirs.architecture != ours.architecture
+            || !model.fingerprint.is_model(&theirs.fingerprint)
         {
             format!(
                 "was measured on another model ({})",

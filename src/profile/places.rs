@@ -13,9 +13,9 @@ fn sidecar(model: &Model) -> PathBuf {
     model.path().with_file_name(format!("{}.ripple.json", locate::stem(model.path())))
 }
 
-/// In the user's cache folder, under a name that all quantizations of the model share.
+/// In the user's cache folder, under a name that follows the weights wherever they are moved.
 fn cached(model: &Model) -> Option<PathBuf> {
-    Some(files::cache_folder()?.join(format!("profiles/{}.ripple.json", model.fingerprint.model)))
+    Some(files::cache_folder()?.join(format!("profiles/{}.ripple.json", model.fingerprint.weights)))
 }
 
 /// Where a new profile goes: beside the model, or in the cache folder if that cannot be written.

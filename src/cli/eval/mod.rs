@@ -1,5 +1,8 @@
 //! `eval`: what a budget costs in quality.
 
+mod kl;
+mod layers;
+mod longbench;
 mod needle;
 
 use std::path::PathBuf;
@@ -20,11 +23,20 @@ use super::{
 pub enum Command {
     /// Hide facts in a long text, and ask for each in one conversation
     Needle(needle::Args),
+    /// Compare next-token predictions with the full cache's, on your own text
+    Kl(kl::Args),
+    /// Compare each layer's sensitivity with the damage of really compressing it
+    Layers(layers::Args),
+    /// Score the paper's 16 LongBench tasks
+    Longbench(longbench::Args),
 }
 
 pub fn main(command: &Command) -> Result<()> {
     match command {
         Command::Needle(args) => needle::main(args),
+        Command::Kl(args) => kl::main(args),
+        Command::Layers(args) => layers::main(args),
+        Command::Longbench(args) => longbench::main(args),
     }
 }
 

@@ -21,7 +21,7 @@ impl Saved {
         let mut rest = Reader::open(path)?;
         let header: Header =
             serde_json::from_slice(&rest.section()?).map_err(|_| rest.damaged())?;
-        if header.fingerprint != model.fingerprint.model {
+        if !model.fingerprint.is_model(&header.fingerprint) {
             let name = header.model.replace(char::is_control, " ");
             let problem = format!(
                 "was saved with another model ({name}), not with {}",

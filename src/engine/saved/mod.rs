@@ -85,7 +85,7 @@ impl Session {
         let layers = &self.cache().layers;
         let header = Header {
             model: self.model.name(),
-            fingerprint: self.model.fingerprint.model.clone(),
+            fingerprint: self.model.fingerprint.model(),
             weights: self.model.fingerprint.weights.clone(),
             tokens: self.tokens.clone(),
             attachment,

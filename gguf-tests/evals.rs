@@ -1,0 +1,118 @@
+//! The `eval` commands.
+
+use std::{thread, time::Duration};
+
+use serde_json::json;
+
+use crate::support::*;
+
+/// Two of LongBench's tasks, with model-written rows.
+fn longbench() -> Sandbox {
+    let sandbox = Sandbox::profiled("tiny-llama");
+    let prompt = "Text: {context}\nQuestion: {input}\nAnswer:";
+    sandbox
+        .write("data/dataset2prompt.json", json!({"qasper": prompt, "trec": prompt}).to_string());
+    sandbox.write("data/dataset2maxlen.json", json!({"qasper": 12, "trec": 6}).to_string());
+    let row = |i: usize| json!({"context": prose(400 + 300 * i), "input": "Why {context}?", "answers": ["a"], "all_classes": ["a", "b"]});
+    let rows: String = (0..8).map(|i| format!("{}\n", row(i))).collect();
+    sandbox.write("data/qasper.jsonl", &rows);
+    sandbox.write("data/trec_e.jsonl", rows.replace('\n', "\r\n"));
+    sandbox
+}
+
+const LONGBENCH: &str =
+    "eval longbench model.gguf --data data --tasks qasper,trec --method full,auto,h2o --json";
+
+#[test]
+fn longbench_goes_on_after_a_kill_and_ends_as_an_unbroken_run() {
+    let sandbox = longbench();
+    let unbroken = sandbox.run(&format!("{LONGBENCH} -o unbroken --svg scores.svg")).json();
+    assert!(
+        unbroken["results"][2]["mean"]["n"] == 16
+            && unbroken["results"][0]["tasks"]["trec"]["n"] == 8
+    );
+
+    let lines =
+        || std::fs::read_to_string(sandbox.path("broken")).map_or(0, |text| text.lines().count());
+    let mut child = sandbox.command("", &format!("{LONGBENCH} -o broken")).spawn().unwrap();
+    while lines() < 4 && child.try_wait().unwrap().is_none() {
+        thread::sleep(Duration::from_millis(5));
+    }
+    child.kill().unwrap();
+    child.wait().unwrap();
+    sandbox.write("broken", [&sandbox.read("broken")[..], b"{\"method\": \"fu"].concat());
+    let resumed = sandbox.run(&format!("{LONGBENCH} -o broken"));
+    assert!(resumed.err.contains("going on from") && resumed.json() == unbroken);
+    assert_eq!(sandbox.read("broken"), sandbox.read("unbroken"));
+
+    for (flags, setting) in
+        [("--budget 0.2", "budget"), ("--protocol aware", "protocol"), ("-ctk q8_0", "cache")]
+    {
+        sandbox
+            .run(&format!("{LONGBENCH} -o broken {flags}"))
+            .fails(1, &["other settings", setting, "-o"]);
+    }
+    sandbox.run(&format!("{LONGBENCH} -o text")).fails(1, &["not a file of predictions"]);
+    assert!(
+        sandbox.read("broken") == sandbox.read("unbroken")
+            && sandbox.read("text") == prose(1000).as_bytes()
+    );
+}
+
+#[test]
+fn the_protocols_differ_only_when_something_is_evicted() {
+    let sandbox = longbench();
+    let predictions = |method: &str, protocol: &str| {
+        let name = format!("{method}-{protocol}");
+        sandbox.run(&format!("eval longbench --data data --tasks qasper --rows 3 --method {method} --protocol {protocol} -o {name}")).ok();
+        String::from_utf8(sandbox.read(&name)).unwrap().split_once('\n').unwrap().1.to_owned()
+    };
+    assert_eq!(predictions("full", "aware"), predictions("full", "agnostic"));
+    assert_ne!(predictions("snapkv", "aware"), predictions("snapkv", "agnostic"));
+}
+
+#[test]
+fn longbench_names_a_missing_task_and_a_malformed_row() {
+    let sandbox = longbench();
+    std::fs::remove_file(sandbox.path("data/trec_e.jsonl")).unwrap();
+    sandbox.run(LONGBENCH).fails(1, &["data/trec.jsonl is missing", "--tasks"]);
+    sandbox.write(
+        "data/qasper.jsonl",
+        [&sandbox.read("data/qasper.jsonl")[..], b"\n{\"input\": 1}\n"].concat(),
+    );
+    sandbox.run(LONGBENCH).fails(1, &["qasper.jsonl", "line 10"]);
+    sandbox.run("eval longbench --data data --tasks nope").fails(2, &["narrativeqa"]);
+}
+
+#[test]
+fn kl_is_zero_for_the_full_cache_and_falls_as_the_budget_grows() {
+    let sandbox = Sandbox::profiled("tiny-llama");
+    let report = sandbox.run("eval kl --tokens 500 --passages 2 --method full,ripplekv:local --budget 0.2,0.8 --json --svg kl.svg").json();
+    let [full, small, large] =
+        [0, 1, 2].map(|row| report["results"][row]["kl"]["mean"].as_f64().unwrap());
+    assert!(full == 0.0 && 0.0 < large && large < small / 2.0, "{report}");
+    assert!(report["results"][0]["top_1"]["mean"] == 1.0 && report["results"][1]["kl"]["n"] == 2);
+}
+
+#[test]
+fn a_layer_is_damaged_only_when_it_is_compressed() {
+    let sandbox = Sandbox::with("tiny-gemma3");
+    let damage = |budget: &str| {
+        let report = sandbox
+            .run(&format!(
+                "eval layers --passages 2 --prefix 300 --budget {budget} --json --svg layers.svg"
+            ))
+            .json();
+        assert_eq!([0, 1, 2].map(|row| report["layers"][row]["layer"].clone()), [2, 5, 8]);
+        [0, 1, 2].map(|row| report["layers"][row]["damage"]["mean"].as_f64().unwrap())
+    };
+    assert_eq!(damage("1"), [0.0; 3]);
+    assert!(damage("0.25").iter().all(|&kl| kl > 1e-4));
+}
+
+#[test]
+fn needle_scores_what_the_model_answers() {
+    let sandbox = Sandbox::with("smollm2");
+    let report = sandbox.run("eval needle --tokens 500 --conversations 2 --questions 1 --method full,streamingllm --json").json();
+    assert_eq!([0, 1].map(|row| report["results"][row]["right"][0].clone()), [2, 0]);
+}
