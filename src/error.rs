@@ -53,6 +53,9 @@ pub enum Error {
     /// llama.cpp or a device failed.
     #[error("{0}")]
     Backend(String),
+    /// A model could not be had from the hub.
+    #[error("{0}")]
+    Hub(String),
     /// The caller asked to stop.
     #[error("interrupted")]
     Interrupted,

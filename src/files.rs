@@ -41,6 +41,13 @@ pub fn is_gguf(path: &Path) -> bool {
         && &magic == b"GGUF"
 }
 
+/// Whether `path` is a link into the hub cache's blobs, which are named for their contents and
+/// must never change.
+pub fn is_hub_link(path: &Path) -> bool {
+    fs::read_link(path)
+        .is_ok_and(|target| target.starts_with("..") && folder_of(&target).ends_with("blobs"))
+}
+
 /// Fails now if [`write_atomically`] would fail to start later, so that no work is wasted.
 pub fn check_writable(path: &Path) -> Result<()> {
     if is_stream(path) { Ok(()) } else { begin(path, Access::Private).map(drop) }
@@ -85,7 +92,10 @@ fn begin(path: &Path, access: Access) -> Result<AtomicWriteFile> {
     if path.is_dir() {
         return Err(Error::file(path, "is a folder; name a file"));
     }
-    let target = fs::canonicalize(path).unwrap_or_else(|_| path.to_owned());
+    let target = fs::canonicalize(path)
+        .ok()
+        .filter(|_| !is_hub_link(path))
+        .unwrap_or_else(|| path.to_owned());
     let mode = if access == Access::Private { 0o600 } else { 0o666 };
     AtomicWriteFile::options().mode(mode).open(target).map_err(Error::io("write", path))
 }

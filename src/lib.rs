@@ -30,6 +30,8 @@ mod files;
 mod llama;
 mod policy;
 mod profile;
+#[doc(hidden)]
+pub mod server;
 mod stats;
 mod text;
 
@@ -62,8 +64,10 @@ pub mod internal {
         chat::template::Template,
         files::{check_writable, write_bytes},
         llama::{
+            hub::fetch as fetch_from_hub,
             locate::{default_model, remember},
             log::{on_abort, set_verbose},
+            ollama::find as find_in_ollama,
             rpc::{resolve, serve as serve_worker},
             version as llama_version,
         },

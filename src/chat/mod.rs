@@ -189,6 +189,18 @@ impl Chat {
         Ok(completion)
     }
 
+    /// Goes on from `text`, which the caller has put through a template: special tokens count.
+    pub(crate) fn continue_text(
+        &mut self,
+        text: &str,
+        sampling: &Sampling,
+        observer: Observer<'_>,
+    ) -> Result<Completion> {
+        let tokens =
+            self.prompter.tokenize(text, &Transcript::default(), self.session.context_length())?;
+        self.session.complete(&tokens, sampling, observer)
+    }
+
     fn converse(
         &mut self,
         mut messages: Vec<Message>,
@@ -203,8 +215,10 @@ impl Chat {
 
         // An answer that runs into the end of the context goes on once there is room again.
         let limit = sampling.max_tokens;
+        // A grammar cannot be taken up in the middle.
         while whole.finish_reason == FinishReason::Length
             && limit != Some(whole.timings.predicted_n)
+            && sampling.json_schema.is_none()
         {
             sampling.max_tokens = limit.map(|limit| limit - whole.timings.predicted_n);
             let so_far = format!("{opening}{}", whole.text);

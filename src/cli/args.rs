@@ -18,12 +18,21 @@ use super::setup;
 #[derive(Args)]
 #[command(next_help_heading = "Model")]
 pub struct ModelArgs {
-    /// A GGUF file [default: the only one in this folder, else the one profiled last]
+    /// A GGUF file, or ollama:NAME[:TAG] [default: the only one in this folder, else the one profiled last]
     #[arg(value_name = "MODEL")]
     pub path: Option<PathBuf>,
     /// The same, as in llama-cli
     #[arg(short, long, env = "LLAMA_ARG_MODEL", value_name = "FILE")]
     pub model: Option<PathBuf>,
+    /// (-hf) A model on the Hugging Face hub; the quantization defaults to Q4_K_M
+    #[arg(long, env = "LLAMA_ARG_HF_REPO", value_name = "USER/REPO[:QUANT]")]
+    pub hf_repo: Option<String>,
+    /// (-hff) Its file, in place of a quantization
+    #[arg(long, env = "LLAMA_ARG_HF_FILE", value_name = "FILE", requires = "hf_repo")]
+    pub hf_file: Option<String>,
+    /// Use what has been downloaded, and never the network
+    #[arg(long, env = "LLAMA_ARG_OFFLINE", value_parser = clap::builder::FalseyValueParser::new())]
+    pub offline: bool,
     /// CPU threads [default: one for each core]
     #[arg(short, long, env = "LLAMA_ARG_THREADS", value_name = "N", allow_negative_numbers = true)]
     threads: Option<i64>,
@@ -190,6 +199,12 @@ pub struct SamplingArgs {
     #[arg(long, env = "LLAMA_ARG_REPEAT_PENALTY", value_name = "N")]
     #[arg(default_value_t = Sampling::default().repeat_penalty)]
     repeat_penalty: f32,
+    /// 0 turns it off
+    #[arg(long, value_name = "N", default_value_t = 0.0, allow_negative_numbers = true)]
+    frequency_penalty: f32,
+    /// 0 turns it off
+    #[arg(long, value_name = "N", default_value_t = 0.0, allow_negative_numbers = true)]
+    presence_penalty: f32,
     /// Never end an answer before -n or the context does
     #[arg(long)]
     ignore_eos: bool,
@@ -202,6 +217,8 @@ impl SamplingArgs {
         sampling.seed = self.seed.try_into().ok().filter(|&seed| seed != u32::MAX);
         (sampling.temperature, sampling.repeat_penalty) = (self.temp, self.repeat_penalty);
         (sampling.top_k, sampling.top_p, sampling.min_p) = (self.top_k, self.top_p, self.min_p);
+        (sampling.frequency_penalty, sampling.presence_penalty) =
+            (self.frequency_penalty, self.presence_penalty);
         sampling.ignore_eos = self.ignore_eos;
         sampling.check()?;
         Ok(sampling)

@@ -4,7 +4,8 @@ use std::ffi::OsString;
 
 use clap::Command;
 
-const LONG_NAMES: [(&str, &str); 8] = [
+const LONG_NAMES: [(&str, &str); 9] = [
+    ("-hff", "--hf-file"),
     ("-sys", "--system-prompt"),
     ("-sysf", "--system-prompt-file"),
     ("-ub", "--ubatch-size"),

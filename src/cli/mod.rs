@@ -2,12 +2,14 @@
 
 mod args;
 mod bench;
+mod bundle;
 mod chart;
 mod chat;
 mod eval;
 mod flags;
 mod profile;
 mod run;
+mod serve;
 mod setup;
 mod show;
 mod svg;
@@ -26,6 +28,8 @@ Examples:
   ripple-llama chat --budget 0.1
   ripple-llama run model.gguf -f book.txt -p \"Who took the letter?\"
   ripple-llama show model.gguf --budget 512MiB
+  ripple-llama serve -hf Qwen/Qwen2.5-1.5B-Instruct-GGUF
+  ripple-llama chat ollama:llama3.1
   ripple-llama bench model.gguf";
 
 /// Long documents and chats on llama.cpp with a tenth of the KV cache
@@ -49,6 +53,10 @@ enum Command {
     Chat(chat::Args),
     /// Give one answer, for scripts and pipes
     Run(run::Args),
+    /// Write a GGUF file that carries its profile
+    Bundle(bundle::Args),
+    /// Serve OpenAI's API over HTTP
+    Serve(serve::Args),
     /// Measure quality beside the full cache and the published methods
     #[command(subcommand)]
     Eval(eval::Command),
@@ -86,6 +94,8 @@ fn dispatch(command: Command, definition: &mut clap::Command) -> Result<()> {
         Command::Show(args) => show::main(&args),
         Command::Chat(args) => chat::main(&args),
         Command::Run(args) => run::main(&args),
+        Command::Bundle(args) => bundle::main(&args),
+        Command::Serve(args) => serve::main(&args),
         Command::Eval(command) => eval::main(&command),
         Command::Bench(args) => bench::main(&args),
         Command::Worker(args) => worker::main(&args),

@@ -3,7 +3,9 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use ripple_llama::{Model, ModelOptions, Profile, ProfileOptions, Session, Settings, internal};
+use ripple_llama::{
+    Method, Model, ModelOptions, Profile, ProfileOptions, Session, Settings, internal,
+};
 
 use super::{
     args::{BudgetArgs, CacheArgs, ModelArgs},
@@ -11,18 +13,31 @@ use super::{
 };
 
 /// The model's file. If the user named none, says which was taken.
-pub fn locate(args: &ModelArgs) -> Result<PathBuf> {
-    let (path, reason) = match (&args.path, &args.model) {
-        (None, Some(path))
-            if std::env::var_os("LLAMA_ARG_MODEL").is_some_and(|set| set == path.as_os_str()) =>
-        {
-            (path.clone(), "from LLAMA_ARG_MODEL")
+fn locate(args: &ModelArgs) -> Result<PathBuf> {
+    let from_variable = std::env::var_os("LLAMA_ARG_MODEL").map(PathBuf::from) == args.model;
+    let typed = args.path.as_ref().or(args.model.as_ref().filter(|_| !from_variable));
+    let (path, reason) = match (typed, &args.hf_repo, &args.model) {
+        (Some(path), ..) => (path.clone(), None),
+        (None, Some(repo), _) => {
+            let mut display = Display::new("downloading");
+            let path = internal::fetch_from_hub(
+                repo,
+                args.hf_file.as_deref(),
+                args.offline,
+                &mut |event| display.show(event),
+            )?;
+            (path, Some("from the hub"))
         }
-        (Some(path), _) | (None, Some(path)) => return Ok(path.clone()),
-        (None, None) => internal::default_model(Path::new("."))?,
+        (None, None, Some(path)) => (path.clone(), Some("from LLAMA_ARG_MODEL")),
+        (None, None, None) => {
+            internal::default_model(Path::new(".")).map(|(path, why)| (path, Some(why)))?
+        }
     };
-    terminal::notice(&format_args!("using {}, {reason}", path.display()));
-    Ok(path)
+    reason.inspect(|reason| terminal::notice(&format_args!("using {}, {reason}", path.display())));
+    match path.to_str().and_then(|name| name.strip_prefix("ollama:")) {
+        Some(name) => Ok(internal::find_in_ollama(name)?),
+        None => Ok(path),
+    }
 }
 
 pub fn model(args: &ModelArgs) -> Result<Model> {
@@ -38,33 +53,38 @@ pub fn model(args: &ModelArgs) -> Result<Model> {
     Ok(model)
 }
 
-/// The profile that was named, or the model's own if it is `needed`. One that is needed and does
-/// not exist is measured now.
+/// The profile that was named, or the model's own if it is `needed`.
 pub fn profile(
     model: &Model,
     args: &ModelArgs,
     cache: &CacheArgs,
     needed: bool,
 ) -> Result<Option<Profile>> {
-    if let Some(path) = &cache.profile {
-        return Ok(Some(Profile::load(path, model)?));
-    } else if !needed {
-        return Ok(None);
-    } else if let Some(profile) = Profile::find(model)? {
-        return Ok(Some(profile));
+    // Whatever else is wrong with the settings should not wait for a profile to be measured.
+    if needed {
+        let mut settings = cache.settings(args, Default::default());
+        (settings.method, settings.recall) = (Method::Full, None);
+        Session::check(model, &settings)?;
     }
-    // Whatever else is wrong with the settings should not wait for a profile.
-    let mut settings = cache.settings(args, Default::default());
-    (settings.method, settings.recall) = (ripple_llama::Method::Full, None);
-    Session::new(model, &settings, None)?;
+    (needed || cache.profile.is_some())
+        .then(|| own_profile(model, args, cache.profile.as_deref()))
+        .transpose()
+}
 
+/// The profile at `named`, else the one that is found, else one that is measured now.
+pub fn own_profile(model: &Model, args: &ModelArgs, named: Option<&Path>) -> Result<Profile> {
+    if let Some(path) = named {
+        return Ok(Profile::load(path, model)?);
+    } else if let Some(profile) = Profile::find(model)? {
+        return Ok(profile);
+    }
     terminal::notice(&format_args!(
         "{} has no profile yet; measuring it now, once",
         model.path().display()
     ));
     let mut options = ProfileOptions::default();
     (options.threads, options.attention) = (args.threads(), args.attention);
-    measure(model, &options, None).map(Some)
+    measure(model, &options, None)
 }
 
 /// Profiles `model`, and writes the result to `output` or where it will be found.

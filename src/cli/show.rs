@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
 use super::{
     args::{BudgetArgs, ModelArgs},
@@ -26,12 +26,8 @@ pub struct Args {
 
 pub fn main(args: &Args) -> Result<()> {
     let model = setup::model(&args.model)?;
-    let profile = setup::profile(&model, &args.model, &args.budget.cache, true)?;
-    let chart = Chart::new(
-        &model,
-        &args.budget.settings(&args.model),
-        &profile.context("there is no profile")?,
-    )?;
+    let profile = setup::own_profile(&model, &args.model, args.budget.cache.profile.as_deref())?;
+    let chart = Chart::new(&model, &args.budget.settings(&args.model), &profile)?;
     if let Some(path) = &args.svg {
         chart.draw(path)?;
     }

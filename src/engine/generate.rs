@@ -80,9 +80,10 @@ impl Session {
         sampling: &Sampling,
         observer: Observer<'_>,
     ) -> Result<Completion> {
-        sampling.check()?;
+        // First, so that bad settings do not wait for a long prompt.
+        let sampler = Sampler::new(&self.model.weights, sampling, prompt)?;
         let reading = self.read(prompt, observer)?;
-        self.generate(reading, sampling, observer)
+        self.generate_with(sampler, reading, sampling, observer)
     }
 
     /// Generates what follows the prompt that has just been read, which took `reading`.
@@ -92,8 +93,18 @@ impl Session {
         sampling: &Sampling,
         observer: Observer<'_>,
     ) -> Result<Completion> {
+        let sampler = Sampler::new(&self.model.weights, sampling, &self.tokens)?;
+        self.generate_with(sampler, reading, sampling, observer)
+    }
+
+    fn generate_with(
+        &mut self,
+        mut sampler: Sampler,
+        reading: Reading,
+        sampling: &Sampling,
+        observer: Observer<'_>,
+    ) -> Result<Completion> {
         let (started, model, before) = (Instant::now(), self.model.clone(), self.tokens.len());
-        let mut sampler = Sampler::new(&model.vocab(), sampling, &self.tokens)?;
         let (mut stream, mut piece) = (TextStream::new(&sampling.stop), Vec::new());
         let end =
             self.plan.context.min(before.saturating_add(sampling.max_tokens.unwrap_or(usize::MAX)));

@@ -119,6 +119,12 @@ impl Session {
         Ok(session)
     }
 
+    /// Fails as [`Session::new`] would for settings that need no profile, without allocating.
+    #[doc(hidden)]
+    pub fn check(model: &Model, settings: &Settings) -> Result<()> {
+        Plan::new(model, settings, None).map(drop)
+    }
+
     /// The model that it runs.
     pub fn model(&self) -> &Model {
         &self.model

@@ -1,7 +1,7 @@
 //! A GGUF file's header, read with ggml's own parser.
 
 use std::{
-    ffi::CStr,
+    ffi::{CStr, CString},
     fs::File,
     io::Read,
     path::{Path, PathBuf},
@@ -11,7 +11,7 @@ use std::{
 use llama_cpp_sys_2 as sys;
 
 use super::{
-    c_path, log, string,
+    c_path, locate, log, string,
     tensor::{Kind, values_in},
 };
 use crate::{Error, Result};
@@ -81,12 +81,17 @@ impl Header {
         let first = Self::open(path)?;
         let count = first.split_count();
         let mut headers = vec![first];
+        let part =
+            |number| path.with_file_name(locate::part_name(&locate::stem(path), number, count));
+        if count > 1 && part(1) != path {
+            let first = part(1);
+            return Err(Error::file(
+                path,
+                format!("is one part of a split model; give the first, {}", first.display()),
+            ));
+        }
         for number in 2..=count {
-            let sibling = split_path(path, number, count).ok_or_else(|| {
-                let name = format!("NAME-00001-of-{count:05}.gguf");
-                Error::file(path, format!("is one part of a split model; give the first, {name}"))
-            })?;
-            headers.push(Self::open(&sibling)?);
+            headers.push(Self::open(&part(number))?);
         }
         Ok(headers)
     }
@@ -105,6 +110,25 @@ impl Header {
         }
     }
 
+    /// Where the tensors begin in the file.
+    pub fn data_offset(&self) -> u64 {
+        // SAFETY: the header is live.
+        unsafe { sys::gguf_get_data_offset(self.raw.as_ptr()) as u64 }
+    }
+
+    /// The bytes of this header with `key` set to `text`, neither of which has a NUL. Tensors are
+    /// found from its end, so the file's data can follow unchanged.
+    pub fn with_text(self, key: &str, text: &str) -> Vec<u8> {
+        let [key, text] = [key, text].map(|string| CString::new(string).expect("there is no NUL"));
+        // SAFETY: the header is ours, and writes as many bytes as it says.
+        unsafe {
+            sys::gguf_set_val_str(self.raw.as_ptr(), key.as_ptr(), text.as_ptr());
+            let mut bytes = vec![0; sys::gguf_get_meta_size(self.raw.as_ptr())];
+            sys::gguf_get_meta_data(self.raw.as_ptr(), bytes.as_mut_ptr().cast());
+            bytes
+        }
+    }
+
     pub fn tensors(&self) -> impl Iterator<Item = TensorEntry> {
         let raw = self.raw.as_ptr();
         // SAFETY: the header is live for the iterator, and the indices are in range.
@@ -112,7 +136,8 @@ impl Header {
             (0..sys::gguf_get_n_tensors(raw)).map(move |index| TensorEntry {
                 name: string(sys::gguf_get_tensor_name(raw, index)),
                 kind: sys::gguf_get_tensor_type(raw, index),
-                offset: (sys::gguf_get_data_offset(raw) as u64)
+                offset: self
+                    .data_offset()
                     .saturating_add(sys::gguf_get_tensor_offset(raw, index) as u64),
                 size: sys::gguf_get_tensor_size(raw, index) as u64,
                 elements: values_in(
@@ -129,10 +154,4 @@ impl Drop for Header {
         // SAFETY: we own it.
         unsafe { sys::gguf_free(self.raw.as_ptr()) }
     }
-}
-
-/// The part `number`, from 1, of the split model whose first part is `first`.
-fn split_path(first: &Path, number: usize, count: usize) -> Option<PathBuf> {
-    let stem = first.file_name()?.to_str()?.strip_suffix(&format!("-00001-of-{count:05}.gguf"))?;
-    Some(first.with_file_name(format!("{stem}-{number:05}-of-{count:05}.gguf")))
 }

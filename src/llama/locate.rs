@@ -1,4 +1,4 @@
-//! Finding the model when the user names none.
+//! The names of a model's files, and finding the model when the user names none.
 
 use std::{
     ffi::OsStr,
@@ -8,6 +8,9 @@ use std::{
 };
 
 use crate::{Error, Result, files};
+
+/// How the name of a profile ends.
+pub const SIDECAR: &str = ".ripple.json";
 
 /// The only model in `folder`, else the one profiled last, with the reason for the choice.
 pub fn default_model(folder: &Path) -> Result<(PathBuf, &'static str)> {
@@ -44,22 +47,32 @@ fn record() -> Option<PathBuf> {
 pub fn stem(model: &Path) -> String {
     let name = model.file_name().unwrap_or_default().to_string_lossy();
     let name = name.strip_suffix(".gguf").or(name.strip_suffix(".GGUF")).unwrap_or(&name);
-    part_of_split(name).map_or(name, |(stem, _)| stem).to_owned()
+    split(name).map_or(name, |(stem, ..)| stem).to_owned()
 }
 
-/// Splits `NAME-00002-of-00003` into `NAME` and 2.
-fn part_of_split(stem: &str) -> Option<(&str, u32)> {
+/// `MODEL-STEM.ripple.json`, beside the model.
+pub fn sidecar(model: &Path) -> PathBuf {
+    model.with_file_name(stem(model) + SIDECAR)
+}
+
+/// Splits `NAME-00002-of-00003` into `NAME`, 2 and 3.
+pub fn split(stem: &str) -> Option<(&str, usize, usize)> {
     let (rest, count) = stem.rsplit_once("-of-")?;
     let (name, number) = rest.rsplit_once('-')?;
-    let valid = count.len() == 5 && number.len() == 5 && count.parse::<u32>().is_ok();
-    Some((name, number.parse().ok().filter(|_| valid)?))
+    let parse = |digits: &str| digits.parse().ok().filter(|&n| n > 0 && digits.len() == 5);
+    Some((name, parse(number)?, parse(count)?))
+}
+
+/// The file name of a split model's part `number`, from 1.
+pub fn part_name(stem: &str, number: usize, count: usize) -> String {
+    format!("{stem}-{number:05}-of-{count:05}.gguf")
 }
 
 /// Whether `path` names a GGUF file that is not a later part of a split one.
-fn is_model(path: &Path) -> bool {
+pub fn is_model(path: &Path) -> bool {
     let stem = path.file_stem().unwrap_or_default().to_string_lossy();
     path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("gguf"))
-        && part_of_split(&stem).is_none_or(|(_, number)| number == 1)
+        && split(&stem).is_none_or(|(_, number, _)| number == 1)
 }
 
 #[cfg(test)]

@@ -166,6 +166,10 @@ impl Weights {
         unsafe { *ptr::from_ref(&*self.model).cast() }
     }
 
+    pub(super) fn bindings(&self) -> &LlamaModel {
+        &self.model
+    }
+
     pub(super) fn lock(&self) -> MutexGuard<'_, ()> {
         self.creating_context.lock().unwrap_or_else(PoisonError::into_inner)
     }

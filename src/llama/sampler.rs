@@ -8,11 +8,13 @@ use llama_cpp_2::{
     },
 };
 
-use super::{Token, vocab::Vocab};
+use super::{Token, model::Weights};
 use crate::{Error, Result};
 
 /// The tokens that the penalties look back over.
 const PENALTY_WINDOW: usize = 64;
+/// llama.cpp turns a schema into a grammar by recursion.
+const MAX_SCHEMA: usize = 32 << 10;
 
 /// How an answer is generated. The defaults are llama-cli's.
 #[derive(Clone, Debug)]
@@ -30,12 +32,18 @@ pub struct Sampling {
     pub min_p: f32,
     /// 1 turns it off.
     pub repeat_penalty: f32,
+    /// 0 turns it off.
+    pub frequency_penalty: f32,
+    /// 0 turns it off.
+    pub presence_penalty: f32,
     /// Random by default.
     pub seed: Option<u32>,
     /// Never end the answer before `max_tokens` or the context does.
     pub ignore_eos: bool,
     /// The answer ends before the first of these.
     pub stop: Vec<String>,
+    /// A JSON schema that the answer is made to follow.
+    pub json_schema: Option<String>,
 }
 
 impl Default for Sampling {
@@ -47,6 +55,9 @@ impl Default for Sampling {
             top_p: 0.95,
             min_p: 0.05,
             repeat_penalty: 1.0,
+            frequency_penalty: 0.0,
+            presence_penalty: 0.0,
+            json_schema: None,
             seed: None,
             ignore_eos: false,
             stop: Vec::new(),
@@ -68,6 +79,12 @@ impl Sampling {
             "top-p and min-p must be from 0 to 1"
         } else if !(1e-3..=1e3).contains(&self.repeat_penalty) {
             "the repeat penalty must be from 0.001 to 1000; 1 turns it off"
+        } else if !self.frequency_penalty.is_finite() || !self.presence_penalty.is_finite() {
+            "the penalties must be numbers"
+        } else if self.json_schema.is_some() && self.ignore_eos {
+            "an answer that follows a schema has to end, so EOS cannot be ignored"
+        } else if self.json_schema.as_ref().is_some_and(|schema| schema.len() > MAX_SCHEMA) {
+            "a JSON schema may have at most 32 KiB"
         } else {
             return Ok(());
         };
@@ -77,13 +94,17 @@ impl Sampling {
 
 pub struct Sampler {
     chain: LlamaSampler,
+    grammar: Option<LlamaSampler>,
     candidates: LlamaTokenDataArray,
 }
 
 impl Sampler {
     /// For the answer to `prompt`.
-    pub fn new(vocab: &Vocab<'_>, sampling: &Sampling, prompt: &[Token]) -> Result<Self> {
+    pub fn new(weights: &Weights, sampling: &Sampling, prompt: &[Token]) -> Result<Self> {
         sampling.check()?;
+        let vocab = weights.vocab();
+        let grammar =
+            sampling.json_schema.as_deref().map(|schema| grammar(weights, schema)).transpose()?;
         let size = vocab.size() as i32;
         let ends = (0..size).filter(|&token| sampling.ignore_eos && vocab.is_end(token));
         let ban = |token| LlamaLogitBias::new(LlamaToken(token), f32::NEG_INFINITY);
@@ -91,7 +112,13 @@ impl Sampler {
 
         let mut chain = vec![
             LlamaSampler::logit_bias(size, &banned),
-            LlamaSampler::penalties(size, PENALTY_WINDOW as i32, sampling.repeat_penalty, 0.0, 0.0),
+            LlamaSampler::penalties(
+                size,
+                PENALTY_WINDOW as i32,
+                sampling.repeat_penalty,
+                sampling.frequency_penalty,
+                sampling.presence_penalty,
+            ),
         ];
         // Dividing the logits by less than this overflows, and means the same as 0.
         if sampling.temperature < 1e-6 {
@@ -108,7 +135,7 @@ impl Sampler {
         let mut chain = LlamaSampler::chain_simple(chain);
         let recent = &prompt[prompt.len().saturating_sub(PENALTY_WINDOW)..];
         chain.accept_many(recent.iter().copied().map(LlamaToken));
-        Ok(Self { chain, candidates: LlamaTokenDataArray::new(Vec::new(), false) })
+        Ok(Self { chain, grammar, candidates: LlamaTokenDataArray::new(Vec::new(), false) })
     }
 
     pub fn sample(&mut self, logits: &[f32]) -> Result<Token> {
@@ -119,13 +146,45 @@ impl Sampler {
         if logits.iter().fold(false, |found, logit| found | logit.is_nan()) {
             return Err(broken());
         }
+        // Checking the whole vocabulary against a grammar is slow, and the free choice mostly fits.
+        let mut token = self.choose(logits, false).ok_or_else(broken)?;
+        if self.grammar.as_mut().is_some_and(|grammar| !allows(grammar, token)) {
+            let stuck =
+                || Error::Invalid("no token can go on within the JSON schema; simplify it".into());
+            token = self.choose(logits, true).ok_or_else(stuck)?;
+        }
+        if let Some(grammar) = &mut self.grammar {
+            grammar
+                .try_accept(token)
+                .map_err(|cause| Error::Backend(format!("the grammar failed: {cause}")))?;
+        }
+        self.chain.accept(token);
+        Ok(token.0)
+    }
+
+    fn choose(&mut self, logits: &[f32], within_grammar: bool) -> Option<LlamaToken> {
         let candidate = |(id, &logit)| LlamaTokenData::new(LlamaToken(id as Token), logit, 0.0);
         self.candidates.data.clear();
         self.candidates.data.extend(logits.iter().enumerate().map(candidate));
         (self.candidates.selected, self.candidates.sorted) = (None, false);
+        if let Some(grammar) = self.grammar.as_mut().filter(|_| within_grammar) {
+            grammar.apply(&mut self.candidates);
+            self.candidates.data.iter().find(|candidate| candidate.logit().is_finite())?;
+        }
         self.chain.apply(&mut self.candidates);
-        let token = self.candidates.selected_token().ok_or_else(broken)?;
-        self.chain.accept(token);
-        Ok(token.0)
+        self.candidates.selected_token()
     }
+}
+
+fn grammar(weights: &Weights, schema: &str) -> Result<LlamaSampler> {
+    let rules = llama_cpp_2::json_schema_to_grammar(schema).ok();
+    rules.and_then(|rules| LlamaSampler::grammar(weights.bindings(), &rules, "root").ok()).ok_or_else(|| {
+        Error::Invalid("llama.cpp cannot make a grammar of the JSON schema in response_format; simplify it".into())
+    })
+}
+
+fn allows(grammar: &mut LlamaSampler, token: LlamaToken) -> bool {
+    let mut only = LlamaTokenDataArray::new(vec![LlamaTokenData::new(token, 0.0, 0.0)], false);
+    grammar.apply(&mut only);
+    only.data[0].logit().is_finite()
 }

@@ -1,5 +1,6 @@
 //! How sensitive each layer of a model is: measuring it, and the file that keeps it.
 
+mod bundle;
 pub mod calibration;
 mod file;
 pub mod measure;
@@ -102,6 +103,25 @@ impl Profile {
         (self.0.curve.to_string(), gain.filter(|gain| gain.is_finite()))
     }
 
+    /// What the user should know of this profile when it is used with `model`.
+    #[doc(hidden)]
+    pub fn caveats(&self, model: &Model) -> Vec<String> {
+        let mut caveats = Vec::new();
+        if self.0.model.weights != model.fingerprint.weights {
+            caveats.push("the profile was measured on another quantization of this model".into());
+        }
+        // A few layers have too few orders for a correlation to say much.
+        if let Some(agreement) =
+            self.0.agreement.filter(|&a| a < LOW_AGREEMENT && self.0.layers.len() > 5)
+        {
+            caveats.push(format!(
+                "the halves of the profile agree poorly ({agreement:.2}); profile again with more \
+                 --passages, or with your own text (-f)"
+            ));
+        }
+        caveats
+    }
+
     /// What sets this profile's model apart from `model`, if anything.
     fn mismatch(&self, model: &Model) -> Option<String> {
         let (theirs, ours) = (&self.0.model, Identity::of(model));
@@ -139,22 +159,10 @@ impl Session {
             return Err(Error::Invalid(format!("the profile {mismatch}; measure this model")));
         }
         let mut session = Self::with(model, settings, profile.map(Profile::sensitivities), false)?;
-        if let Some(Profile(profile)) = profile {
-            if profile.model.weights != model.fingerprint.weights {
-                session.notice(
-                    "the profile was measured on another quantization of this model".into(),
-                );
-            }
-            // A few layers have too few orders for a correlation to say much.
-            if let Some(agreement) =
-                profile.agreement.filter(|&a| a < LOW_AGREEMENT && profile.layers.len() > 5)
-            {
-                session.notice(format!(
-                    "the halves of the profile agree poorly ({agreement:.2}); profile again with \
-                     more --passages, or with your own text (-f)"
-                ));
-            }
-        }
+        profile
+            .iter()
+            .flat_map(|profile| profile.caveats(model))
+            .for_each(|text| session.notice(text));
         Ok(session)
     }
 }

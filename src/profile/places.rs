@@ -3,41 +3,42 @@
 use std::path::PathBuf;
 
 use super::{Profile, file::refusal};
-use crate::{Error, Model, Result, files, llama::locate};
+use crate::{
+    Error, Model, Result, files,
+    llama::{locate, ollama},
+};
 
 /// The metadata key of a profile inside a GGUF file.
 pub(super) const KEY: &str = "ripple.profile";
-
-/// `MODEL-STEM.ripple.json`, beside the model.
-fn sidecar(model: &Model) -> PathBuf {
-    model.path().with_file_name(format!("{}.ripple.json", locate::stem(model.path())))
-}
 
 /// In the user's cache folder, under a name that follows the weights wherever they are moved.
 fn cached(model: &Model) -> Option<PathBuf> {
     Some(files::cache_folder()?.join(format!("profiles/{}.ripple.json", model.fingerprint.weights)))
 }
 
-/// Where a new profile goes: beside the model, or in the cache folder if that cannot be written.
+/// Where a new profile goes: beside the model, or in the cache folder if the model's folder is
+/// read-only, or is Ollama's or the hub's to manage.
 pub fn destination(model: &Model) -> Result<PathBuf> {
-    let sidecar = sidecar(model);
-    match (files::check_writable(&sidecar), cached(model)) {
-        (Ok(()), _) => Ok(sidecar),
-        // A sidecar would hide the new profile.
-        (Err(_), Some(cached)) if !sidecar.exists() => {
+    let (sidecar, path) = (locate::sidecar(model.path()), model.path());
+    let is_managed = ollama::owns(path) || files::is_hub_link(path);
+    // A sidecar that exists would hide a profile anywhere else.
+    let stays = sidecar.exists() && !ollama::owns(path);
+    let path = match cached(model) {
+        Some(cached) if !stays && (is_managed || files::check_writable(&sidecar).is_err()) => {
             let folder = files::folder_of(&cached);
             std::fs::create_dir_all(folder).map_err(Error::io("make the folder", folder))?;
-            files::check_writable(&cached).map(|()| cached)
+            cached
         }
-        (Err(error), _) => Err(error),
-    }
+        _ => sidecar,
+    };
+    files::check_writable(&path).map(|()| path)
 }
 
 impl Profile {
     /// The profile beside `model`, else the one inside it, else the one in the user's cache folder.
     /// One that is damaged or another model's is an error, and is not passed over.
     pub fn find(model: &Model) -> Result<Option<Self>> {
-        let sidecar = sidecar(model);
+        let sidecar = locate::sidecar(model.path());
         if sidecar.exists() {
             return Self::load(sidecar, model).map(Some);
         }

@@ -1,0 +1,68 @@
+//! `serve`: an OpenAI-compatible server.
+
+use anyhow::Result;
+use ripple_llama::{Chat, server};
+
+use super::{
+    args::{BudgetArgs, ModelArgs, SamplingArgs, TemplateArgs},
+    setup, terminal,
+};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The address to listen on
+    #[arg(long, env = "LLAMA_ARG_HOST", default_value = "127.0.0.1")]
+    host: String,
+    /// The port; 0 takes a free one
+    #[arg(long, env = "LLAMA_ARG_PORT", default_value_t = 8080)]
+    port: u16,
+    /// The key that clients must send as `Authorization: Bearer KEY`
+    #[arg(long, env = "LLAMA_API_KEY", value_name = "KEY", hide_env_values = true)]
+    #[arg(value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    api_key: Option<String>,
+    /// A name that clients may reach this server by, besides localhost and IP addresses
+    #[arg(long, value_name = "NAME")]
+    allow_host: Vec<String>,
+    /// The requests that may wait for the model; more get a 503
+    #[arg(long, value_name = "N", default_value_t = 16, value_parser = clap::value_parser!(u16).range(1..))]
+    queue: u16,
+    /// The model's name in the API [default: its file's]
+    #[arg(short, long, env = "LLAMA_ARG_ALIAS", value_name = "NAME")]
+    alias: Option<String>,
+    #[command(flatten)]
+    model: ModelArgs,
+    #[command(flatten)]
+    budget: BudgetArgs,
+    #[command(flatten)]
+    sampling: SamplingArgs,
+    #[command(flatten)]
+    template: TemplateArgs,
+}
+
+pub fn main(args: &Args) -> Result<()> {
+    let (sampling, template) = (args.sampling.sampling()?, args.template.options()?);
+    // A port that is taken should not wait for a model to load.
+    let listener = server::listen(&args.host, args.port)?;
+    let mut chat = Chat::new(setup::session(&args.model, &args.budget)?, &template)?;
+    chat.session_mut().tell(&mut terminal::notices_only);
+
+    let file = || {
+        chat.session().model().path().file_name().unwrap_or_default().to_string_lossy().into_owned()
+    };
+    let options = server::Options {
+        model: args.alias.clone().unwrap_or_else(file),
+        api_key: args.api_key.clone(),
+        hosts: [&args.allow_host[..], std::slice::from_ref(&args.host)].concat(),
+        queue: args.queue.into(),
+        sampling,
+        notice: |text| terminal::notice(&text),
+    };
+    let address = listener.local_addr()?;
+    if !address.ip().is_loopback() && args.api_key.is_none() {
+        terminal::notice(&format_args!(
+            "warning: anyone who can reach {address} can use the model; set --api-key"
+        ));
+    }
+    terminal::notice(&format_args!("listening on http://{address}"));
+    Ok(server::run(listener, chat, options)?)
+}

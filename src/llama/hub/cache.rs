@@ -1,0 +1,146 @@
+//! One repository's folder in the hub cache: `blobs/HASH`, links to those in `snapshots/COMMIT/`,
+//! and the latest commit in `refs/main`.
+
+use std::{
+    env,
+    fs::{self, File},
+    io::{Read, Seek},
+    path::{Path, PathBuf},
+};
+
+use sha2::{Digest, Sha256};
+
+use super::client::RemoteFile;
+use crate::{Error, Result, files};
+
+pub struct Cache(PathBuf);
+
+fn folder_from(variable: &str) -> Option<PathBuf> {
+    env::var_os(variable).filter(|value| !value.is_empty()).map(PathBuf::from)
+}
+
+/// `HF_HOME`, or its default.
+pub fn home() -> Option<PathBuf> {
+    let caches =
+        || folder_from("XDG_CACHE_HOME").or_else(|| Some(dirs::home_dir()?.join(".cache")));
+    folder_from("HF_HOME").or_else(|| Some(caches()?.join("huggingface")))
+}
+
+/// Whether a path that the hub gave stays inside the folder that it is joined to.
+pub fn is_safe(path: &str) -> bool {
+    path.split('/').all(|part| !matches!(part, "" | "." | "..")) && !path.contains(char::is_control)
+}
+
+impl Cache {
+    pub fn new(repo: &str) -> Result<Self> {
+        let hub = folder_from("LLAMA_CACHE")
+            .or_else(|| folder_from("HF_HUB_CACHE"))
+            .or_else(|| Some(home()?.join("hub")));
+        let hub = hub.ok_or_else(|| {
+            Error::Hub("there is no home folder to download to; set HF_HOME".into())
+        })?;
+        Ok(Self(hub.join(format!("models--{}", repo.replace('/', "--")))))
+    }
+
+    /// Each snapshot's folder and the files in it, the current one first.
+    pub fn snapshots(&self) -> Vec<(PathBuf, Vec<String>)> {
+        let current = fs::read_to_string(self.0.join("refs/main")).unwrap_or_default();
+        let mut folders: Vec<PathBuf> = entries(&self.0.join("snapshots")).collect();
+        folders.sort_by_key(|folder| !folder.ends_with(current.trim()));
+        folders.into_iter().map(|folder| (folder.clone(), files_in(&folder))).collect()
+    }
+
+    /// Makes sure that the snapshot of `commit` has `file` under the name `local`. If its blob is
+    /// missing, `download` is to complete the part of it that is there.
+    pub fn store(
+        &self,
+        file: &RemoteFile,
+        commit: &str,
+        local: &str,
+        download: impl FnOnce(&mut File) -> Result<()>,
+    ) -> Result<()> {
+        let (blob, link) = (
+            self.0.join("blobs").join(file.hash()),
+            self.0.join("snapshots").join(commit).join(local),
+        );
+        let failed = Error::io("write", &self.0);
+        if link.exists() {
+            return Ok(());
+        }
+        fs::create_dir_all(files::folder_of(&blob)).map_err(&failed)?;
+        if !blob.exists() {
+            // Not `.incomplete`, which Python's client writes under a lock of its own.
+            let path = blob.with_extension("partial");
+            let mut part = File::options()
+                .create(true)
+                .read(true)
+                .append(true)
+                .open(&path)
+                .map_err(&failed)?;
+            if let Err(fs::TryLockError::WouldBlock) = part.try_lock() {
+                return Err(Error::Hub(format!(
+                    "another process is downloading {}; wait for it",
+                    file.path
+                )));
+            }
+            download(&mut part)?;
+            if !is_intact(&mut part, file).map_err(&failed)? {
+                fs::remove_file(&path).map_err(&failed)?;
+                return Err(Error::Hub(format!(
+                    "{} arrived damaged, and was discarded; try again",
+                    file.path
+                )));
+            }
+            part.sync_all().and_then(|()| fs::rename(&path, &blob)).map_err(&failed)?;
+        }
+        let target =
+            format!("{}blobs/{}", "../".repeat(2 + local.matches('/').count()), file.hash());
+        let _ = fs::remove_file(&link);
+        fs::create_dir_all(files::folder_of(&link))
+            .and_then(|()| std::os::unix::fs::symlink(target, &link))
+            .map_err(failed)
+    }
+
+    /// Makes `commit` the current one, and returns its snapshot's folder.
+    pub fn finish(&self, commit: &str) -> Result<PathBuf> {
+        let current = self.0.join("refs/main");
+        if !fs::read_to_string(&current).is_ok_and(|known| known == commit) {
+            fs::create_dir_all(self.0.join("refs")).map_err(Error::io("write", &self.0))?;
+            files::write_bytes(&current, commit.as_bytes())?;
+        }
+        Ok(self.0.join("snapshots").join(commit))
+    }
+}
+
+fn entries(folder: &Path) -> impl Iterator<Item = PathBuf> + use<> {
+    fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path())
+}
+
+/// The files below `root`, relative to it and in order.
+fn files_in(root: &Path) -> Vec<String> {
+    let (mut files, mut folders) = (Vec::new(), vec![root.to_owned()]);
+    while let Some(folder) = folders.pop() {
+        for path in entries(&folder) {
+            if path.is_file() {
+                files
+                    .extend(path.strip_prefix(root).ok().and_then(Path::to_str).map(str::to_owned));
+            } else if !path.is_symlink() {
+                folders.push(path);
+            }
+        }
+    }
+    files.sort();
+    files
+}
+
+/// The hub has a SHA-256 for large files alone.
+fn is_intact(part: &mut File, file: &RemoteFile) -> std::io::Result<bool> {
+    let right_size = part.metadata()?.len() == file.size;
+    let Some(large) = file.lfs.as_ref().filter(|_| right_size) else { return Ok(right_size) };
+    let (mut hash, mut buffer) = (Sha256::new(), vec![0; 1 << 20]);
+    part.rewind()?;
+    while let count @ 1.. = part.read(&mut buffer)? {
+        hash.update(&buffer[..count]);
+    }
+    Ok(hash.finalize().iter().map(|byte| format!("{byte:02x}")).collect::<String>() == large.oid)
+}
