@@ -1,7 +1,5 @@
 //! The `eval` commands.
 
-use std::{thread, time::Duration};
-
 use serde_json::json;
 
 use crate::support::*;
@@ -35,9 +33,7 @@ fn longbench_goes_on_after_a_kill_and_ends_as_an_unbroken_run() {
     let lines =
         || std::fs::read_to_string(sandbox.path("broken")).map_or(0, |text| text.lines().count());
     let mut child = sandbox.command("", &format!("{LONGBENCH} -o broken")).spawn().unwrap();
-    while lines() < 4 && child.try_wait().unwrap().is_none() {
-        thread::sleep(Duration::from_millis(5));
-    }
+    eventually(|| lines() >= 4);
     child.kill().unwrap();
     child.wait().unwrap();
     sandbox.write("broken", [&sandbox.read("broken")[..], b"{\"method\": \"fu"].concat());

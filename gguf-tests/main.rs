@@ -2,6 +2,7 @@
 
 mod architectures;
 mod bad_input;
+mod bundle;
 mod chat;
 mod commands;
 mod evals;
@@ -11,6 +12,8 @@ mod profile;
 mod recall;
 mod reference;
 mod saved;
+mod server;
+mod sources;
 mod stock;
 mod support;
 mod workers;

@@ -1,6 +1,6 @@
 //! Saved chats and prompt caches.
 
-use std::{fs, io::Write, os::unix::fs::PermissionsExt, time::Duration};
+use std::{fs, io::Write, os::unix::fs::PermissionsExt};
 
 use rand::{RngExt, SeedableRng};
 use ripple_llama::{Budget, CacheType, Chat, Method, Prefill, Role, Settings, unobserved};
@@ -158,10 +158,7 @@ fn a_failed_or_killed_save_leaves_the_old_file_whole() {
     let mut child = sandbox.command("", "chat -n 4 2>/dev/null").spawn().unwrap();
     let input = format!("/read text\ngo\n{}", "/save chat\n".repeat(5000));
     child.stdin.as_mut().unwrap().write_all(input.as_bytes()).unwrap();
-    while sandbox.read("chat") == old {
-        assert!(child.try_wait().unwrap().is_none());
-        std::thread::sleep(Duration::from_millis(20));
-    }
+    eventually(|| sandbox.read("chat") != old);
     child.kill().unwrap();
     child.wait().unwrap();
     assert!(sandbox.pipe("/load chat\n", "chat").ok().err.contains("loaded 2 messages"));

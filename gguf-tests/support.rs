@@ -280,3 +280,51 @@ impl Outcome {
         assert!(words.iter().all(|word| self.err.contains(word)), "{words:?} in {}", self.err);
     }
 }
+
+impl Sandbox {
+    /// Runs one of the scripts in `clients/`.
+    #[track_caller]
+    pub fn python(&self, script: &str, arguments: &[&str]) -> String {
+        let mut command = Command::new(
+            std::env::var_os("RIPPLE_LLAMA_PYTHON").expect("run the tests with scripts/test"),
+        );
+        command.arg(Path::new(env!("CARGO_MANIFEST_DIR")).join("gguf-tests/clients").join(script));
+        let output =
+            command.args(arguments).current_dir(self.0.path()).env("NO_PROXY", "*").output();
+        Outcome::from(output.unwrap()).ok().out
+    }
+}
+
+/// A server or a worker on a free port of loopback. It is killed when this is dropped.
+pub struct Listening {
+    pub process: std::process::Child,
+    pub address: String,
+}
+
+impl Listening {
+    pub fn start(sandbox: &Sandbox, line: &str) -> Self {
+        use std::io::BufRead;
+        let mut process =
+            sandbox.command("", &format!("{line} --port 0 >/dev/null")).spawn().unwrap();
+        let lines = std::io::BufReader::new(process.stderr.as_mut().unwrap()).lines();
+        let said = lines.map(Result::unwrap).find(|line| line.contains("listening on")).unwrap();
+        let address = said.rsplit([' ', '/']).next().unwrap().to_owned();
+        assert!(address.starts_with("127.0.0.1:"));
+        eventually(|| std::net::TcpStream::connect(&address).is_ok());
+        Self { process, address }
+    }
+}
+
+impl Drop for Listening {
+    fn drop(&mut self) {
+        let _ = self.process.kill();
+        let _ = self.process.wait();
+    }
+}
+
+/// Waits for something that another process is about to do.
+#[track_caller]
+pub fn eventually(mut happened: impl FnMut() -> bool) {
+    let wait = || std::thread::sleep(std::time::Duration::from_millis(10));
+    assert!((0..6000).any(|_| happened() || (wait(), false).1));
+}

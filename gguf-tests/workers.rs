@@ -1,15 +1,13 @@
 //! Layers on two workers on loopback.
 
 use std::{
-    io::{BufRead, BufReader, Read, Write},
+    io::{Read, Write},
     net::{Shutdown, TcpListener, TcpStream},
-    process::{Child, Command, Stdio},
     sync::{
         Arc,
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
     thread,
-    time::Duration,
 };
 
 use ripple_llama::{
@@ -18,31 +16,11 @@ use ripple_llama::{
 
 use crate::support::*;
 
-struct Worker {
-    process: Child,
-    address: String,
+fn worker() -> Listening {
+    Listening::start(&Sandbox::with("tiny-llama"), "worker -t 1")
 }
 
-impl Worker {
-    fn start() -> Self {
-        let mut command = Command::new(BINARY);
-        command
-            .args(["worker", "--port", "0", "-t", "1"])
-            .stdout(Stdio::null())
-            .stderr(Stdio::piped());
-        let (mut process, mut line) = (command.spawn().unwrap(), String::new());
-        BufReader::new(process.stderr.as_mut().unwrap()).read_line(&mut line).unwrap();
-        let address = line.trim().rsplit_once("listening on ").unwrap().1.to_owned();
-        assert!(address.starts_with("127.0.0.1:"));
-        let listens = |_: &i32| {
-            TcpStream::connect(&address)
-                .map_err(|_| thread::sleep(Duration::from_millis(20)))
-                .is_ok()
-        };
-        (0..500).find(listens).unwrap();
-        Self { process, address }
-    }
-
+impl Listening {
     /// The address of a relay to this worker that counts the bytes going through it.
     fn metered(&self, bytes: &Arc<AtomicUsize>) -> String {
         let (listener, target, bytes) =
@@ -72,13 +50,6 @@ impl Worker {
     }
 }
 
-impl Drop for Worker {
-    fn drop(&mut self) {
-        let _ = self.process.kill();
-        let _ = self.process.wait();
-    }
-}
-
 fn spread(name: &str, workers: Vec<String>, layers: Option<usize>) -> Model {
     let mut options = ModelOptions::default();
     (options.workers, options.gpu_layers) = (workers, layers);
@@ -87,7 +58,7 @@ fn spread(name: &str, workers: Vec<String>, layers: Option<usize>) -> Model {
 
 #[test]
 fn profile_eviction_and_recall_match_the_local_ggml_store() {
-    let workers = [Worker::start(), Worker::start()];
+    let workers = [worker(), worker()];
     for (name, cache_type) in [
         ("tiny-llama", CacheType::F16),
         ("tiny-gemma4", CacheType::F16),
@@ -134,7 +105,7 @@ fn profile_eviction_and_recall_match_the_local_ggml_store() {
 
 #[test]
 fn some_layers_can_stay_on_the_kernel() {
-    let worker = Worker::start();
+    let worker = worker();
     let model = spread("tiny-llama", vec![worker.address.clone()], Some(3));
     crate::stock::assert_matches_stock(&model, 1e-4, |s| s.threads = Some(1));
     let mut session =
@@ -150,7 +121,7 @@ fn some_layers_can_stay_on_the_kernel() {
 
 #[test]
 fn decoding_moves_no_rows_over_the_wire() {
-    let (workers, bytes) = ([Worker::start(), Worker::start()], Arc::new(AtomicUsize::new(0)));
+    let (workers, bytes) = ([worker(), worker()], Arc::new(AtomicUsize::new(0)));
     let model =
         spread("tiny-qwen3", workers.iter().map(|worker| worker.metered(&bytes)).collect(), None);
     let (profile, text) = (quick_profile(&load("tiny-qwen3")), tokens(&model, 1964));
@@ -188,8 +159,7 @@ fn a_worker_that_cannot_be_used_is_named() {
 
 #[test]
 fn a_worker_that_dies_in_mid_answer_is_named() {
-    let (sandbox, lives, dies) =
-        (Sandbox::profiled("tiny-llama"), Worker::start(), Worker::start());
+    let (sandbox, lives, dies) = (Sandbox::profiled("tiny-llama"), worker(), worker());
     let lost = dies.address.clone();
     let line = format!("run -p hi -t 1 --ignore-eos --rpc {},{lost} </dev/null", lives.address);
     let mut child = sandbox.command("", &line).spawn().unwrap();

@@ -68,6 +68,10 @@ build() {
 
 # Prints the path of each model that is named, after fetching it if need be.
 fetch() {
-  need_python
-  "$python" "$root/scripts/models.py" "$models" "$@"
+  if [ $# = 1 ] && [ -e "$models/$1.gguf" ]; then
+    echo "$models/$1.gguf"
+  else
+    need_python
+    "$python" "$root/scripts/models.py" "$models" "$@"
+  fi
 }

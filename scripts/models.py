@@ -1,4 +1,4 @@
-"""Puts GPT-2, the test models or the demo's model in a folder, and prints their paths.
+"""Puts GPT-2 or the other test models in a folder, and prints their paths.
 
 Usage: models.py FOLDER NAME...
 """
@@ -18,8 +18,6 @@ from huggingface_hub import hf_hub_download
 from safetensors.numpy import load_file
 
 GPT2 = "openai-community/gpt2"
-# Apache-2.0, 1.1 GB, 32K tokens of context, and of a family that the paper tested.
-DEMO = ("Qwen/Qwen2.5-1.5B-Instruct-GGUF", "qwen2.5-1.5b-instruct-q4_k_m.gguf")
 
 
 def from_wheels(packages: list[str], sha256: str, out: Path) -> None:
@@ -99,22 +97,17 @@ def gpt2(out: Path) -> None:
     writer.close()
 
 
-def demo(out: Path) -> None:
-    out.symlink_to(hf_hub_download(*DEMO))
-
-
-MODELS: dict[str, tuple[str, Callable[[Path], None]]] = {
-    "gpt2": ("gpt2.gguf", gpt2),
-    "smollm2": ("smollm2.gguf", smollm2),
-    "gemma3": ("gemma3.gguf", gemma3),
-    "demo": (DEMO[1], demo),
+MODELS: dict[str, Callable[[Path], None]] = {
+    "gpt2": gpt2,
+    "smollm2": smollm2,
+    "gemma3": gemma3,
 }
 
 
 def main(folder: Path, names: list[str]) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     for name in names:
-        file, fetch = MODELS[name]
+        file, fetch = f"{name}.gguf", MODELS[name]
         path = folder / file
         if not path.exists():
             print(f"fetching {file}", file=sys.stderr)

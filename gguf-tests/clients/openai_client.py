@@ -1,0 +1,74 @@
+"""Drives a running server with OpenAI's own client. Usage: openai_client.py URL KEY"""
+
+import json
+import sys
+
+import openai
+
+url, key = sys.argv[1:]
+client = openai.OpenAI(base_url=f"{url}/v1", api_key=key, max_retries=0)
+(model,) = [entry.id for entry in client.models.list()]
+question = [{"role": "user", "content": "Name three colours."}]
+
+
+def chat(messages=question, **more):
+    options = {"temperature": 0, "max_tokens": 24} | more
+    return client.chat.completions.create(model=model, messages=messages, **options)
+
+
+def said(**options):
+    return chat(**options).choices[0].message.content
+
+
+def refused(kind, call):
+    try:
+        call()
+    except kind as error:
+        return error
+    raise AssertionError(f"no {kind.__name__}")
+
+
+whole = chat()
+text = whole.choices[0].message.content
+assert len(text) > 20 and whole.choices[0].finish_reason == "length"
+assert whole.usage.completion_tokens == 24
+assert whole.usage.total_tokens == whole.usage.prompt_tokens + 24
+
+chunks = list(chat(stream=True, stream_options={"include_usage": True}))
+assert "".join(chunk.choices[0].delta.content or "" for chunk in chunks[:-1]) == text
+assert chunks[0].choices[0].delta.role == "assistant" and len(chunks) > 20
+assert chunks[-2].choices[0].finish_reason == "length"
+assert chunks[-1].choices == [] and chunks[-1].usage.completion_tokens == 24
+
+parts = [{"role": "user", "content": [{"type": "text", "text": "Name three colours."}]}]
+assert said(messages=parts) == text
+stopped = chat(stop=[text[10:16]]).choices[0]
+assert stopped.message.content == text[: text.index(text[10:16])]
+assert stopped.finish_reason == "stop"
+assert said(temperature=1.5, seed=3) == said(temperature=1.5, seed=3)
+assert said(temperature=1.5, seed=3) != said(temperature=1.5, seed=4)
+
+opening = [*question, {"role": "assistant", "content": "The capital of France is"}]
+assert said(messages=opening).startswith(" Paris")
+
+schema = {
+    "type": "object",
+    "properties": {"colour": {"enum": ["teal", "ochre"]}, "warm": {"type": "boolean"}},
+    "required": ["colour", "warm"],
+    "additionalProperties": False,
+}
+wanted = {"type": "json_schema", "json_schema": {"name": "paint", "schema": schema}}
+paint = json.loads(said(response_format=wanted, max_tokens=80))
+assert paint["colour"] in ("teal", "ochre") and isinstance(paint["warm"], bool)
+assert said(response_format={"type": "json_object"}).startswith("{")
+
+plain = {"model": model, "prompt": "The capital of France is", "temperature": 0}
+text = client.completions.create(**plain, max_tokens=8).choices[0].text
+pieces = client.completions.create(**plain, max_tokens=8, stream=True)
+assert "Paris" in text and "".join(piece.choices[0].text for piece in pieces) == text
+
+assert refused(openai.BadRequestError, lambda: chat(n=2)).param == "n"
+too_long = [{"role": "user", "content": "word " * 3000}]
+error = refused(openai.BadRequestError, lambda: chat(too_long, stream=True))
+assert error.code == "context_length_exceeded"
+refused(openai.AuthenticationError, client.with_options(api_key="wrong").models.list)

@@ -1,0 +1,211 @@
+//! `serve`, on loopback.
+
+use std::{
+    io::{Read, Write},
+    net::TcpStream,
+    thread,
+};
+
+use serde_json::{Value, json};
+
+use crate::support::*;
+
+const CHAT: &str = "POST /v1/chat/completions";
+
+impl Listening {
+    fn send(&self, route: &str, headers: &str, body: &[u8]) -> TcpStream {
+        let mut stream = TcpStream::connect(&self.address).unwrap();
+        let host = if headers.contains("Host:") {
+            String::new()
+        } else {
+            format!("Host: {}\r\n", self.address)
+        };
+        let head = format!(
+            "{route} HTTP/1.1\r\n{host}{headers}Connection: close\r\nContent-Length: {}\r\n\r\n",
+            body.len()
+        );
+        // The server may answer before it has read all of a body that is too large.
+        let _ = stream.write_all(&[head.as_bytes(), body].concat());
+        stream
+    }
+
+    fn request(&self, route: &str, headers: &str, body: &[u8]) -> (u16, Value) {
+        let mut reply = Vec::new();
+        let _ = self.send(route, headers, body).read_to_end(&mut reply);
+        let reply = String::from_utf8(reply).unwrap();
+        (
+            reply[9..12].parse().unwrap(),
+            serde_json::from_str(reply.split_once("\r\n\r\n").unwrap().1).unwrap(),
+        )
+    }
+
+    fn chat(&self, body: &Value) -> (u16, Value) {
+        self.request(CHAT, "", body.to_string().as_bytes())
+    }
+}
+
+fn asking(text: &str, tokens: usize) -> Value {
+    json!({"messages": [{"role": "user", "content": text}], "temperature": 0, "max_tokens": tokens, "ignore_eos": true})
+}
+
+#[test]
+fn openais_own_client_works() {
+    let sandbox = Sandbox::with("smollm2");
+    SMOLLM2_PROFILE.save(sandbox.path("model.ripple.json")).unwrap();
+    let server = Listening::start(&sandbox, "serve -c 2048 --api-key sesame");
+    sandbox.python("openai_client.py", &[&format!("http://{}", server.address), "sesame"]);
+}
+
+#[test]
+fn a_request_that_extends_or_edits_an_earlier_one_reuses_its_prefix() {
+    let sandbox = Sandbox::profiled("tiny-llama");
+    let server = Listening::start(&sandbox, "serve");
+    let mut body = asking(&prose(1000), 0);
+    let reused = |body: &Value| {
+        server.chat(body).1["usage"]["prompt_tokens_details"]["cached_tokens"].as_u64().unwrap()
+    };
+    assert_eq!(reused(&body), 0);
+    let more = [
+        json!({"role": "assistant", "content": "Yes."}),
+        json!({"role": "user", "content": "Why is that so, in your view?"}),
+    ];
+    body["messages"].as_array_mut().unwrap().extend(more);
+    assert_eq!(reused(&body), 1020);
+    body["messages"][2]["content"] = json!("And where did all of it take place?");
+    assert_eq!(reused(&body), 1032);
+    assert_eq!(reused(&asking(&format!("{}{}", prose(500), "#".repeat(99)), 0)), 507);
+}
+
+#[test]
+fn each_bad_request_gets_its_status_and_the_server_outlives_them() {
+    let sandbox = Sandbox::profiled("tiny-llama");
+    let server = Listening::start(&sandbox, "serve --allow-host llm.test");
+    let good = asking("hi", 1);
+    let with = |name: &str, value: Value| {
+        let mut body = good.clone();
+        (body[name], body["ignore_eos"]) = (value, false.into());
+        body
+    };
+    let schema = |schema: Value| {
+        with("response_format", json!({"type": "json_schema", "json_schema": {"schema": schema}}))
+    };
+    let nested = format!("^{}a{}$", "(".repeat(15_000), ")".repeat(15_000));
+    for (body, word) in [
+        (json!([]), "JSON object"),
+        (json!({}), "messages"),
+        (with("messages", json!([])), "messages"),
+        (with("messages", json!([{"role": "tool", "content": "x"}])), "messages[0].role"),
+        (
+            with("messages", json!([{"role": "user", "content": [{"type": "image_url"}]}])),
+            "messages[0].content",
+        ),
+        (with("tools", json!([{"type": "function"}])), "tools"),
+        (with("logit_bias", json!({"5": 100})), "logit_bias"),
+        (with("mirostat", json!(2)), "mirostat"),
+        (with("temperature", json!("hot")), "temperature"),
+        (with("top_p", json!(2)), "top_p"),
+        (with("max_tokens", json!(-5)), "max_tokens"),
+        (schema(json!({"type": "colour"})), "response_format"),
+        (schema(json!({"$ref": "#"})), "response_format"),
+        (asking(&prose(3000), 1), "raise -c"),
+    ] {
+        let (status, reply) = server.chat(&body);
+        assert!(
+            status == 400 && reply["error"]["message"].as_str().unwrap().contains(word),
+            "{word}: {reply}"
+        );
+    }
+
+    // llama.cpp takes a pattern that is too deep for it to mean any string.
+    assert_eq!(server.chat(&schema(json!({"type": "string", "pattern": nested}))).0, 200);
+
+    let good = good.to_string();
+    for (route, headers, body, expected) in [
+        (CHAT, "", &b"{\"messages\": "[..], 400),
+        (CHAT, "", &vec![b' '; (16 << 20) + 1], 413),
+        (CHAT, "Host: evil.test\r\n", good.as_bytes(), 403),
+        (CHAT, "Origin: http://evil.test\r\n", good.as_bytes(), 403),
+        (CHAT, "Origin: null\r\n", good.as_bytes(), 403),
+        ("GET /v1/chat/completions", "", b"", 405),
+        ("GET /nothing", "", b"", 404),
+        (CHAT, "Host: llm.test:80\r\n", good.as_bytes(), 200),
+        (CHAT, "Host: localhost:1\r\nOrigin: http://localhost:1\r\n", good.as_bytes(), 200),
+        ("GET /health", "", b"", 200),
+    ] {
+        let (status, reply) = server.request(route, headers, body);
+        assert_eq!(
+            (status, reply["error"]["type"].is_string()),
+            (expected, expected != 200),
+            "{route} {headers}: {reply}"
+        );
+    }
+}
+
+#[test]
+fn a_full_queue_gets_a_503_and_a_client_that_hangs_up_frees_the_model() {
+    let sandbox = Sandbox::with("smollm2");
+    let server = Listening::start(&sandbox, "serve --budget 1 --queue 1 -c 200000");
+    // Each of these would run for hours.
+    let mut endless = asking("Count.", 190_000);
+    for stream in [true, false] {
+        endless["stream"] = stream.into();
+        let hogs: Vec<TcpStream> =
+            (0..4).map(|_| server.send(CHAT, "", endless.to_string().as_bytes())).collect();
+        eventually(|| {
+            hogs.iter().any(|hog| {
+                let mut status = [0; 12];
+                hog.set_nonblocking(true).unwrap();
+                hog.peek(&mut status).is_ok() && status.ends_with(b"503")
+            })
+        });
+        assert_eq!(server.request("GET /health", "", b"").0, 200);
+        drop(hogs);
+        eventually(|| server.chat(&asking("hi", 1)).0 == 200);
+    }
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn sixteen_clients_each_get_their_own_answer_and_memory_stays_flat() {
+    let sandbox = Sandbox::profiled("tiny-llama");
+    let server = Listening::start(&sandbox, "serve --queue 8 -t 1");
+    let body = |client: usize| asking(&format!("{client:x}: {}", prose(300)), 8);
+    let text =
+        |reply: &Value| reply["choices"][0]["message"]["content"].as_str().unwrap().to_owned();
+    let expected: Vec<String> = (0..16).map(|client| text(&server.chat(&body(client)).1)).collect();
+    assert!(expected.iter().collect::<std::collections::HashSet<_>>().len() > 4, "{expected:?}");
+
+    // Each client goes on until it has had `answers` answers. Every fourth hangs up once before each.
+    let round = |answers: usize| {
+        thread::scope(|scope| {
+            for (client, expected) in expected.iter().enumerate() {
+                let server = &server;
+                scope.spawn(move || {
+                    for _ in 0..answers {
+                        if client % 4 == 0 {
+                            server.send(CHAT, "", asking("bye", 1500).to_string().as_bytes());
+                        }
+                        eventually(|| match server.chat(&body(client)) {
+                            (503, _) => false,
+                            (_, reply) => (assert_eq!(&text(&reply), expected), true).1,
+                        });
+                    }
+                });
+            }
+        });
+        let status =
+            std::fs::read_to_string(format!("/proc/{}/status", server.process.id())).unwrap();
+        status
+            .split("VmRSS:")
+            .nth(1)
+            .unwrap()
+            .split_whitespace()
+            .next()
+            .unwrap()
+            .parse::<usize>()
+            .unwrap()
+    };
+    let (before, after) = (round(4), round(32));
+    eprintln!("RSS {before} kB, and {after} kB after 512 more answers");
+    assert!(after < before + 2048, "{before} kB, then {after} kB");
+}
