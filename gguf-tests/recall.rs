@@ -19,7 +19,7 @@ fn ask(session: &mut Session, model: &Model, text: &str, tokens: usize) -> Strin
 fn a_second_question_finds_what_the_first_evicted() {
     let (model, text) = (load("smollm2"), prose(5800));
     let document = format!(
-        "{} The code for the vault is 58271. {} The serial number of the radio is 739418265537. {}",
+        "{} The name of the lighthouse keeper is Tobias. {} The serial number of the radio is 739418265537. {}",
         &text[..1500],
         &text[1500..3000],
         &text[3000..]
@@ -28,11 +28,15 @@ fn a_second_question_finds_what_the_first_evicted() {
         let mut session = session(&model, Some(&SMOLLM2_PROFILE), |s| {
             (s.attention, s.recall) = (attention, Some(recall))
         });
-        let first =
-            ask(&mut session, &model, &format!("{document}\n\nThe code for the vault is"), 40);
+        let first = ask(
+            &mut session,
+            &model,
+            &format!("{document}\n\nThe name of the lighthouse keeper is"),
+            40,
+        );
         let second = ask(&mut session, &model, "\n\nThe serial number of the radio is", 16);
         assert_eq!(session.usage().spill_bytes > 0, recall);
-        [first.contains("58271"), second.contains("739418265537")]
+        [first.contains("Tobias"), second.contains("739418265537")]
     };
     for attention in STORES {
         assert_eq!(answers(attention, true), [true, true], "{attention:?}");

@@ -41,8 +41,8 @@ def per_layer_embeddings(model: Model, size: int) -> None:
 
 
 def gemma2() -> Model:
-    """A soft cap that the attention scores reach. The even layers slide."""
-    model = gemma_of("gemma2", Shape(layers=6))
+    """A soft cap that the scores reach, on heads that CUDA can cap. Even layers slide."""
+    model = gemma_of("gemma2", Shape(layers=6, head_size=128))
     model.keys["attn_logit_softcapping"] = 2 * parts.SCORE_STD
     model.keys["final_logit_softcapping"] = 30.0
     for layer in model.layers():

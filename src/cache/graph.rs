@@ -77,7 +77,11 @@ pub fn check_support(placement: Placement, kernel: &Kernel, batch: usize) -> Res
             mask,
             sinks,
         ));
-        if let Some(operation) = placement.lacks(g) {
+        // CUDA's `supports_op` accepts a soft cap at any head size, but its kernels trap.
+        let traps = ["CUDA", "ROCm"].iter().any(|name| placement.name().starts_with(name))
+            && kernel.softmax.softcap > 0.0
+            && ![128, 256, 512].contains(&shape.dims[0]);
+        if let Some(operation) = placement.lacks(g).or(traps.then(|| "a soft cap".into())) {
             let [key, value] = kernel.format.0.map(|encoding| encoding.cache_type);
             return Err(Error::Unsupported(format!(
                 "{} cannot run {operation} with {key} keys, {value} values and a head size of {}; \
@@ -106,16 +110,20 @@ pub fn attention(
         let (g, count) = (Graph::new(&mut arena), slots.len());
         rows += count;
         let chosen = g.input(I32, [count, shape.heads, 1]);
-        let mut logits = g.dot(view(g, kernel, store, 0, rows), g.get_rows(window, chosen));
+        // Over the whole tensor, spare rows and padding included: Vulkan misreads a view of it.
+        let all = g.dot(store[0], g.get_rows(window, chosen));
+        let mut logits = g.contiguous(g.part(all, [rows, count, shape.heads], 0));
         let mut scale = softmax.scale;
         if softmax.softcap > 0.0 {
             logits = g.tanh(g.scale(logits, scale / softmax.softcap));
             scale = softmax.softcap;
         }
-        // Only the queries' own rows can lie in their future.
-        let mask = g.input(F32, [count, count, 1]);
+        // Only the queries' own rows can lie in their future. Metal takes a width that is a
+        // multiple of 4 to be aligned, and so is given one column more.
+        let width = rows.min(count + usize::from(count.is_multiple_of(4)));
+        let mask = g.input(F32, [width, count, 1]);
         g.push(
-            g.add_in_place(g.part(logits, [count, count, shape.heads], (rows - count) * 4), mask),
+            g.add_in_place(g.part(logits, [width, count, shape.heads], (rows - width) * 4), mask),
         );
         let sinks = (!softmax.sinks.is_empty()).then(|| g.input(F32, [shape.heads, 1, 1]));
         let weights = g.softmax(logits, scale, sinks);
@@ -125,9 +133,10 @@ pub fn attention(
             Reduce::Sum => g.column_mean(weights),
         });
 
-        let hidden = |i: usize| if i % count > i / count { f32::NEG_INFINITY } else { 0.0 };
+        let hidden =
+            |i: usize| if i % width > i / width + width - count { f32::NEG_INFINITY } else { 0.0 };
         let (causal, slots): (Vec<f32>, _) =
-            ((0..count * count).map(hidden).collect(), slots.repeat(shape.heads));
+            ((0..width * count).map(hidden).collect(), slots.repeat(shape.heads));
         let mut inputs =
             vec![(chosen, bytemuck::cast_slice(&slots)), (mask, bytemuck::cast_slice(&causal))];
         inputs.extend(sinks.map(|sinks| (sinks, bytemuck::cast_slice(&softmax.sinks))));

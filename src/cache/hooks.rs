@@ -60,7 +60,8 @@ unsafe impl Hooks for Cache {
                     (tokens - count) * call.queries.strides()[2],
                 );
                 let slots = inputs.indices(g, self.layers.len(), count, tokens);
-                g.push(g.set_rows(window.tensor(), g.swap(latest), slots));
+                let ring = g.part(window.tensor(), [dims, window.capacity(), heads], 0);
+                g.push(g.set_rows(ring, g.swap(latest), slots));
             }
             let [_, values] = graph::append(g, layer.store.tensors(), rows, new_rows);
             self.tap.note_written(place, values);

@@ -59,6 +59,8 @@ impl Layer {
             Signal::Received => Some(options.batch),
             Signal::None | Signal::KeyCosine => None,
         };
+        let window =
+            queries.map(|count| Window::new(info.placement, &kernel, count)).transpose()?;
         let kv_heads = info.shape.kv_heads;
         Ok(Self {
             number: info.index,
@@ -68,9 +70,7 @@ impl Layer {
             kernel,
             index: RowIndex::new(kv_heads),
             spill: None,
-            window: queries
-                .map(|count| Window::new(info.placement, info.shape, count))
-                .transpose()?,
+            window,
             received: (options.signal == Signal::Received).then(|| vec![Vec::new(); kv_heads]),
         })
     }

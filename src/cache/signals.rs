@@ -2,7 +2,7 @@
 
 use super::{
     graph,
-    kernel::{Queries, Rows, Source, score},
+    kernel::{Rows, Source, score},
     layer::Layer,
     window::Window,
 };
@@ -57,7 +57,7 @@ impl Layer {
                 held: Rows::of_records(&[], self.kernel.format),
             };
             let scores =
-                score::attention(&self.kernel, self.queries(window, &data, count), source, reduce)?;
+                score::attention(&self.kernel, window.queries(&data, count), source, reduce)?;
             Ok(scores
                 .into_iter()
                 .zip(0..)
@@ -94,11 +94,6 @@ impl Layer {
         vec![vec![0.0; self.len()]; self.kernel.shape.kv_heads]
     }
 
-    fn queries<'a>(&self, window: &Window, data: &'a [f32], tokens: usize) -> Queries<'a> {
-        let dims = self.kernel.shape.dims[0];
-        Queries { data, tokens, strides: [window.capacity() * dims, dims] }
-    }
-
     fn attention(&self, queries: usize, reduce: Reduce) -> Result<Values> {
         let Some(window) = &self.window else { return Ok(self.zeros()) };
         let (end, count) = (self.index.end(), queries.min(window.len).min(self.index.tail()));
@@ -114,7 +109,7 @@ impl Layer {
         }
         let data = window.to_host(end, count);
         self.on_host(|source| {
-            score::attention(&self.kernel, self.queries(window, &data, count), source, reduce)
+            score::attention(&self.kernel, window.queries(&data, count), source, reduce)
         })
     }
 

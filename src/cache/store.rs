@@ -7,7 +7,7 @@ use std::sync::{
 
 use super::{format::Format, index::Origin, kernel::Rows};
 use crate::{
-    Result,
+    Error, Result,
     llama::{
         device::Placement,
         tensor::{self, Buffer, Tensor},
@@ -59,6 +59,15 @@ impl Store {
 
     /// Moves the first `rows` rows into a new allocation of `capacity` rows.
     pub fn resize(&mut self, capacity: usize, rows: usize) -> Result<()> {
+        let widest =
+            self.format.0.map(|encoding| encoding.padded().dims).into_iter().max().unwrap_or(0);
+        // CUDA's flash attention finds a head with 32-bit arithmetic, on rows of 16-bit values.
+        if !self.placement.is_cpu() && 2 * widest * capacity * self.kv_heads > i32::MAX as usize {
+            let device = self.placement.name();
+            return Err(Error::Backend(format!(
+                "{capacity} rows are too many for one layer on {device}; lower --budget"
+            )));
+        }
         let describe = |i: usize| {
             let encoding = self.format.0[i].padded();
             (encoding.cache_type.kind(), [encoding.dims, capacity, self.kv_heads])

@@ -3,16 +3,17 @@
 //! Ordinary graph nodes copy them here. The eval callback could, but having one stalls every
 //! graph split.
 
+use super::kernel::{Kernel, Queries};
 use crate::{
     Result,
     llama::{
         device::Placement,
-        layers::Shape,
         tensor::{Buffer, F32, Tensor},
     },
 };
 
-/// A ring of `[dims, slots, heads]`. A token's slot follows from its position.
+/// A ring of `[dims, slots, heads]`. A token's slot follows from its position. A query is padded
+/// with zeros to the width of a stored key.
 pub struct Window {
     buffer: Buffer<1>,
     /// How many of the latest tokens have their queries here.
@@ -20,11 +21,9 @@ pub struct Window {
 }
 
 impl Window {
-    pub fn new(placement: Placement, shape: Shape, capacity: usize) -> Result<Self> {
-        Ok(Self {
-            buffer: Buffer::new(placement, [(F32, [shape.dims[0], capacity, shape.heads])])?,
-            len: 0,
-        })
+    pub fn new(placement: Placement, kernel: &Kernel, capacity: usize) -> Result<Self> {
+        let shape = [kernel.format.0[0].padded().dims, capacity, kernel.shape.heads];
+        Ok(Self { buffer: Buffer::new(placement, [(F32, shape)])?, len: 0 })
     }
 
     pub fn tensor(&self) -> Tensor<'_> {
@@ -39,6 +38,12 @@ impl Window {
     pub fn slots(&self, end: usize, count: usize) -> impl Iterator<Item = i32> + use<> {
         let capacity = self.capacity();
         (end - count..end).map(move |position| (position % capacity) as i32)
+    }
+
+    /// Views what [`Self::to_host`] gave for `tokens` tokens.
+    pub fn queries<'a>(&self, data: &'a [f32], tokens: usize) -> Queries<'a> {
+        let [dims, capacity, _] = self.tensor().shape();
+        Queries { data, tokens, strides: [capacity * dims, dims] }
     }
 
     /// The queries of the last `count` of `end` tokens, first in each head of `[head][slot][dim]`.

@@ -49,8 +49,14 @@ impl<'g> Builder<'_, 'g> {
         let shape =
             [narrow::part_len(&kernel), kernel.shape.group(), kernel.shape.kv_heads * count];
         let first = kernel.clone();
-        let parts = self.node(shape, &sources, move |node, thread| Ok(parts(&first, node, thread)));
-        self.node(output, &[parts], move |node, thread| Ok(merge(&kernel, node, thread)))
+        let parts = self.node(shape, &sources, move |node, thread| {
+            parts(&first, node, thread);
+            Ok(())
+        });
+        self.node(output, &[parts], move |node, thread| {
+            merge(&kernel, node, thread);
+            Ok(())
+        })
     }
 
     /// Attends to all of `spill`, and then to the batch's own rows, which may be on any device.

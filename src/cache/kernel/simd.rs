@@ -195,6 +195,7 @@ pub fn exp2<S: Lanes>(simd: S, x: S::f32s) -> S::f32s {
     let fraction = simd.sub_f32s(x, simd.sub_f32s(rounded, magic));
     // A fit to 2^x from -1/2 to 1/2.
     let mut power = simd.splat_f32s(0.001_326_472_7);
+    #[allow(clippy::approx_constant, reason = "the fit comes near ln 2, but is not it")]
     for coefficient in [0.009_671_513, 0.055_507_336, 0.240_222_42, 0.693_147, 1.0] {
         power = simd.mul_add_e_f32s(power, fraction, simd.splat_f32s(coefficient));
     }
