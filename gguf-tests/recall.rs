@@ -3,7 +3,7 @@
 use std::ops::ControlFlow;
 
 use ripple_llama::{
-    Budget, CacheType, Error, Event, Model, Sampling, Session,
+    Budget, CacheType, Error, Event, Method, Model, Sampling, Session,
     internal::{kl, mean_kl},
     unobserved,
 };
@@ -174,4 +174,17 @@ fn the_spill_file_has_every_row_and_no_name_and_recall_off_makes_none() {
     );
     assert_eq!(off.json()["cache"]["spill_bytes"], 0);
     assert!(!off.err.contains("recall") && !sandbox.path("off").exists());
+}
+
+#[test]
+fn a_prefix_that_eviction_has_gutted_is_read_again() {
+    let model = load("tiny-llama");
+    let (profile, text) = (quick_profile(&model), tokens(&model, 900));
+    let short = [&text[..80], &text[500..510]].concat();
+    for method in [Method::StreamingLlm, Method::Tova, Method::H2o] {
+        let new = || evicting(&model, &profile, 100, |s| s.method = method);
+        let mut session = new();
+        read(&mut session, &text);
+        assert_eq!(read(&mut session, &short), read(&mut new(), &short), "{method}");
+    }
 }

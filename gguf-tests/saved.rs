@@ -60,7 +60,14 @@ fn a_chat_saved_one_way_opens_in_any_other() {
     let (model, sandbox) = (load("tiny-llama"), Sandbox::with("tiny-llama"));
     let profile = quick_profile(&model);
     let same: Change = |_| {};
-    let ways: [(Change, Change, bool); 8] = [
+    let ways: [(Change, Change, bool); 11] = [
+        (|s| s.method = Method::SnapKv, |s| s.method = Method::SnapKv, true),
+        (|s| s.method = Method::SnapKv, |s| s.method = Method::Tova, false),
+        (
+            |s| s.method = Method::SnapKv,
+            |s| (s.method, s.budget) = (Method::SnapKv, Budget::Rows(300)),
+            false,
+        ),
         (same, |s| s.attention = STORES[1], true),
         (same, |s| s.budget = Budget::Share(1.0), true),
         (same, |s| s.budget = Budget::Rows(300), true),

@@ -210,7 +210,9 @@ impl Chat {
     ) -> Result<Completion> {
         let seed = sampling.seed.map(|seed| seed.wrapping_add(self.answers) % u32::MAX);
         let mut sampling = Sampling { seed, ..sampling.clone() };
-        self.make_room(&mut messages, opening, observer)?;
+        if self.prompt_length(&messages, opening)? >= self.session.context_length() {
+            self.make_room(&mut messages, opening, observer)?;
+        }
         let mut whole = self.answer(&messages, opening, &sampling, observer)?;
 
         // An answer that runs into the end of the context goes on once there is room again.
@@ -245,8 +247,16 @@ impl Chat {
         Ok(whole)
     }
 
-    /// If the prompt does not fit, drops the oldest turns until a third of the context is free, so
-    /// that the next turn need not do it again. Returns whether it dropped any.
+    fn prompt_length(&self, messages: &[Message], opening: &str) -> Result<usize> {
+        match self.prompt(messages, opening) {
+            Ok((_, tokens)) => Ok(tokens.len()),
+            Err(Error::PromptTooLong { tokens, .. }) => Ok(tokens),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Drops the oldest turns until a third of the context is free, so that the next turn need not
+    /// do it again. Returns false if there is only the last turn, and fails if that is too long.
     fn make_room(
         &self,
         messages: &mut Vec<Message>,
@@ -254,22 +264,19 @@ impl Chat {
         observer: Observer<'_>,
     ) -> Result<bool> {
         let context = self.session.context_length();
-        let length = |messages: &[Message]| match self.prompt(messages, opening) {
-            Ok((_, tokens)) => Ok(tokens.len()),
-            Err(Error::PromptTooLong { tokens, .. }) => Ok(tokens),
-            Err(error) => Err(error),
-        };
-        if length(messages)? < context {
-            return Ok(false);
-        }
         let system = messages.iter().take_while(|message| message.role == Role::System).count();
         let turns: Vec<usize> =
             (system..messages.len()).filter(|&i| messages[i].role == Role::User).collect();
+        if turns.len() < 2 {
+            return Ok(false);
+        }
         let from = |turn: usize| [&messages[..system], &messages[turn..]].concat();
         let too_long = |&turn: &usize| {
-            !length(&from(turn)).is_ok_and(|tokens| tokens <= context - context / 3)
+            !self
+                .prompt_length(&from(turn), opening)
+                .is_ok_and(|tokens| tokens <= context - context / 3)
         };
-        let dropped = turns.partition_point(too_long).max(1).min(turns.len() - 1);
+        let dropped = turns.partition_point(too_long).clamp(1, turns.len() - 1);
         let kept = from(turns[dropped]);
         self.prompt(&kept, opening)?;
         *messages = kept;

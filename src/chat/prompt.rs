@@ -120,7 +120,16 @@ impl Prompter {
                 });
             }
         }
-        Ok(vocab.with_bos([tokens, &self.specials.tokenize(&vocab, new)].concat()))
+        // SentencePiece puts a space before a text's start, which a continuation must not get.
+        let after_newline = || {
+            let tokens = self.specials.tokenize(&vocab, &format!("\n{new}"));
+            tokens.strip_prefix(&vocab.plain("\n")[..]).map(<[Token]>::to_vec)
+        };
+        let new = (bytes > 0)
+            .then(after_newline)
+            .flatten()
+            .unwrap_or_else(|| self.specials.tokenize(&vocab, new));
+        Ok(vocab.with_bos([tokens, &new].concat()))
     }
 }
 

@@ -29,10 +29,10 @@ pub fn handle_signals() -> Result<()> {
 }
 
 /// While this lives, the first Ctrl-C is only noted. The second still ends the process.
-struct Interruptible;
+pub struct Interruptible;
 
 impl Interruptible {
-    fn begin() -> Self {
+    pub fn begin() -> Self {
         LETHAL.store(false, Relaxed);
         Self
     }

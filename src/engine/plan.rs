@@ -36,6 +36,7 @@ pub struct Plan {
     pub threads: usize,
     pub types: [CacheType; 2],
     pub stock: bool,
+    pub method: Method,
     /// `None` if nothing is ever evicted.
     pub scorer: Option<&'static Scorer>,
     pub bounded: bool,
@@ -93,6 +94,7 @@ impl Plan {
             threads: settings.thread_count(),
             types,
             stock: settings.stock,
+            method: settings.method,
             scorer: settings.method.scorer().filter(|_| settings.evicts()),
             bounded,
             probes: auto,

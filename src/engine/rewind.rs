@@ -5,7 +5,7 @@ use crate::{
     Result,
     cache::layer::Layer,
     llama::context::{Extent, Snapshot},
-    policy::Position,
+    policy::{Position, scorers::spans::WINDOW},
 };
 
 /// A later turn goes back to just before the last question, or to the chunk before that. Each
@@ -52,7 +52,8 @@ impl Session {
         let direct = self.context.can_truncate(wanted);
         let end =
             if direct { wanted } else { self.checkpoints.last().map_or(0, |last| last.tokens) };
-        if end == 0 || !self.cache().layers.iter().all(|layer| can_cut(layer, end)) {
+        let mut layers = self.cache().layers.iter().zip(&self.budgets);
+        if end == 0 || !layers.all(|(layer, &budget)| can_cut(layer, end, budget)) {
             return self.clear();
         }
 
@@ -77,11 +78,18 @@ fn held_before(layer: &Layer, end: usize) -> Vec<Vec<Position>> {
     heads
 }
 
-/// Heads may have kept different numbers of the tokens that are to go. Only recall can make their
-/// lengths equal again.
-fn can_cut(layer: &Layer, end: usize) -> bool {
-    layer.is_complete()
-        || held_before(layer, end).windows(2).all(|pair| pair[0].len() == pair[1].len())
+/// Whether what is left of `layer` can stand for the first `end` tokens. With every row at hand it
+/// can. Otherwise the heads must be left equally long, and about as full as reading would make them.
+fn can_cut(layer: &Layer, end: usize, budget: usize) -> bool {
+    // The attention that the departing tokens gave cannot be taken out of the sums.
+    if layer.received.is_some() {
+        return false;
+    }
+    let needed = if end <= budget { end } else { budget.saturating_sub(2 * WINDOW) };
+    layer.is_complete() || {
+        let heads = held_before(layer, end);
+        heads.iter().all(|head| head.len() == heads[0].len() && head.len() >= needed.max(1))
+    }
 }
 
 fn cut(layer: &mut Layer, end: usize, budget: usize) -> Result<()> {

@@ -175,7 +175,8 @@ impl Weights {
     }
 
     pub fn vocab(&self) -> Vocab<'_> {
-        Vocab(self.model.vocab())
+        // SAFETY: the model is live, and its vocabulary with it.
+        Vocab(self.model.vocab(), unsafe { sys::llama_model_get_vocab(self.raw()) })
     }
 
     pub fn metadata(&self, key: &str) -> Option<String> {

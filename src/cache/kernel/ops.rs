@@ -166,8 +166,11 @@ impl Batch {
         let pieces = per_head * shape.kv_heads;
         let mut outcome = Ok(());
         loop {
-            // Each thread draws one ticket too many, so the counter comes round for the next run.
-            let ticket = self.tickets.fetch_add(1, Relaxed) % (pieces + thread.count);
+            let ticket = self.tickets.fetch_add(1, Relaxed);
+            // Each thread draws one ticket too many, and the last to do so resets the counter.
+            if ticket + 1 == pieces + thread.count {
+                self.tickets.store(0, Relaxed);
+            }
             if ticket >= pieces {
                 return outcome;
             }

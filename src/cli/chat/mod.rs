@@ -12,7 +12,7 @@ use self::input::{Input, Line};
 use super::{
     args::{BudgetArgs, ModelArgs, SamplingArgs, TemplateArgs},
     run, setup,
-    terminal::{self, Display, bytes},
+    terminal::{self, Display, Interruptible, bytes},
 };
 
 const HELP: &str = r#"/read FILE   join a text file to your next message
@@ -128,6 +128,8 @@ impl Repl {
             Some(path) => Ok(path),
             None => bail!("/{name} needs a file: /{name} FILE"),
         };
+        // Ctrl-C during a long save or load must not take the conversation with it.
+        let _calm = (name != "regen").then(Interruptible::begin);
         let said = match name {
             "regen" => return self.turn(Chat::regenerate),
             "read" => {

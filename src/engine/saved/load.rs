@@ -69,7 +69,14 @@ impl Session {
 
     fn obstacle(&self, header: &Header) -> Option<&'static str> {
         let layers = &self.cache().layers;
-        let wants_all = self.cache().has_spill() || self.plan.scorer.is_none();
+        let end = header.tokens.len();
+        let wanted: usize = self.plan.budgets(end).into_iter().map(|budget| budget.min(end)).sum();
+        let held =
+            header.rows.iter().fold(0, |sum: usize, &rows| sum.saturating_add(rows.min(end)));
+        // A budget that is a share of the prompt has grown a little with the answer.
+        let wants_more =
+            self.cache().has_spill() || self.plan.scorer.is_none() || held < wanted - wanted / 10;
+        let same_choice = header.complete || header.method == self.plan.method.to_string();
         Some(if header.engine != ENGINE {
             "is from another version of llama.cpp"
         } else if header.weights != self.model.fingerprint.weights {
@@ -80,9 +87,11 @@ impl Session {
             "differs in --stock"
         } else if header.tokens.len() > self.plan.context {
             "is longer than the context"
-        } else if header.received != layers.iter().any(|layer| layer.received.is_some()) {
+        } else if !same_choice
+            || header.received != layers.iter().any(|layer| layer.received.is_some())
+        {
             "is from another method"
-        } else if !header.complete && wants_all {
+        } else if !header.complete && wants_more {
             "lacks the rows that were evicted"
         } else {
             return None;

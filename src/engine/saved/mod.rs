@@ -36,6 +36,7 @@ struct Header {
     attachment: serde_json::Value,
     engine: String,
     stock: bool,
+    method: String,
     types: [CacheType; 2],
     /// Whether each layer has the records of all tokens, or only of the rows that it holds.
     complete: bool,
@@ -91,6 +92,7 @@ impl Session {
             attachment,
             engine: ENGINE.into(),
             stock: self.plan.stock,
+            method: self.plan.method.to_string(),
             types: self.plan.types,
             complete: layers.iter().all(Layer::is_complete),
             received: layers.iter().any(|layer| layer.received.is_some()),
