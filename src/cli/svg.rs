@@ -27,12 +27,14 @@ pub struct Panel {
     labels: [String; 2],
     bars: Vec<(f64, f64)>,
     lines: Vec<(String, Vec<(f64, f64)>)>,
+    /// Whether the lines all have the same one x, and so stand side by side as bars.
+    side_by_side: bool,
 }
 
 impl Panel {
     /// Bars at whole numbers.
     pub fn bars(x: &str, y: &str, bars: Vec<(f64, f64)>) -> Self {
-        Self { labels: [x.into(), y.into()], bars, lines: Vec::new() }
+        Self { labels: [x.into(), y.into()], bars, lines: Vec::new(), side_by_side: false }
     }
 
     /// One line for each name among `points`. A line without an x is level across the panel.
@@ -56,6 +58,12 @@ impl Panel {
                 .extend(x.map_or(ends.to_vec(), |x| vec![x]).into_iter().map(|x| (x, y)));
         }
         panel.lines.iter_mut().for_each(|(_, line)| line.sort_by(|a, b| a.0.total_cmp(&b.0)));
+        if ends[0] == ends[1] {
+            (panel.side_by_side, panel.labels[0]) = (true, format!("{x}: {:.0}", ends[0]));
+            for (index, (_, line)) in panel.lines.iter_mut().enumerate() {
+                *line = vec![(index as f64, line[0].1)];
+            }
+        }
         panel
     }
 
@@ -64,7 +72,8 @@ impl Panel {
         let left = points().map(|point| point.0).reduce(f64::min).unwrap_or(0.0);
         let right = points().map(|point| point.0).fold(left, f64::max);
         let top = points().map(|point| point.1).filter(|y| y.is_finite()).fold(1e-9, f64::max);
-        let margin = if self.bars.is_empty() && right > left { (right - left) / 20.0 } else { 0.7 };
+        let margin =
+            if self.bars.is_empty() && !self.side_by_side { (right - left) / 20.0 } else { 0.7 };
 
         let (plot, legend) =
             area.split_horizontally(WIDTH - if self.lines.is_empty() { 0 } else { LEGEND_WIDTH });
@@ -77,7 +86,11 @@ impl Panel {
             format!("{value:.5}").trim_end_matches('0').trim_end_matches('.').to_owned()
         };
         let across = |x: &f64| {
-            if self.bars.is_empty() || x.fract() == 0.0 { number(x) } else { String::new() }
+            if !self.side_by_side && (self.bars.is_empty() || x.fract() == 0.0) {
+                number(x)
+            } else {
+                String::new()
+            }
         };
         let mut mesh = chart.configure_mesh();
         mesh.disable_x_mesh().max_light_lines(0).bold_line_style(BLACK.mix(0.1)).y_labels(6);
@@ -87,12 +100,18 @@ impl Panel {
         let bar = |&(x, y): &(f64, f64)| {
             Rectangle::new([(x - 0.4, 0.0), (x + 0.4, y)], COLOURS[0].filled())
         };
-        chart.draw_series(self.bars.iter().map(bar))?;
+        chart.draw_series(self.bars.iter().map(|&point| bar(point, &COLOURS[0])))?;
         for (index, ((name, line), colour)) in
             self.lines.iter().zip(COLOURS.iter().cycle()).enumerate()
         {
-            chart.draw_series(LineSeries::new(line.iter().copied(), colour.stroke_width(2)))?;
-            chart.draw_series(line.iter().map(|&point| Circle::new(point, 3, colour.filled())))?;
+            if self.side_by_side {
+                chart.draw_series([bar(line[0], colour)])?;
+            } else {
+                chart.draw_series(LineSeries::new(line.iter().copied(), colour.stroke_width(2)))?;
+                chart.draw_series(
+                    line.iter().map(|&point| Circle::new(point, 3, colour.filled())),
+                )?;
+            }
             let y = 20 + 20 * index as i32;
             legend.draw(&Rectangle::new([(0, y), (12, y + 10)], colour.filled()))?;
             legend.draw(&Text::new(printable(name), (18, y), (FONT, 15)))?;
