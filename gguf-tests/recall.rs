@@ -41,8 +41,17 @@ fn a_second_question_finds_what_the_first_evicted() {
     for attention in STORES {
         assert_eq!(answers(attention, true), [true, true], "{attention:?}");
     }
-    // The probe finds the first on its own.
-    assert_eq!(answers(STORES[0], false), [true, false]);
+    assert!(!answers(STORES[0], false)[1]);
+}
+
+#[test]
+fn without_recall_the_probe_finds_facts_in_chunks_that_came_before_the_question() {
+    let sandbox = Sandbox::with("smollm2");
+    SMOLLM2_PROFILE.save(sandbox.path("model.ripple.json")).unwrap();
+    let flags = "--tokens 1200 -ub 256 --budget 200 --conversations 6 --questions 1 --json";
+    let report = sandbox.run(&format!("eval needle {flags} --method full,auto:no-recall")).json();
+    let [full, probing] = [0, 1].map(|row| report["results"][row]["right"][0].as_u64().unwrap());
+    assert!(full >= 4 && probing + 1 >= full, "{probing} of {full}");
 }
 
 #[test]

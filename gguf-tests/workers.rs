@@ -92,11 +92,9 @@ fn profile_eviction_and_recall_match_the_local_ggml_store() {
                 read(&mut session, &text[..460]);
                 (session.backend(), session.kept(), session.feed(&text[460..]).unwrap())
             });
-            assert!(
-                workers.iter().all(|worker| remote.0.contains(&worker.address)),
-                "{}",
-                remote.0
-            );
+            // Two layers are too few for llama.cpp to give the second worker any.
+            let used = workers.iter().filter(|worker| remote.0.contains(&worker.address)).count();
+            assert_eq!(used, if name == "tiny-phi3" { 1 } else { 2 }, "{}", remote.0);
             let (same, kl) = (overlap(&local.1, &remote.1), mean_kl(&local.2, &remote.2));
             assert!(same > 0.999 && kl < 1e-6, "{name}, {method}: {same}, {kl}");
         }

@@ -97,8 +97,8 @@ impl Panel {
         mesh.label_style((FONT, 15)).x_label_formatter(&across).y_label_formatter(&number);
         mesh.x_desc(&self.labels[0]).y_desc(&self.labels[1]).draw()?;
 
-        let bar = |&(x, y): &(f64, f64)| {
-            Rectangle::new([(x - 0.4, 0.0), (x + 0.4, y)], COLOURS[0].filled())
+        let bar = |(x, y): (f64, f64), colour: &RGBColor| {
+            Rectangle::new([(x - 0.4, 0.0), (x + 0.4, y)], colour.filled())
         };
         chart.draw_series(self.bars.iter().map(|&point| bar(point, &COLOURS[0])))?;
         for (index, ((name, line), colour)) in

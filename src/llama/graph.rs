@@ -15,11 +15,15 @@ use super::{
 /// The most nodes in a graph of our own.
 const NODES: usize = 64;
 
+type Scheduler = (sys::ggml_backend_sched_t, sys::ggml_backend_t);
+
 /// A graph that is being built. Shapes are innermost first, as in ggml.
 #[derive(Clone, Copy)]
 pub struct Graph<'g> {
     context: *mut sys::ggml_context,
     raw: *mut sys::ggml_cgraph,
+    /// For llama.cpp's graph: what assigns its nodes to devices, and the CPU among those.
+    scheduler: Option<Scheduler>,
     owner: PhantomData<&'g ()>,
 }
 
@@ -44,17 +48,18 @@ impl<'g> Graph<'g> {
         // SAFETY: the arena has room for the graph, and stays borrowed.
         unsafe {
             sys::ggml_reset(arena.raw());
-            Self::from_raw(arena.raw(), sys::ggml_new_graph_custom(arena.raw(), NODES, false))
+            Self::from_raw(arena.raw(), sys::ggml_new_graph_custom(arena.raw(), NODES, false), None)
         }
     }
 
     /// # Safety
-    /// Both live for `'g`.
+    /// All live for `'g`.
     pub(super) unsafe fn from_raw(
         context: *mut sys::ggml_context,
         raw: *mut sys::ggml_cgraph,
+        scheduler: Option<Scheduler>,
     ) -> Self {
-        Self { context, raw, owner: PhantomData }
+        Self { context, raw, scheduler, owner: PhantomData }
     }
 
     pub(super) fn raw(self) -> *mut sys::ggml_cgraph {
@@ -227,7 +232,13 @@ impl<'g> Graph<'g> {
         let mut sources: Vec<_> = sources.iter().map(|source| source.raw()).collect();
         let (count, sources) = (sources.len() as i32, sources.as_mut_ptr());
         let (entry, data) = task.entry();
-        node!(self, ggml_custom_4d(F32, a, b, c, 1, sources, count, entry, -1, data))
+        let node = node!(self, ggml_custom_4d(F32, a, b, c, 1, sources, count, entry, -1, data));
+        if let Some((scheduler, cpu)) = self.scheduler {
+            // SAFETY: all three are live. Left to itself, the scheduler would send the node to a
+            // worker, which claims to support everything, and would call our address there.
+            unsafe { sys::ggml_backend_sched_set_tensor_backend(scheduler, node.raw(), cpu) };
+        }
+        node
     }
 }
 

@@ -72,6 +72,8 @@ pub unsafe trait Hooks {
 struct RawCall {
     context: *mut sys::ggml_context,
     graph: *mut sys::ggml_cgraph,
+    scheduler: sys::ggml_backend_sched_t,
+    cpu: sys::ggml_backend_t,
     tensors: [*mut sys::ggml_tensor; 4],
     layer: u32,
     scale: f32,
@@ -182,7 +184,7 @@ unsafe extern "C" fn attend<H: Hooks>(
             return ptr::null_mut();
         };
         let call = Call {
-            graph: Graph::from_raw(raw.context, raw.graph),
+            graph: Graph::from_raw(raw.context, raw.graph, Some((raw.scheduler, raw.cpu))),
             layer: raw.layer as usize,
             queries,
             new_rows: keys.zip(values).map(<[_; 2]>::from),
