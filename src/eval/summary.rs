@@ -8,7 +8,7 @@ use crate::stats;
 
 const RESAMPLES: usize = 2000;
 
-/// A mean, with its sample size and its 95% bootstrap interval.
+/// A mean, with its sample size and its 95% bootstrap interval, which one sample does not have.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct Mean {
     pub mean: f64,
@@ -22,8 +22,17 @@ impl Mean {
         Self::of_groups(&[samples])
     }
 
-    /// The mean of the groups' means. Each group is resampled on its own.
+    /// The mean of the groups' means. Each group is resampled on its own. A group of one sample
+    /// would seem certain, so if there is such a one, the groups themselves are resampled.
     pub fn of_groups(groups: &[&[f64]]) -> Self {
+        let n = groups.iter().map(|group| group.len()).sum();
+        let means: Vec<f64> = groups.iter().map(|group| stats::mean(group)).collect();
+        let mean = stats::mean(&means);
+        if n < 2 {
+            return Self { mean, n, low: f64::NAN, high: f64::NAN };
+        } else if groups.iter().any(|group| group.len() < 2) {
+            return Self { n, ..Self::of(&means) };
+        }
         let mut random = ChaCha8Rng::seed_from_u64(0);
         let mut resample = |group: &&[f64]| {
             let picks = group.iter().map(|_| group[random.random_range(..group.len())]);
@@ -33,17 +42,15 @@ impl Mean {
             .map(|_| stats::mean(&groups.iter().map(&mut resample).collect::<Vec<_>>()))
             .collect();
         means.sort_by(f64::total_cmp);
-        Self {
-            mean: stats::mean(&groups.iter().map(|group| stats::mean(group)).collect::<Vec<_>>()),
-            n: groups.iter().map(|group| group.len()).sum(),
-            low: means[RESAMPLES / 40],
-            high: means[RESAMPLES - 1 - RESAMPLES / 40],
-        }
+        Self { mean, n, low: means[RESAMPLES / 40], high: means[RESAMPLES - 1 - RESAMPLES / 40] }
     }
 
     /// `mean (low to high)`, each times `factor`.
     pub fn show(self, factor: f64, decimals: usize) -> String {
         let [mean, low, high] = [self.mean, self.low, self.high].map(|value| value * factor);
+        if self.n < 2 {
+            return format!("{mean:.decimals$}");
+        }
         format!("{mean:.decimals$} ({low:.decimals$} to {high:.decimals$})")
     }
 }
@@ -75,6 +82,13 @@ mod tests {
         let Mean { mean, n, low, high } = Mean::of(&tosses);
         assert_eq!((mean, n), (0.5, 400));
         assert!((low - 0.451).abs() < 0.006 && (high - 0.549).abs() < 0.006, "{low} to {high}");
+    }
+
+    #[test]
+    fn single_samples_are_never_called_certain() {
+        let Mean { low, high, n, .. } = Mean::of_groups(&[&[0.0], &[1.0], &[2.0]]);
+        assert!(low < 1.0 && high > 1.0 && n == 3);
+        assert_eq!(Mean::of(&[0.5]).show(1.0, 1), "0.5");
     }
 
     #[test]
