@@ -119,7 +119,7 @@ pub struct BudgetArgs {
 #[derive(Args)]
 #[command(next_help_heading = "Cache")]
 pub struct CacheArgs {
-    /// What a share is of [default: context; in eval, prompt]
+    /// What a share is of [default: context; in eval needle, kl and longbench, prompt]
     #[arg(long, value_enum, value_name = "WHOLE")]
     budget_of: Option<BudgetOf>,
     /// The profile [default: beside the model, else inside it, else in the cache folder]

@@ -79,6 +79,11 @@ impl Session {
         (held + copy.unwrap_or(0), spilled * plan.token_bytes.iter().sum::<usize>())
     }
 
+    /// Whether no row is ever lost: each stays in memory, or can be recalled.
+    pub(crate) fn keeps_every_row(&self) -> bool {
+        self.plan.scorer.is_none() || self.cache().has_spill()
+    }
+
     /// What to say when an answer has used up the context.
     #[doc(hidden)]
     pub fn filled_notice(&self) -> &'static str {

@@ -4,10 +4,12 @@
 
 pub mod bench;
 mod contender;
+mod haystack;
 pub mod kl;
 pub mod layers;
 pub mod longbench;
 pub mod needle;
 pub mod summary;
+pub mod tasks;
 
 pub use contender::Contender;

@@ -4,6 +4,7 @@ use rand::{RngExt, SeedableRng, seq::IndexedRandom};
 use rand_chacha::ChaCha8Rng;
 use serde::Serialize;
 
+use super::haystack::{excerpt, hide, states};
 use crate::{Chat, Error, Model, Observer, Result, Sampling, Token};
 
 /// What the facts are, in the order in which they are asked for.
@@ -82,20 +83,11 @@ impl Case {
             )));
         }
         let (mut random, length) = (ChaCha8Rng::seed_from_u64(seed), tokens - OVERHEAD);
-        let start = random.random_range(..=text.len().saturating_sub(length));
-        let excerpt: Vec<Token> = text.iter().copied().cycle().skip(start).take(length).collect();
-        let mut document = model.vocab().text(&excerpt);
-
+        let mut document = excerpt(model, text, length, &mut random);
         let mut needles: Vec<Needle> =
             (0..KINDS.len()).map(|kind| Needle::new(kind, &mut random)).collect();
-        let mut places: Vec<(usize, &Needle)> = needles
-            .iter()
-            .map(|needle| (sentence_end(&document, random.random_range(0.05..0.9)), needle))
-            .collect();
-        places.sort_by_key(|&(place, _)| std::cmp::Reverse(place));
-        for (place, needle) in places {
-            document.insert_str(place, &format!(" {} {}.", needle.opening, needle.value));
-        }
+        let sentence = |needle: &Needle| format!(" {} {}.", needle.opening, needle.value);
+        hide(&mut document, needles.iter().map(sentence), &mut random);
         needles.truncate(questions);
         Ok(Self { document, needles })
     }
@@ -143,33 +135,5 @@ impl Needle {
             value,
             question: question.replace("{}", subject),
         }
-    }
-}
-
-/// Whether `text` has `value` whole, and not as a part of a longer number or word.
-fn states(text: &str, value: &str) -> bool {
-    text.split(|c: char| !c.is_ascii_alphanumeric()).any(|word| word == value)
-}
-
-/// The end of the first sentence after `depth`, a share of `text`; failing that, the place itself.
-fn sentence_end(text: &str, depth: f64) -> usize {
-    let place = (text.len() as f64 * depth) as usize;
-    let start = (place..).find(|&at| text.is_char_boundary(at)).unwrap_or(0);
-    let ends = text[start..].match_indices(['.', '。']).map(|(at, stop)| start + at + stop.len());
-    ends.take_while(|&end| end < start + 1000)
-        .find(|&end| !text[end..].starts_with(|c: char| c.is_ascii_graphic()))
-        .unwrap_or(start)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_fact_within_a_longer_number_or_word_is_wrong() {
-        assert!(states(" 58388.", "58388") && states("是58388。", "58388"));
-        assert!(states("It is \"Priya\"", "Priya"));
-        assert!(!states(" 58388894441.", "58388") && !states(" 158388", "58388"));
-        assert!(!states(" Priyanka", "Priya"));
     }
 }

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use ripple_llama::{
-    Model,
+    BudgetOf, Model,
     eval::{Contender, kl, summary::Mean},
 };
 use serde::Serialize;
@@ -47,7 +47,7 @@ pub fn main(args: &Args) -> Result<()> {
     args.output.check()?;
     let texts = setup::read_texts(&args.file)?;
     let context = |model: &Model| model.context_length().min(args.tokens as usize + kl::WINDOW);
-    let field = args.field.load(context)?;
+    let field = args.field.load(BudgetOf::Prompt, context)?;
     let passages = kl::passages(&field.model, &texts, args.passages.into(), args.tokens as usize)?;
 
     let (contender, any): (Contender, _) = ("full".parse()?, &field.entries[0].settings);

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use ripple_llama::{
-    Chat, ChatOptions, Error, Model,
+    BudgetOf, Chat, ChatOptions, Error, Model,
     eval::{
         longbench::{self, CATEGORIES, Dataset, Journal, Key, Protocol, TASKS, Task},
         summary::Mean,
@@ -82,7 +82,7 @@ pub fn main(args: &Args) -> Result<()> {
     let limit = args.rows.map_or(usize::MAX, |rows| rows as usize);
     let datasets =
         chosen.map(|task| Dataset::load(&args.data, task, limit)).collect::<Result<Vec<_>, _>>()?;
-    let field = args.field.load(Model::context_length)?;
+    let field = args.field.load(BudgetOf::Prompt, Model::context_length)?;
 
     let answer_tokens =
         datasets.iter().map(|dataset| dataset.answer_tokens).max().unwrap_or(0).min(args.predict);

@@ -4,6 +4,7 @@ mod kl;
 mod layers;
 mod longbench;
 mod needle;
+mod tasks;
 
 use std::path::PathBuf;
 
@@ -21,6 +22,8 @@ use super::{
 
 #[derive(Subcommand)]
 pub enum Command {
+    /// Set everyday tasks on a long text: questions, forms, follow-ups, tables, quotations
+    Tasks(tasks::Args),
     /// Hide facts in a long text, and ask for each in one conversation
     Needle(needle::Args),
     /// Compare next-token predictions with the full cache's, on your own text
@@ -33,6 +36,7 @@ pub enum Command {
 
 pub fn main(command: &Command) -> Result<()> {
     match command {
+        Command::Tasks(args) => tasks::main(args),
         Command::Needle(args) => needle::main(args),
         Command::Kl(args) => kl::main(args),
         Command::Layers(args) => layers::main(args),
@@ -110,10 +114,10 @@ struct Entry {
 }
 
 impl FieldArgs {
-    /// `context` gives the context that the evaluation needs, for when the user sets none.
-    fn load(&self, context: impl FnOnce(&Model) -> usize) -> Result<Field> {
+    /// `budget_of` and `context` are the evaluation's own, for when the user sets none.
+    fn load(&self, budget_of: BudgetOf, context: impl FnOnce(&Model) -> usize) -> Result<Field> {
         let model = setup::model(&self.model)?;
-        let mut base = self.cache.settings(&self.model, BudgetOf::Prompt);
+        let mut base = self.cache.settings(&self.model, budget_of);
         base.context = base.context.or_else(|| Some(context(&model)));
         let entry = |(contender, budget): (Contender, Budget)| Entry {
             settings: contender.settings(&base, budget),

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use ripple_llama::{
-    Chat, Error, Model,
+    BudgetOf, Chat, Error, Model,
     eval::{
         needle::{self, Answer, Case, KINDS},
         summary::Mean,
@@ -68,7 +68,8 @@ pub fn main(args: &Args) -> Result<()> {
         |model: &Model| model.context_length().saturating_sub(needle::context_for(0, questions));
     let tokens =
         |model: &Model| args.tokens.map_or(room(model).min(2000), |tokens| tokens as usize);
-    let field = args.field.load(|model| needle::context_for(tokens(model), questions))?;
+    let field =
+        args.field.load(BudgetOf::Prompt, |model| needle::context_for(tokens(model), questions))?;
 
     let (text, tokens) = (field.model.tokenize(&text), tokens(&field.model));
     let context = field.entries[0].settings.context.unwrap_or(tokens);

@@ -1,0 +1,133 @@
+//! `eval tasks`.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::ValueEnum;
+use ripple_llama::{
+    BudgetOf, Error, Model,
+    eval::tasks::{Answer, Case, Kind, ROOM},
+    internal,
+};
+use serde::Serialize;
+use serde_json::json;
+
+use super::{FieldArgs, Label, OutputArgs};
+use crate::cli::{args::TemplateArgs, setup, terminal};
+
+const METHODS: &str = "full,auto";
+const DEFAULT_TOKENS: usize = 2500;
+
+#[derive(clap::Args)]
+#[command(mut_arg("method", |method| method.default_value(METHODS)))]
+pub struct Args {
+    /// The text to hide the facts in [default: built in]
+    #[arg(short, long, value_name = "TEXT")]
+    file: Option<PathBuf>,
+    /// About how long each document is [default: 2500, or what the context has room for]
+    #[arg(long, value_name = "N")]
+    tokens: Option<u32>,
+    /// How many cases; each has three documents, and asks for 43 values
+    #[arg(long, value_name = "N", default_value_t = 2, value_parser = clap::value_parser!(u16).range(1..))]
+    cases: u16,
+    /// The kinds of task [default: all]
+    #[arg(long, value_name = "KIND,...", value_delimiter = ',')]
+    kinds: Vec<Kind>,
+    /// The first case's seed, which picks its excerpts, facts, places and wordings
+    #[arg(short, long, default_value_t = 0)]
+    seed: u32,
+    #[command(flatten)]
+    output: OutputArgs,
+    #[command(flatten)]
+    field: FieldArgs,
+    #[command(flatten)]
+    template: TemplateArgs,
+}
+
+#[derive(Serialize)]
+struct Row {
+    #[serde(flatten)]
+    label: Label,
+    #[serde(flatten)]
+    total: Count,
+    kinds: serde_json::Map<String, serde_json::Value>,
+    /// For each case.
+    answers: Vec<Vec<Answer>>,
+}
+
+#[derive(Clone, Copy, Serialize)]
+struct Count {
+    right: usize,
+    asked: usize,
+}
+
+impl Count {
+    fn of(answers: &[Vec<Answer>], kinds: &[Kind]) -> Self {
+        let answers = answers.iter().flatten().filter(|answer| kinds.contains(&answer.kind));
+        let marks = answers.flat_map(|answer| &answer.right);
+        Self { right: marks.clone().filter(|&&right| right).count(), asked: marks.count() }
+    }
+}
+
+fn name(kind: Kind) -> String {
+    kind.to_possible_value().map(|value| value.get_name().into()).unwrap_or_default()
+}
+
+pub fn main(args: &Args) -> Result<()> {
+    args.output.check()?;
+    let text =
+        args.file.as_deref().map_or_else(|| Ok(internal::built_in_text()), setup::read_text)?;
+    let options = args.template.options()?;
+    let mut kinds = Kind::value_variants().to_vec();
+    kinds.retain(|kind| args.kinds.is_empty() || args.kinds.contains(kind));
+    let tokens = |context: usize| {
+        args.tokens.map_or(DEFAULT_TOKENS.min(context.saturating_sub(ROOM)), |n| n as usize)
+    };
+    let needed = |model: &Model| (tokens(model.context_length()) + ROOM).next_multiple_of(256);
+    let field = args.field.load(BudgetOf::Context, needed)?;
+
+    let context = field.entries[0].settings.context.unwrap_or_default();
+    let (text, tokens) = (field.model.tokenize(&text), tokens(context));
+    if tokens + ROOM > context {
+        let problem = format!("--tokens {tokens} needs a context of {}", tokens + ROOM);
+        return Err(Error::Invalid(format!("{problem}; raise -c, or lower --tokens")).into());
+    }
+    let seeds = (0..args.cases).map(|index| u64::from(args.seed) + u64::from(index));
+    let cases = seeds
+        .map(|seed| Case::new(&field.model, &text, tokens, seed))
+        .collect::<Result<Vec<_>, _>>()?;
+    let bar = terminal::progress_bar("asking", field.entries.len() * cases.len());
+    let mut rows = Vec::new();
+    for entry in &field.entries {
+        let mut answers = Vec::new();
+        for case in &cases {
+            let session = || field.session(entry);
+            answers.push(case.ask(&kinds, session, &options, &mut terminal::notices_only)?);
+            bar.inc(1);
+        }
+        let of_kind = |&kind: &Kind| (name(kind), json!(Count::of(&answers, &[kind])));
+        let (total, kinds) = (Count::of(&answers, &kinds), kinds.iter().map(of_kind).collect());
+        rows.push(Row { label: entry.label(), total, kinds, answers });
+    }
+    drop(bar);
+
+    let columns = rows.iter().map(|row| format!("{} {}", row.label.method, row.label.budget));
+    let columns: Vec<String> = ["right answers".into()].into_iter().chain(columns).collect();
+    let line = |name: String, kinds: &[Kind]| {
+        let counts = rows.iter().map(|row| Count::of(&row.answers, kinds));
+        let cells = counts.map(|Count { right, asked }| format!("{right}/{asked}"));
+        [name].into_iter().chain(cells).collect()
+    };
+    let lines = kinds.iter().map(|&kind| line(name(kind), &[kind]));
+    let share = |row: &Row| 100.0 * row.total.right as f64 / row.total.asked as f64;
+    let (model, count, seed) = (field.model.name(), cases.len(), args.seed);
+    args.output.report(
+        &format!("{model}: {count} cases of {tokens} tokens in -c {context}, from seed {seed}"),
+        &terminal::table(
+            &columns.iter().map(String::as_str).collect::<Vec<_>>(),
+            lines.chain([line("all".into(), &kinds)]),
+        ),
+        &json!({"model": model, "tokens": tokens, "context": context, "seed": seed, "results": rows}),
+        &[field.by_budget("right answers, %", rows.iter().map(share))],
+    )
+}

@@ -1,0 +1,147 @@
+//! Everyday tasks on a long text, which the model answers in its own words.
+
+mod case;
+mod facts;
+
+use std::path::Path;
+
+use serde::Serialize;
+
+pub use self::case::Case;
+use self::case::{Document, Turn};
+use super::haystack::states;
+use crate::{Chat, ChatOptions, Error, Observer, Result, Sampling, Session, files};
+
+/// The tokens that the longest conversation adds to its document.
+pub const ROOM: usize = 560;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, clap::ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub enum Kind {
+    /// One question, after the text
+    Last,
+    /// One question, before the text
+    First,
+    /// A question, and then a paragraph of instructions
+    Instructions,
+    /// A JSON form of four fields, by schema
+    Form,
+    /// Four questions at once
+    Several,
+    /// Three follow-up turns
+    FollowUps,
+    /// Facts in the system prompt, after ten short turns
+    System,
+    /// A chain of two facts
+    Chain,
+    /// The values for five keys, out of a table of a hundred
+    Table,
+    /// Quoting a paragraph
+    Quote,
+}
+
+/// One reply, and which of the values that were asked for it has.
+#[derive(Serialize)]
+pub struct Answer {
+    pub kind: Kind,
+    pub message: String,
+    pub text: String,
+    pub expected: Vec<String>,
+    pub right: Vec<bool>,
+}
+
+impl Case {
+    /// Holds the conversations of these `kinds`, on a new `session` for each document.
+    pub fn ask<E: From<Error>>(
+        &self,
+        kinds: &[Kind],
+        session: impl Fn() -> std::result::Result<Session, E>,
+        options: &ChatOptions,
+        observer: Observer<'_>,
+    ) -> std::result::Result<Vec<Answer>, E> {
+        let mut answers = Vec::new();
+        for document in &self.0 {
+            let system = document.system.clone().or(options.system.clone());
+            let chat = Chat::new(session()?, &ChatOptions { system, ..options.clone() })?;
+            answers.extend(document.ask(kinds, chat, observer)?);
+        }
+        Ok(answers)
+    }
+}
+
+impl Document {
+    fn ask(&self, kinds: &[Kind], mut chat: Chat, observer: Observer<'_>) -> Result<Vec<Answer>> {
+        let conversations: Vec<_> =
+            self.conversations.iter().filter(|(kind, _)| kinds.contains(kind)).collect();
+        // Where that loses nothing, the text is read once. Each conversation starts from a saved
+        // copy, so that none finds the rows that an earlier one recalled.
+        let shares = conversations.len() > 1 && chat.session().keeps_every_row();
+        let folder = shares.then(scratch_folder).transpose()?;
+        let saved = folder.as_ref().map(|folder| folder.path().join("text"));
+        if let Some(path) = &saved {
+            let [a, b] = ["A", "1"].map(|end| chat.prompt_for(&format!("{}\n\n{end}", self.text)));
+            let shared = a?.into_iter().zip(b?).map_while(|(a, b)| (a == b).then_some(a));
+            chat.session_mut().read(&shared.collect::<Vec<_>>(), observer)?;
+            chat.session_mut().save(path)?;
+        }
+
+        let mut answers = Vec::new();
+        for (kind, turns) in conversations {
+            chat.clear()?;
+            if let Some(path) = &saved {
+                chat.session_mut().load(path, observer)?;
+            }
+            for (index, turn) in turns.iter().enumerate() {
+                let message = match index {
+                    0 => format!("{}\n\n{}", self.text, turn.message),
+                    _ => turn.message.clone(),
+                };
+                let sampling =
+                    Sampling { json_schema: turn.schema(), ..Sampling::greedy(turn.max_tokens) };
+                let text = chat.send(&message, &sampling, observer)?.text;
+                answers.extend((!turn.expected.is_empty()).then(|| Answer {
+                    kind: *kind,
+                    message: turn.message.clone(),
+                    expected: turn.expected.clone(),
+                    right: turn.judge(&text),
+                    text,
+                }));
+            }
+        }
+        Ok(answers)
+    }
+}
+
+/// In the cache folder, since the temporary one may be in RAM.
+fn scratch_folder() -> Result<tempfile::TempDir> {
+    let parent = files::cache_folder().filter(|folder| folder.is_dir());
+    let parent = parent.as_deref().unwrap_or(Path::new("/var/tmp"));
+    tempfile::tempdir_in(parent).map_err(Error::io("make a folder in", parent))
+}
+
+impl Turn {
+    fn judge(&self, text: &str) -> Vec<bool> {
+        let form: serde_json::Value = serde_json::from_str(text).unwrap_or_default();
+        let right = |(index, value): (usize, &String)| match self.fields.get(index) {
+            Some(&field) => states(form[field].as_str().unwrap_or_default(), value),
+            None => states(text, value),
+        };
+        self.expected.iter().enumerate().map(right).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn in_a_form_a_value_counts_only_in_its_own_field() {
+        let expected = vec!["5185".to_owned(), "Askamoor".to_owned()];
+        let mut turn = Turn { message: String::new(), expected, fields: Vec::new(), max_tokens: 0 };
+        let swapped = r#"{"flight": "Askamoor", "town": "5185"}"#;
+        assert_eq!(turn.judge(swapped), [true, true]);
+        turn.fields = vec!["flight", "town"];
+        assert_eq!(turn.judge(swapped), [false, false]);
+        assert_eq!(turn.judge(r#"{"flight": "518", "town": "Askamoor"}"#), [false, true]);
+    }
+}
