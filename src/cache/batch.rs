@@ -20,7 +20,7 @@ pub const ROW_PADDING: usize = 256;
 pub struct Batch {
     /// 0 outside [`Cache::begin`] and [`Cache::end`], when graphs are only built to be measured.
     pub tokens: usize,
-    /// Whether they attend to the spill file in place of the rows held.
+    /// Whether they recall.
     pub recall: bool,
     /// Whether llama.cpp built a graph for other tokens than these.
     pub mismatch: bool,
@@ -106,7 +106,7 @@ impl Inputs {
         self.indices.send(self.placement)?;
 
         let masked = layers.iter().filter(|l| l.placement == self.placement && l.device.is_some());
-        if let (Some(longest), false) = (masked.clone().map(Layer::len).max(), batch.recall) {
+        if let Some(longest) = masked.clone().map(Layer::len).max() {
             self.longest = longest;
             self.mask_width = (longest + tokens).next_multiple_of(ROW_PADDING) + ROW_PADDING;
             self.mask.data.clear();
@@ -152,8 +152,10 @@ impl<T: bytemuck::Pod> Upload<T> {
 }
 
 impl Cache {
-    /// Call before llama.cpp runs `tokens` more tokens. To `recall`, all rows must be spilled.
-    pub fn begin(&mut self, tokens: usize, recall: bool) -> Result<()> {
+    /// Call before llama.cpp runs `tokens` more tokens. They recall if they `may`, and if any row
+    /// is missing. Returns whether they will.
+    pub fn begin(&mut self, tokens: usize, may: bool) -> Result<bool> {
+        let recall = may && self.has_evicted() && self.layers.iter().all(|l| l.sketched() > 0);
         if self.layers.iter().any(|layer| layer.would_lose_queries(tokens)) {
             self.for_each(|_, layer| layer.count_received())?;
         }
@@ -165,22 +167,28 @@ impl Cache {
             layer.reserve(layer.len() + tokens, 0)?;
             batch.needs.push(layer.store.generation);
         }
+        self.inputs.iter_mut().try_for_each(|inputs| inputs.fill(&self.layers, batch))?;
         if recall {
-            // Such a graph has the lengths built in.
-            batch.invalidate();
+            self.layers.iter_mut().for_each(|layer| layer.begin_recall(tokens));
         }
-        self.inputs.iter_mut().try_for_each(|inputs| inputs.fill(&self.layers, batch))
+        Ok(recall)
     }
 
-    /// Call once llama.cpp has run them.
-    pub fn end(&mut self) -> Result<()> {
-        let tokens = std::mem::take(&mut self.batch.tokens);
-        self.layers.iter_mut().for_each(|layer| layer.append(tokens));
+    /// Call once llama.cpp has run them. The result is what kept them from fetching rows, if
+    /// anything did; the cache is sound all the same.
+    pub fn end(&mut self) -> Result<Option<Error>> {
+        let (tokens, mut failure) = (std::mem::take(&mut self.batch.tokens), None);
+        for layer in &mut self.layers {
+            layer.append(tokens);
+            if self.batch.recall {
+                failure = failure.or(layer.end_recall());
+            }
+        }
         if self.batch.mismatch {
             return Err(Error::Unsupported(
                 "llama.cpp split a batch; run this model with --stock".into(),
             ));
         }
-        self.tasks.iter().map(|task| task.outcome()).fold(Ok(()), Result::and)
+        self.tasks.iter().map(|task| task.outcome()).fold(Ok(()), Result::and).map(|()| failure)
     }
 }

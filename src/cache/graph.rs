@@ -35,10 +35,21 @@ pub fn append<'g>(
     new: [Tensor<'g>; 2],
     at: Tensor<'g>,
 ) -> [Tensor<'g>; 2] {
+    write(g, store, new.map(|new| g.swap(new)), at)
+}
+
+/// Writes keys and values, as `[dims, rows, kv heads]`, to the rows `at`: one list for all heads, or
+/// one for each.
+pub fn write<'g>(
+    g: Graph<'g>,
+    store: [Tensor<'g>; 2],
+    new: [Tensor<'g>; 2],
+    at: Tensor<'g>,
+) -> [Tensor<'g>; 2] {
     [0, 1].map(|i| {
         let [_, rows, kv_heads] = store[i].shape();
         let target = g.part(store[i], [new[i].shape()[0], rows, kv_heads], 0);
-        g.push(g.set_rows(target, g.swap(new[i]), at))
+        g.push(g.set_rows(target, new[i], at))
     })
 }
 
@@ -66,7 +77,8 @@ pub fn check_support(placement: Placement, kernel: &Kernel, batch: usize) -> Res
         let store = encodings.map(|e| g.leaf(e.cache_type.kind(), [e.dims, rows, shape.kv_heads]));
         let new = shape.dims.map(|dims| g.leaf(F32, [dims, shape.kv_heads, tokens]));
         append(g, store, new, g.leaf(I32, [tokens, 1, 1]));
-        g.push(g.contiguous(g.words(store[0], 0, tokens)));
+        let fetched = shape.dims.map(|dims| g.leaf(F32, [dims, tokens, shape.kv_heads]));
+        write(g, store, fetched, g.leaf(I32, [tokens, shape.kv_heads, 1]));
         let mask = g.contiguous(g.part(g.leaf(F16, [2 * rows, tokens, 1]), [rows, tokens, 1], 2));
         let sinks = (!kernel.softmax.sinks.is_empty()).then(|| g.leaf(F32, [shape.heads, 1, 1]));
         g.push(attend(

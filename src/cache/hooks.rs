@@ -1,9 +1,12 @@
 //! Putting the cache into llama.cpp's graph.
 
-use super::{Cache, format::Format, graph, kernel::Kernel, kernel::ops::Builder};
-use crate::llama::{
-    hooks::{Call, Hooks, Offer},
-    tensor::Tensor,
+use super::{Cache, format::Format, graph, kernel::Kernel, kernel::ops::Builder, recall};
+use crate::{
+    llama::{
+        hooks::{Call, Hooks, Offer},
+        tensor::Tensor,
+    },
+    policy::recall::DECAY,
 };
 
 impl Cache {
@@ -70,24 +73,26 @@ unsafe impl Hooks for Cache {
         let softmax = self.model.softmax[call.layer].clone().unwrap_or_default();
         let shape = crate::llama::layers::Shape { heads, ..layer.kernel.shape };
         let kernel = Kernel { softmax, shape, ..layer.kernel.clone() };
-        let builder =
-            Builder { graph: g, kernel: &kernel, threads: self.threads, tasks: &mut self.tasks };
-        let result = g.push(match &layer.spill {
-            Some(spill) if self.batch.recall => {
-                let own = layer
-                    .store
-                    .tensors()
-                    .map(|rows| g.contiguous(g.words(rows, layer.len(), tokens)));
-                builder.recall(call.queries, own, spill.clone())
-            }
-            _ if layer.device.is_none() => {
-                builder.attend(call.queries, layer.store.tensors(), new_rows)
-            }
-            _ => {
-                let mask = inputs.mask(g, layer, tokens);
-                graph::attend(g, &kernel, call.queries, layer.store.tensors(), mask, call.sinks)
-            }
-        });
+        let (threads, scratch, tasks) = (self.threads, &self.attended, &mut self.tasks);
+        let builder = Builder { graph: g, kernel: &kernel, threads, scratch, tasks };
+        let store @ [keys, values] = layer.store.tensors();
+        let sources = [call.queries, keys, values, new_rows];
+        // Uses fade once for each token, however many layers share the cache.
+        let decay = if owner { DECAY } else { 1.0 };
+        let result =
+            g.push(match (layer.recall.as_ref().filter(|_| self.batch.recall), &layer.device) {
+                (None, None) => builder.attend(sources),
+                (Some(state), None) => {
+                    recall::kernel::attend(builder, (state, &self.wanted), sources, decay)
+                }
+                (state, Some(_)) => {
+                    if let Some(state) = state {
+                        recall::device::fetch(builder, state, (call.queries, store), decay);
+                    }
+                    let mask = inputs.mask(g, layer, tokens);
+                    graph::attend(g, &kernel, call.queries, store, mask, call.sinks)
+                }
+            });
         self.tap.note_read(place, result, owner);
         Some(if result.shape() == output { result } else { g.push(g.reshape(result, output)) })
     }

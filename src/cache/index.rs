@@ -4,7 +4,9 @@
 //! an eviction moves few rows, except for the *tail*: the last rows are the latest tokens, in
 //! order and in all heads. Attention is therefore causal by row number alone.
 
-use crate::policy::Position;
+use std::collections::BTreeMap;
+
+use crate::policy::{Position, select::Protected};
 
 /// The longest tail that a rearrangement keeps in order: the longest window of any method.
 const ORDERED: usize = 64;
@@ -79,6 +81,30 @@ impl RowIndex {
         }
         self.end += tokens;
         self.tail += tokens;
+    }
+
+    /// Whether every head has all of the `protected` tokens.
+    pub fn holds(&self, protected: Protected) -> bool {
+        let held = |head: &Vec<Position>| {
+            head.iter().filter(|&&at| protected.covers(at, self.end)).count()
+        };
+        self.heads.iter().all(|head| held(head) == self.end.min(protected.first + protected.last))
+    }
+
+    /// Notes that fetched tokens have taken some rows of `head`, which now has `positions`.
+    pub fn replace(&mut self, head: usize, positions: &[Position]) {
+        self.heads[head].copy_from_slice(positions);
+        self.tail = self.tail.min(common_tail(&self.heads[head..=head], self.end));
+    }
+
+    /// Where each row of `other` would come from.
+    pub fn origins_of(&self, other: &Self) -> Vec<Vec<Origin>> {
+        let origins = |(held, wanted): (&Vec<Position>, &Vec<Position>)| {
+            let rows: BTreeMap<&Position, usize> = held.iter().zip(0..).collect();
+            let origin = |at| rows.get(at).map_or(Origin::Spill(*at), |&row| Origin::Row(row));
+            wanted.iter().map(origin).collect()
+        };
+        self.heads.iter().zip(&other.heads).map(origins).collect()
     }
 
     /// Cuts the text back to `end` tokens, if all that goes is in the tail.

@@ -7,7 +7,8 @@ use super::{
     batch::ROW_PADDING,
     index::RowIndex,
     kernel::Kernel,
-    spill::{PAGE, Spill},
+    recall::{Bookmark, Recall},
+    spill::{EXTENT, Spill},
     store::{Meter, Store},
     window::Window,
 };
@@ -30,7 +31,8 @@ pub struct Layer {
     pub(super) store: Store,
     pub(super) index: RowIndex,
     /// Every row that has not been spilled is in the index's tail.
-    pub(super) spill: Option<Spill>,
+    pub(super) recall: Option<Recall>,
+    pub(super) bookmark: Option<Bookmark>,
     pub(super) window: Option<Window>,
     /// For [`Signal::Received`]: the sums so far, `[kv head][row]`. They lack the rows and the
     /// queries of the latest tokens, until [`Self::count_received`].
@@ -56,7 +58,7 @@ impl Layer {
         let queries = match options.signal {
             Signal::Attention { queries, .. } => Some(queries),
             Signal::Received => Some(options.batch),
-            Signal::None | Signal::KeyCosine => None,
+            Signal::None | Signal::KeyCosine | Signal::Use => None,
         };
         let window =
             queries.map(|count| Window::new(info.placement, &kernel, count)).transpose()?;
@@ -68,7 +70,8 @@ impl Layer {
             store: Store::new(kernel.format, kv_heads, info.placement, meter),
             kernel,
             index: RowIndex::new(kv_heads),
-            spill: None,
+            recall: None,
+            bookmark: None,
             window,
             received: (options.signal == Signal::Received).then(|| vec![Vec::new(); kv_heads]),
         })
@@ -92,9 +95,13 @@ impl Layer {
         self.record_bytes() * self.kernel.shape.kv_heads
     }
 
+    pub(super) fn spill(&self) -> Option<&Spill> {
+        self.recall.as_ref().map(|recall| &recall.spill)
+    }
+
     /// The tokens in the spill file.
     pub fn spilled(&self) -> usize {
-        self.spill.as_ref().map_or(0, |spill| spill.len)
+        self.spill().map_or(0, |spill| spill.len)
     }
 
     /// Whether every token's row can be had, from memory or from the spill file.
@@ -123,10 +130,10 @@ impl Layer {
         if self.placement.is_cpu() { rows } else { rows.next_multiple_of(ROW_PADDING) }
     }
 
-    /// Makes sure of room for `rows` rows. If that takes a new allocation, it gets `roomy`.
-    pub fn reserve(&mut self, rows: usize, roomy: usize) -> Result<()> {
+    /// Makes sure of room for `rows` rows. If that takes a new allocation, it gets `ample`.
+    pub fn reserve(&mut self, rows: usize, ample: usize) -> Result<()> {
         if rows > self.store.capacity() {
-            self.store.resize(self.capacity_for(rows.max(roomy)), self.len())?;
+            self.store.resize(self.capacity_for(rows.max(ample)), self.len())?;
         }
         self.index.reserve(self.store.capacity());
         Ok(())
@@ -145,6 +152,7 @@ impl Layer {
     /// Counts in the rows that a graph has written.
     pub(super) fn append(&mut self, tokens: usize) {
         self.index.append(tokens);
+        self.cover_uses();
         if let Some(window) = &mut self.window {
             window.len = window.capacity().min(window.len + tokens);
         }
@@ -153,9 +161,9 @@ impl Layer {
     /// Appends the rows that the spill file lacks. Nothing may be evicted before this.
     pub fn spill_rows(&mut self) -> Result<()> {
         let (end, mut records) = (self.index.end(), Vec::new());
-        while self.spill.is_some() && self.spilled() < end {
+        while self.recall.is_some() && self.spilled() < end {
             let first = self.spilled();
-            let count = (end - first).min(PAGE - first % PAGE);
+            let count = (end - first).min(EXTENT - first % EXTENT);
             records.resize(count * self.record_bytes(), 0);
             for head in 0..self.kernel.shape.kv_heads {
                 self.read_tokens(head, first, &mut records)?;
@@ -168,13 +176,13 @@ impl Layer {
 
     /// Puts `records` in the spill file, if there is one, as those of the tokens from `first` on.
     pub fn write_spilled(&self, head: usize, first: usize, records: &[u8]) -> Result<()> {
-        self.spill.as_ref().map_or(Ok(()), |spill| spill.write(head, first, records))
+        self.spill().map_or(Ok(()), |spill| spill.write(head, first, records))
     }
 
     /// Declares that the spill file has the first `tokens` tokens.
     pub fn set_spilled(&mut self, tokens: usize) {
-        if let Some(spill) = &mut self.spill {
-            spill.len = tokens;
+        if let Some(recall) = &mut self.recall {
+            recall.spill.len = tokens;
         }
     }
 
@@ -183,7 +191,7 @@ impl Layer {
         let on_disk = self.spilled().saturating_sub(first);
         let (spilled, held) =
             records.split_at_mut(records.len().min(on_disk * self.record_bytes()));
-        if let Some(spill) = &self.spill {
+        if let Some(spill) = self.spill() {
             spill.read(head, first, spilled)?;
         }
         if !held.is_empty() {
@@ -219,6 +227,7 @@ impl Layer {
         self.forget_from(usize::MAX, 0);
         self.reserve(index.len(), 0)?;
         self.index = index;
+        self.cover_uses();
         Ok(())
     }
 
@@ -237,10 +246,7 @@ impl Layer {
         if let Some(window) = &mut self.window {
             window.len = window.len.saturating_sub(gone);
         }
-        if let Some(spill) = self.spill.as_mut().filter(|spill| spill.len > end) {
-            spill.len = end;
-            spill.release_from(end);
-        }
+        self.cut_recall(end);
         self.received.iter_mut().flatten().for_each(|sums| sums.truncate(self.index.len()));
     }
 

@@ -13,6 +13,7 @@ pub mod index;
 pub mod kernel;
 pub mod layer;
 mod rearrange;
+pub mod recall;
 mod signals;
 pub mod spill;
 mod store;
@@ -23,14 +24,18 @@ mod window;
 
 use std::{
     path::Path,
-    sync::{Arc, Mutex},
+    sync::{Arc, Mutex, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard},
 };
 
 use self::{
     batch::{Batch, Inputs},
     format::{CacheType, Format},
-    kernel::{Isa, Kernel},
+    kernel::{
+        Isa, Kernel,
+        attended::{Attended, Scratch},
+    },
     layer::Layer,
+    recall::{Pages, Recall},
     spill::Spill,
     store::Meter,
     tap::Tap,
@@ -84,6 +89,8 @@ pub struct Cache {
     batch: Batch,
     /// The work of the last graph's custom nodes.
     tasks: Vec<Task<'static>>,
+    attended: Scratch<Attended>,
+    wanted: Scratch<Pages>,
 }
 
 impl Cache {
@@ -91,6 +98,8 @@ impl Cache {
         for layer in &model.cached {
             Format::new(options.types, layer.shape.dims)?;
         }
+        let kv_heads = model.budgeted().map(|layer| layer.shape.kv_heads).max().unwrap_or(0);
+        let parts = 0..kv_heads * options.threads;
         let mut cache = Self {
             layers: Vec::new(),
             tap: Tap::default(),
@@ -103,6 +112,8 @@ impl Cache {
             inputs: Vec::new(),
             batch: Batch::default(),
             tasks: Vec::new(),
+            attended: parts.clone().map(|_| RwLock::default()).collect(),
+            wanted: parts.map(|_| RwLock::default()).collect(),
         };
         for layer in model.budgeted().filter(|_| !options.stock) {
             cache.add(layer, options)?;
@@ -143,7 +154,7 @@ impl Cache {
         Ok(())
     }
 
-    /// The bytes of K and V that are allocated now, by us and by llama.cpp.
+    /// The bytes of K, V and sketches that are allocated now, by us and by llama.cpp.
     pub fn bytes(&self) -> usize {
         self.stock_bytes + self.meter.now()
     }
@@ -162,9 +173,18 @@ impl Cache {
         self.layers.iter().map(|layer| layer.spilled() * layer.token_bytes()).sum()
     }
 
+    /// The rows that recall has fetched, and the bytes read from the spill file.
+    pub fn traffic(&self) -> (usize, usize) {
+        self.layers.first().and_then(Layer::spill).map(Spill::traffic).unwrap_or_default()
+    }
+
+    pub fn reset_traffic(&self) {
+        self.layers.first().and_then(Layer::spill).inspect(|spill| spill.reset_traffic());
+    }
+
     /// Whether evicted rows can be had again.
     pub fn has_spill(&self) -> bool {
-        self.layers.iter().any(|layer| layer.spill.is_some())
+        self.layers.iter().any(|layer| layer.recall.is_some())
     }
 
     /// Whether any layer lacks a token.
@@ -176,12 +196,14 @@ impl Cache {
     pub fn open_spill(&mut self, folder: &Path) -> Result<()> {
         let size = |layer: &Layer| (layer.index().heads().len(), layer.record_bytes());
         let spills = Spill::create(folder, &self.layers.iter().map(size).collect::<Vec<_>>())?;
-        self.layers.iter_mut().zip(spills).for_each(|(layer, spill)| layer.spill = Some(spill));
+        for (layer, spill) in self.layers.iter_mut().zip(spills) {
+            layer.recall = Some(Recall::new(spill, layer.kernel.shape));
+        }
         Ok(())
     }
 
     pub fn close_spill(&mut self) {
-        self.layers.iter_mut().for_each(|layer| layer.spill = None);
+        self.layers.iter_mut().for_each(Layer::drop_recall);
         // A graph that recalls holds the file open.
         self.batch.invalidate();
         self.tasks.clear();
@@ -198,4 +220,13 @@ impl Cache {
         let on_kernel = self.layers.iter_mut().enumerate().filter(|(_, l)| l.device.is_none());
         threads::for_each(self.threads, on_kernel, |(i, layer)| work(i, layer))
     }
+}
+
+// A panic in a node clears the whole cache, so what a poisoned lock guards is never trusted.
+fn read<T>(lock: &RwLock<T>) -> RwLockReadGuard<'_, T> {
+    lock.read().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn write<T>(lock: &RwLock<T>) -> RwLockWriteGuard<'_, T> {
+    lock.write().unwrap_or_else(PoisonError::into_inner)
 }

@@ -5,10 +5,7 @@ use super::{
     index::{Origin, RowIndex},
     layer::Layer,
 };
-use crate::{
-    Result,
-    policy::{Position, scorers::spans},
-};
+use crate::{Result, policy::Position};
 
 impl Layer {
     /// Holds `wanted` of the text's first `end` tokens from now on: as many positions for each
@@ -19,13 +16,10 @@ impl Layer {
         self.rearrange(self.index.arrange(wanted, end))
     }
 
-    /// [`Self::keep`], with every row taken from the spill file. The rows' order decides how sums
-    /// round, and this way it does not depend on what was held before.
-    pub fn reload(&mut self, wanted: &[Vec<Position>]) -> Result<()> {
-        self.rearrange(RowIndex::new(wanted.len()).arrange(wanted, self.index.end()))
-    }
-
-    fn rearrange(&mut self, (index, origins): (RowIndex, Vec<Vec<Origin>>)) -> Result<()> {
+    pub(super) fn rearrange(
+        &mut self,
+        (index, origins): (RowIndex, Vec<Vec<Origin>>),
+    ) -> Result<()> {
         let (recalled, end) = (self.fetch(&origins)?, index.end());
         self.reserve(index.len(), 0)?;
         if origins.iter().flatten().any(|origin| matches!(origin, Origin::Row(_))) {
@@ -39,6 +33,7 @@ impl Layer {
                 |origin: &Origin| if let Origin::Row(row) = *origin { sums[row] } else { 0.0 };
             *sums = origins.iter().map(sum).collect();
         }
+        self.move_uses(&origins);
         let gone = self.index.end() - end;
         self.index = index;
         self.index.reserve(self.store.capacity());
@@ -47,7 +42,6 @@ impl Layer {
     }
 
     /// Reads the rows that come from the spill file, as runs: a head, a first row, and records.
-    /// The next eviction can only ask for their neighbours, which the disk is told to have ready.
     fn fetch(&self, origins: &[Vec<Origin>]) -> Result<Vec<(usize, usize, Vec<u8>)>> {
         let spilled =
             |origin: &Origin| if let Origin::Spill(at) = *origin { Some(at.index()) } else { None };
@@ -61,9 +55,6 @@ impl Layer {
                     let start = records.len();
                     records.resize(start + span.len() * size, 0);
                     self.read_tokens(head, span[0], &mut records[start..])?;
-                    if let Some(spill) = &self.spill {
-                        spill.expect(head, spans::reach(span[0]..span[0] + span.len()));
-                    }
                 }
                 runs.extend((!records.is_empty()).then_some((head, row, records)));
                 row += run.len();

@@ -29,6 +29,7 @@ impl Layer {
                 self.received.clone().unwrap_or_else(|| self.zeros())
             }
             Signal::KeyCosine => self.key_cosines()?,
+            Signal::Use => self.uses(),
         };
         let in_order = |(positions, values): (&Vec<Position>, Vec<f32>)| {
             let key =
@@ -42,29 +43,6 @@ impl Layer {
             keys.into_iter().map(scored).collect()
         };
         Ok(self.index.heads().iter().zip(values).map(in_order).collect())
-    }
-
-    /// The attention that the latest `queries` tokens give every token of the text, which must
-    /// all have been spilled.
-    pub fn attention_over_spill(&self, queries: usize, reduce: Reduce) -> Result<Vec<Vec<Scored>>> {
-        let window = self.window.as_ref().expect("a scorer that recalls has a window");
-        let count = queries.min(window.len);
-        let data = window.to_host(self.index.end(), count);
-        let head = |head: usize| {
-            let source = Source {
-                head,
-                spill: self.spill.as_ref(),
-                held: Rows::of_records(&[], self.kernel.format),
-            };
-            let scores =
-                score::attention(&self.kernel, window.queries(&data, count), source, reduce)?;
-            Ok(scores
-                .into_iter()
-                .zip(0..)
-                .map(|(score, at)| Scored { position: Position(at), score })
-                .collect())
-        };
-        (0..self.kernel.shape.kv_heads).map(head).collect()
     }
 
     /// The latest tokens whose attention is not yet in `received`.
@@ -94,7 +72,7 @@ impl Layer {
         vec![vec![0.0; self.len()]; self.kernel.shape.kv_heads]
     }
 
-    fn attention(&self, queries: usize, reduce: Reduce) -> Result<Values> {
+    pub(super) fn attention(&self, queries: usize, reduce: Reduce) -> Result<Values> {
         let Some(window) = &self.window else { return Ok(self.zeros()) };
         let (end, count) = (self.index.end(), queries.min(window.len).min(self.index.tail()));
         if let Some(mut device) = self.device() {
@@ -108,9 +86,9 @@ impl Layer {
             }
         }
         let data = window.to_host(end, count);
-        self.on_host(|source| {
+        Ok(self.on_host(|source| {
             score::attention(&self.kernel, window.queries(&data, count), source, reduce)
-        })
+        }))
     }
 
     fn key_cosines(&self) -> Result<Values> {
@@ -118,13 +96,13 @@ impl Layer {
         match self.device().map(|mut device| graph::key_cosines(&mut device, &self.kernel, rows)) {
             Some(Ok(Some(values))) => Ok(values),
             Some(Err(error)) => Err(error),
-            _ => self.on_host(|source| Ok(score::key_cosines(&self.kernel, source))),
+            _ => Ok(self.on_host(|source| score::key_cosines(&self.kernel, source))),
         }
     }
 
     /// Measures each head with the kernel, on a copy of its rows if they are on another device.
-    fn on_host(&self, measure: impl Fn(Source<'_>) -> Result<Vec<f32>>) -> Result<Values> {
-        let measure = |head: usize, held: Rows<'_>| measure(Source { head, spill: None, held });
+    fn on_host(&self, measure: impl Fn(Source<'_>) -> Vec<f32>) -> Values {
+        let measure = |head: usize, rows: Rows<'_>| measure(Source { head, rows });
         if self.placement.is_cpu() {
             let heads = self.store.host_rows(self.len()).into_iter().enumerate();
             return heads.map(|(head, rows)| measure(head, rows)).collect();

@@ -1,27 +1,33 @@
 //! The spill file, where rows wait on disk until they are recalled.
 //!
 //! It has no name, so it is gone when the process is. It is read and written in small pieces and
-//! never mapped, so it does not count toward the process's memory. Tokens go in pages: within a
-//! page, each head of each layer has its records in one run.
+//! never mapped, so it does not count toward the process's memory. Tokens go in extents: within an
+//! extent, each head of each layer has its records in one run.
 
 use std::{
     fs::{DirBuilder, File, Permissions},
     ops::Range,
     os::unix::fs::{DirBuilderExt, FileExt, PermissionsExt},
     path::{Path, PathBuf},
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
 };
 
 use crate::{Error, Result};
 
-/// The tokens in a page, which is also the most that is moved at once.
-pub const PAGE: usize = 256;
+/// The tokens in an extent, which is also the most that is moved at once.
+pub const EXTENT: usize = 256;
 
 struct Shared {
     file: File,
     folder: PathBuf,
     /// Of all heads of all layers.
     token_bytes: usize,
+    /// The rows that recall has fetched, and the bytes that have been read for any reason.
+    fetched_rows: AtomicUsize,
+    read_bytes: AtomicUsize,
 }
 
 /// One layer's part of the spill file. It has the rows of the text's first [`Spill::len`] tokens.
@@ -45,9 +51,16 @@ impl Spill {
             Ok(file)
         };
         let file = create().map_err(Error::io("make a spill file in", folder))?;
+        advise_random(&file);
         let bytes =
             |layers: &[(usize, usize)]| layers.iter().map(|(heads, bytes)| heads * bytes).sum();
-        let shared = Arc::new(Shared { file, folder: folder.into(), token_bytes: bytes(layers) });
+        let shared = Arc::new(Shared {
+            file,
+            folder: folder.into(),
+            token_bytes: bytes(layers),
+            fetched_rows: 0.into(),
+            read_bytes: 0.into(),
+        });
         let part = |(i, &(_, record_bytes)): (usize, &(usize, usize))| Self {
             shared: shared.clone(),
             before: bytes(&layers[..i]),
@@ -57,17 +70,35 @@ impl Spill {
         Ok(layers.iter().enumerate().map(part).collect())
     }
 
+    pub fn record_bytes(&self) -> usize {
+        self.record_bytes
+    }
+
+    pub fn count_fetched(&self, rows: usize) {
+        self.shared.fetched_rows.fetch_add(rows, Relaxed);
+    }
+
+    /// The rows fetched and the bytes read, in all layers, since [`Self::reset_traffic`].
+    pub fn traffic(&self) -> (usize, usize) {
+        (self.shared.fetched_rows.load(Relaxed), self.shared.read_bytes.load(Relaxed))
+    }
+
+    pub fn reset_traffic(&self) {
+        self.shared.fetched_rows.store(0, Relaxed);
+        self.shared.read_bytes.store(0, Relaxed);
+    }
+
     /// Fills `records` with those of `head`, from the token `first` on.
     pub fn read(&self, head: usize, first: usize, records: &mut [u8]) -> Result<()> {
+        self.shared.read_bytes.fetch_add(records.len(), Relaxed);
         self.runs(head, first, records.len())
             .try_for_each(|(offset, run)| self.shared.file.read_exact_at(&mut records[run], offset))
             .map_err(|cause| Error::io("read the spill file in", &self.shared.folder)(cause))
     }
 
     /// Starts to read the records of `tokens` into the system's cache, and does not wait.
-    pub fn expect(&self, head: usize, tokens: Range<usize>) {
-        let count = tokens.end.min(self.len).saturating_sub(tokens.start);
-        for (offset, run) in self.runs(head, tokens.start, count * self.record_bytes) {
+    pub fn read_ahead(&self, head: usize, tokens: Range<usize>) {
+        for (offset, run) in self.runs(head, tokens.start, tokens.len() * self.record_bytes) {
             will_need(&self.shared.file, offset, run.len());
         }
     }
@@ -79,16 +110,20 @@ impl Spill {
             .map_err(|cause| Error::io("write the spill file in", &self.shared.folder)(cause))
     }
 
-    /// Gives the disk back for all layers' tokens from `end` on.
-    pub fn release_from(&self, end: usize) {
-        let length = (end.next_multiple_of(PAGE) * self.shared.token_bytes) as u64;
+    /// Keeps the first `end` tokens, and gives the disk back for all layers' later ones.
+    pub fn truncate(&mut self, end: usize) {
+        if self.len <= end {
+            return;
+        }
+        self.len = end;
+        let length = (end.next_multiple_of(EXTENT) * self.shared.token_bytes) as u64;
         if self.shared.file.metadata().is_ok_and(|file| file.len() > length) {
             // At worst the file stays longer than it need be.
             let _ = self.shared.file.set_len(length);
         }
     }
 
-    /// Splits `bytes` bytes of records at the pages: each run's place in the file and in them.
+    /// Splits `bytes` bytes of records at the extents: each run's place in the file and in them.
     fn runs(
         &self,
         head: usize,
@@ -96,10 +131,10 @@ impl Spill {
         bytes: usize,
     ) -> impl Iterator<Item = (u64, Range<usize>)> {
         let end = first + bytes / self.record_bytes;
-        (first / PAGE..end.div_ceil(PAGE)).map(move |page| {
-            let (from, to) = (first.max(page * PAGE), end.min((page + 1) * PAGE));
-            let run = page * self.shared.token_bytes + self.before + head * self.record_bytes;
-            let offset = run * PAGE + from % PAGE * self.record_bytes;
+        (first / EXTENT..end.div_ceil(EXTENT)).map(move |extent| {
+            let (from, to) = (first.max(extent * EXTENT), end.min((extent + 1) * EXTENT));
+            let run = extent * self.shared.token_bytes + self.before + head * self.record_bytes;
+            let offset = run * EXTENT + from % EXTENT * self.record_bytes;
             (offset as u64, (from - first) * self.record_bytes..(to - first) * self.record_bytes)
         })
     }
@@ -114,6 +149,16 @@ fn will_need(file: &File, offset: u64, bytes: usize) {
     }
 }
 
+/// Keeps the system from reading far past each of recall's few rows.
+#[cfg(target_os = "linux")]
+fn advise_random(file: &File) {
+    let _ =
+        nix::fcntl::posix_fadvise(file, 0, 0, nix::fcntl::PosixFadviseAdvice::POSIX_FADV_RANDOM);
+}
+
+#[cfg(not(target_os = "linux"))]
+fn advise_random(_: &File) {}
+
 #[cfg(not(target_os = "linux"))]
 fn will_need(_: &File, _: u64, _: usize) {}
 
@@ -122,7 +167,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn heads_and_layers_keep_their_own_records_across_pages_and_leave_no_name() {
+    fn heads_and_layers_keep_their_own_records_across_extents_and_leave_no_name() {
         let folder = tempfile::tempdir().unwrap();
         let spills = Spill::create(folder.path(), &[(2, 4), (1, 8)]).unwrap();
         assert_eq!(std::fs::read_dir(folder.path()).unwrap().count(), 0);

@@ -14,7 +14,7 @@ use crate::{
     },
 };
 
-/// Counts the bytes that all stores of a cache have allocated.
+/// Counts the bytes that all stores and sketches of a cache have allocated.
 #[derive(Default)]
 pub struct Meter {
     now: AtomicUsize,
@@ -30,6 +30,19 @@ impl Meter {
     pub fn peak(&self) -> usize {
         self.peak.load(Relaxed)
     }
+
+    /// Counts an allocation that has changed its size in place.
+    pub fn replace(&self, before: usize, after: usize) {
+        if after >= before {
+            self.add(after - before);
+        } else {
+            self.now.fetch_sub(before - after, Relaxed);
+        }
+    }
+
+    fn add(&self, bytes: usize) {
+        self.peak.fetch_max(self.now.fetch_add(bytes, Relaxed) + bytes, Relaxed);
+    }
 }
 
 /// K and V as `[dims, capacity, kv heads]`. Each head's rows are contiguous.
@@ -38,7 +51,7 @@ pub struct Store {
     pub format: Format,
     kv_heads: usize,
     placement: Placement,
-    meter: Arc<Meter>,
+    pub meter: Arc<Meter>,
     /// Counts allocations: a graph that was built on an earlier one must not run again.
     pub generation: usize,
 }
@@ -80,8 +93,8 @@ impl Store {
             }
         }
         let [freed, added] = [&self.buffer, &new].map(|b| b.as_ref().map_or(0, Buffer::size));
-        self.meter.peak.fetch_max(self.meter.now.fetch_add(added, Relaxed) + added, Relaxed);
-        self.meter.now.fetch_sub(freed, Relaxed);
+        self.meter.add(added);
+        self.meter.replace(freed, 0);
         self.buffer = new;
         self.generation += 1;
         Ok(())

@@ -22,9 +22,13 @@ pub struct Chart {
     layers: Vec<Layer>,
     /// With every budget full.
     bytes: usize,
-    /// These two are for a prompt that fills the context.
+    /// These are for a prompt that fills the context.
     peak_bytes: usize,
     spill_bytes: usize,
+    /// The sketches' part of `bytes`.
+    sketch_bytes: usize,
+    #[serde(skip)]
+    sketches_on_top: bool,
     full_bytes: usize,
     agreement: Option<f64>,
     curve: String,
@@ -32,39 +36,45 @@ pub struct Chart {
     curve_gain: Option<f64>,
 }
 
-/// A layer without a budget has 0 for all three numbers.
+/// A layer without a budget has 0 for all numbers.
 #[derive(Serialize)]
 struct Layer {
     layer: usize,
     sensitivity: f64,
     rows: usize,
+    /// Of its rows and its sketches.
     bytes: usize,
+    sketch_bytes: usize,
     kind: LayerKind,
 }
 
 impl Chart {
     pub fn new(model: &Model, settings: &Settings, profile: &Profile) -> Result<Self> {
         let session = setup::announced(model, settings, Some(profile))?;
-        let (usage, row_bytes) = (session.usage(), session.row_bytes());
+        let (usage, row_bytes, forecast) =
+            (session.usage(), session.row_bytes(), session.forecast());
         let layer = |(layer, kind): (usize, LayerKind)| Layer {
             layer,
             sensitivity: profile.sensitivity(layer).unwrap_or(0.0),
             rows: usage.budgets[layer],
-            bytes: usage.budgets[layer] * row_bytes[layer],
+            bytes: usage.budgets[layer] * row_bytes[layer] + forecast.sketch_bytes[layer],
+            sketch_bytes: forecast.sketch_bytes[layer],
             kind,
         };
         let layers: Vec<Layer> = model.layer_kinds().into_iter().enumerate().map(layer).collect();
         let ours: usize = layers.iter().map(|layer| layer.bytes).sum();
         let (curve, curve_gain) = profile.tuning();
-        let (peak, spill_bytes) = session.forecast();
+        let sketch_bytes = forecast.sketch_bytes.iter().sum();
         let total = |budgeted| usage.bytes + if settings.stock { 0 } else { budgeted };
         Ok(Self {
             model: model.name(),
             context: session.context_length(),
             layers,
             bytes: total(ours),
-            peak_bytes: total(peak),
-            spill_bytes,
+            peak_bytes: total(forecast.peak_bytes),
+            spill_bytes: forecast.spill_bytes,
+            sketch_bytes,
+            sketches_on_top: forecast.sketches_on_top,
             full_bytes: usage.full_bytes,
             agreement: profile.agreement(),
             curve,
@@ -81,7 +91,7 @@ impl Chart {
             self.layers.iter().map(|layer| layer.sensitivity).fold(f64::MIN_POSITIVE, f64::max);
         let mut text =
             format!("{}\nlayer  sensitivity    rows     memory\n", style(&self.model).bold());
-        for &Layer { layer, sensitivity, rows, bytes: size, kind } in &self.layers {
+        for &Layer { layer, sensitivity, rows, bytes: size, kind, .. } in &self.layers {
             match kind {
                 LayerKind::Full => {
                     let bar = style(bar(sensitivity / most)).cyan();
@@ -108,6 +118,11 @@ impl Chart {
             "\nKV cache: {ours}, {share:.0}% of llama.cpp's {full} for {} tokens",
             self.context
         )?;
+        if self.sketch_bytes > 0 {
+            let beyond =
+                if self.sketches_on_top { ", which come on top of the budget" } else { "" };
+            writeln!(text, "of that, sketches for recall: {}{beyond}", bytes(self.sketch_bytes))?;
+        }
         if self.peak_bytes > self.bytes {
             writeln!(text, "while a long prompt is read: about {}", bytes(self.peak_bytes))?;
         }

@@ -5,100 +5,86 @@ use crate::{
     Result,
     cache::layer::Layer,
     policy::{
-        scorers::{Scorer, Signal, Text},
+        scorers::{Scorer, Signal},
         select::select,
     },
 };
 
-/// The rows that are scored.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Scope {
-    /// Those in memory. With a spill file, the neighbours that they lend to can be fetched, which
-    /// is the read-ahead.
-    Held,
-    /// Every row ever written: the recall at a new turn.
-    Everything,
-    /// Those in memory from before this position. The later ones are a probe, and go.
-    BeforeProbe(usize),
-}
-
 impl Session {
+    /// Takes on the budgets for a text of `end` tokens, of which `prompt` are the last prompt.
+    pub(super) fn set_budgets(&mut self, prompt: usize, end: usize) {
+        (self.prompt, self.horizon) = (prompt, self.plan.horizon(end));
+        self.budgets = self.plan.budgets(prompt, end);
+        let notices = [self.plan.raised(prompt), self.plan.sketches_on_top(prompt, end)];
+        notices.into_iter().flatten().for_each(|notice| self.notice(notice));
+    }
+
     pub(super) fn is_over_budget(&self) -> bool {
         self.cache().layers.iter().zip(&self.budgets).any(|(layer, &budget)| layer.len() > budget)
     }
 
-    /// Brings the spill file up to date, and says whether there still is one.
-    pub(super) fn spill_rows(&mut self) -> Result<bool> {
-        self.surviving_spill(|session| {
-            session.cache_mut().for_each(|_, layer| layer.spill_rows())
-        })?;
-        Ok(self.cache().has_spill())
-    }
-
-    pub(super) fn evict(&mut self, scope: Scope) -> Result<()> {
-        self.since_eviction = 0;
-        let Some(scorer) = self.plan.scorer else { return Ok(()) };
-        let recalls = scope == Scope::Everything && self.cache().has_evicted();
-        if !matches!(scope, Scope::BeforeProbe(_)) && !recalls && !self.is_over_budget() {
-            return Ok(());
-        }
-        let new_queries = self.tokens.len() - self.turn_start;
-        self.surviving_spill(|session| {
-            let (cache, budgets) = (session.context.hooks_mut(), &session.budgets);
-            let recallable = cache.has_spill();
-            cache.for_each(|place, layer| {
-                layer.spill_rows()?;
-                evict_layer(
-                    layer,
-                    scorer,
-                    budgets[place],
-                    Choice { scope, recallable, new_queries },
-                )
-            })
+    /// Brings the sketches and the spill file up to date, if there are any.
+    pub(super) fn back_up(&mut self) -> Result<()> {
+        let (horizon, queries) = (self.horizon, self.tokens.len() - self.turn_start);
+        self.surviving_spill(|session| match session.cache().has_spill() {
+            true => session.cache_mut().for_each(|_, layer| layer.back_up(horizon, queries)),
+            false => Ok(()),
         })
     }
+
+    pub(super) fn evict(&mut self) -> Result<()> {
+        self.since_eviction = 0;
+        if !self.is_over_budget() {
+            return Ok(());
+        }
+        self.back_up()?;
+        let Some(scorer) = self.plan.scorer() else { return Ok(()) };
+        let (end, queries) = (self.tokens.len(), self.tokens.len() - self.turn_start);
+        let (unweighed, budgets) = (std::mem::take(&mut self.unweighed), &self.budgets);
+        self.context.hooks_mut().for_each(|place, layer| {
+            layer.weigh_latest(unweighed)?;
+            evict_layer(layer, scorer, budgets[place], (end, queries))
+        })
+    }
+
+    /// Evicts by the attention of the tokens from `end` on, and takes those out of the layers.
+    pub(super) fn evict_before_probe(&mut self, end: usize) -> Result<()> {
+        let Some(scorer) = self.plan.scorer() else { return Ok(()) };
+        let (queries, budgets) = (self.tokens.len() - end, &self.budgets);
+        let evict =
+            |place, layer: &mut _| evict_layer(layer, scorer, budgets[place], (end, queries));
+        self.context.hooks_mut().for_each(evict)
+    }
+
+    /// Frees the room that the layers will not fill before they are next evicted, or soon.
+    pub(super) fn shrink(&mut self) -> Result<()> {
+        for (layer, budget) in self.context.hooks_mut().layers.iter_mut().zip(&self.budgets) {
+            let most = layer.len().max(*budget) + self.plan.step();
+            layer.shrink_to(self.plan.room_to_grow(layer.len(), most))?;
+        }
+        Ok(())
+    }
 }
 
-#[derive(Clone, Copy)]
-pub(super) struct Choice {
-    pub scope: Scope,
-    pub recallable: bool,
-    /// The most queries that may score.
-    pub new_queries: usize,
-}
-
+/// Keeps `budget` rows of the text's first `end` tokens. At most the latest `queries` tokens score.
 pub(super) fn evict_layer(
     layer: &mut Layer,
     scorer: &Scorer,
     budget: usize,
-    choice: Choice,
+    (end, queries): (usize, usize),
 ) -> Result<()> {
-    let Choice { scope, recallable, new_queries } = choice;
-    let end = if let Scope::BeforeProbe(end) = scope { end } else { layer.index().end() };
-    let held = layer.len() - (layer.index().end() - end);
-    let recalls = scope == Scope::Everything && recallable && held < end;
-    if held <= budget && !recalls {
+    if layer.len() - (layer.index().end() - end) <= budget {
         layer.truncate(end);
         return Ok(());
     }
-    let mut heads = match scorer.signal {
-        Signal::Attention { queries, reduce } if recalls => {
-            layer.attention_over_spill(queries.min(new_queries), reduce)?
+    let mut heads = layer.signal(match scorer.signal {
+        Signal::Attention { queries: most, reduce } => {
+            Signal::Attention { queries: queries.min(most), reduce }
         }
-        Signal::Attention { queries, reduce } => {
-            let probe = layer.index().end() - end;
-            let queries = if probe > 0 { probe } else { queries.min(new_queries) };
-            layer.signal(Signal::Attention { queries, reduce })?
-        }
-        signal => layer.signal(signal)?,
-    };
+        signal => signal,
+    })?;
     heads.iter_mut().for_each(|rows| rows.retain(|row| row.position.index() < end));
-    (scorer.score)(&mut heads, Text { end, recallable });
+    (scorer.score)(&mut heads, end);
     let keep = |rows: &Vec<_>| select(rows, budget.min(end), scorer.protected, end);
-    let wanted: Vec<_> = heads.iter().map(keep).collect();
-    if scope == Scope::Everything && recallable {
-        layer.reload(&wanted)
-    } else {
-        layer.keep(&wanted, end)
-    }
+    layer.keep(&heads.iter().map(keep).collect::<Vec<_>>(), end)
 }

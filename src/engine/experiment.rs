@@ -1,9 +1,6 @@
 //! Trying things on a sequence and taking them back, for profiling and evaluation.
 
-use super::{
-    Session,
-    evict::{Choice, Scope, evict_layer},
-};
+use super::{Phase, Session, evict::evict_layer};
 use crate::{
     Allocation, Budget, Error, Model, Prefill, Result, Settings, Token,
     cache::{Cache, layer::Layer},
@@ -48,7 +45,7 @@ impl Session {
         }
         let mut logits = Vec::new();
         for chunk in tokens.chunks(self.context.batch().min(MAX_OUTPUTS)) {
-            self.decode(chunk, Outputs::All, false)?;
+            self.decode(chunk, Outputs::All, Phase::Answer)?;
             logits.extend(self.context.logits().map(<[f32]>::to_vec));
         }
         Ok(logits)
@@ -77,9 +74,9 @@ impl Session {
     ) -> Result<Vec<T>> {
         let copies: Vec<_> = self.cache().layers.iter().map(Layer::copy).collect();
         let mut evicted_to = |budgets: &[usize]| {
-            let choice = Choice { scope: Scope::Held, recallable: false, new_queries: usize::MAX };
+            let all = (self.tokens.len(), usize::MAX);
             self.cache_mut()
-                .for_each(|place, layer| evict_layer(layer, scorer, budgets[place], choice))?;
+                .for_each(|place, layer| evict_layer(layer, scorer, budgets[place], all))?;
             let logits = self.preview(window)?;
             self.cache_mut().for_each(|place, layer| layer.restore(&copies[place]))?;
             Ok(logits)

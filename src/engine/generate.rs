@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use serde::Serialize;
 
-use super::{Event, Observer, Reading, Session, evict::Scope, stream::TextStream};
+use super::{Event, Observer, Phase, Reading, Session, plan::Mode, stream::TextStream};
 use crate::{
     Error, Result, Sampling, Token,
     llama::{context::Outputs, sampler::Sampler},
@@ -147,16 +147,26 @@ impl Session {
             return Err(Error::too_long(self.tokens.len() + 1, self.plan.context, &self.model));
         }
         let plan = &self.plan;
-        let evicts = plan.evicts_while_generating && plan.scorer.is_some();
+        let evicts = plan.evicts_while_generating();
         for (layer, budget) in self.context.hooks_mut().layers.iter_mut().zip(&self.budgets) {
             let most = if evicts { budget + plan.step() } else { usize::MAX };
             layer.reserve(layer.len() + 1, plan.room_to_grow(layer.len(), most))?;
         }
-        self.decode(&[token], Outputs::Last, false)?;
+        self.decode(&[token], Outputs::Last, Phase::Answer)?;
         self.since_eviction += 1;
         if evicts && self.since_eviction >= self.plan.step() {
-            self.evict(Scope::Held)?;
+            self.evict_in_answer()?;
         }
         Ok(())
+    }
+
+    /// As the text grows, its sketches take more of the budget, and the stores give that up.
+    fn evict_in_answer(&mut self) -> Result<()> {
+        if self.plan.mode != Mode::Recall || self.plan.horizon(self.tokens.len()) == self.horizon {
+            return self.evict();
+        }
+        self.set_budgets(self.prompt, self.tokens.len());
+        self.evict()?;
+        self.shrink()
     }
 }

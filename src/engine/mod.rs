@@ -18,7 +18,7 @@ pub use read::Reading;
 pub use settings::{Prefill, Settings};
 pub use usage::CacheUsage;
 
-use self::plan::{Plan, Sensitivities};
+use self::plan::{Mode, Plan, Sensitivities};
 use crate::{
     Error, Model, Result, Token,
     cache::{self, Cache},
@@ -52,6 +52,16 @@ pub fn unobserved(_: Event<'_>) -> ControlFlow<()> {
     ControlFlow::Continue(())
 }
 
+/// The part of a turn that tokens are run in.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    /// The bulk of a prompt, which attends only to the rows held.
+    Body,
+    /// Its last tokens. These recall, and so do those of the answer.
+    Question,
+    Answer,
+}
+
 /// A model's memory of one sequence of tokens, within a budget.
 ///
 /// Each call of [`Session::read`] takes a whole prompt, and only reads what it does not share
@@ -61,12 +71,17 @@ pub struct Session {
     context: Context<Cache>,
     plan: Plan,
     tokens: Vec<Token>,
-    /// The rows of each layer of the cache, for the last prompt.
+    /// The rows of each layer of the cache, and what they follow from: the last prompt's length,
+    /// and the tokens that sketches have room for.
     budgets: Vec<usize>,
+    prompt: usize,
+    horizon: usize,
     /// Where the last prompt's new tokens began. Earlier queries do not score.
     turn_start: usize,
     /// The tokens that have been generated since the last eviction.
     since_eviction: usize,
+    /// The latest tokens that were run without recall, and so are not yet in the rows' uses.
+    unweighed: usize,
     /// Points that the sliding-window and recurrent layers can go back to, oldest first.
     checkpoints: Vec<Snapshot>,
     notices: Vec<String>,
@@ -87,7 +102,8 @@ impl Session {
             stock: settings.stock,
             attention: settings.attention,
             types: plan.types,
-            signal: plan.scorer.map_or(Signal::None, |scorer| scorer.signal),
+            // The method's own scorer takes over if the spill file fails.
+            signal: plan.scorer().and(plan.method.scorer()).map_or(Signal::None, |s| s.signal),
             batch: plan.chunk,
             threads: plan.threads,
         };
@@ -103,12 +119,15 @@ impl Session {
         let mut session = Self {
             model: model.clone(),
             context,
-            budgets: plan.budgets(plan.context),
+            budgets: plan.budgets(plan.context, plan.context),
+            prompt: plan.context,
+            horizon: plan.context,
             notices: plan.notices.clone(),
             tokens: Vec::with_capacity(plan.context),
             plan,
             turn_start: 0,
             since_eviction: 0,
+            unweighed: 0,
             checkpoints: Vec::new(),
             noticed: Vec::new(),
         };
@@ -149,12 +168,11 @@ impl Session {
     pub fn clear(&mut self) -> Result<()> {
         self.tokens.clear();
         self.checkpoints.clear();
-        self.turn_start = 0;
+        (self.turn_start, self.unweighed) = (0, 0);
         for layer in &mut self.cache_mut().layers {
             layer.reset(cache::index::RowIndex::new(layer.index().heads().len()))?;
             layer.shrink_to(0)?;
         }
-        self.open_spill();
         self.context.truncate(0)
     }
 
@@ -167,18 +185,21 @@ impl Session {
     }
 
     /// Runs up to a chunk of tokens. If that fails half-way, nothing cached can be trusted.
-    fn decode(&mut self, tokens: &[Token], outputs: Outputs, recall: bool) -> Result<()> {
+    fn decode(&mut self, tokens: &[Token], outputs: Outputs, phase: Phase) -> Result<()> {
         if let Some(token) = tokens.iter().find(|&&token| !self.model.vocab().contains(token)) {
             return Err(Error::Invalid(format!("{token} is not a token of this model")));
         }
-        self.cache_mut().begin(tokens.len(), recall)?;
+        let recalls = self.cache_mut().begin(tokens.len(), phase != Phase::Body)?;
         let ran = self.context.decode(tokens, outputs);
         let ran = ran.and(self.cache_mut().end());
         self.tokens.extend_from_slice(tokens);
-        if ran.is_err() {
-            self.clear()?;
+        self.unweighed = if recalls { 0 } else { self.unweighed + tokens.len() };
+        match ran {
+            Ok(None) => {}
+            Ok(Some(disk_error)) => self.lose_spill(&disk_error),
+            Err(error) => return self.clear().and(Err(error)),
         }
-        ran
+        Ok(())
     }
 
     /// Queues `text` for the next observer, unless it has been said.
@@ -196,19 +217,19 @@ impl Session {
         }
     }
 
-    /// Starts a spill file for an empty cache, if one is wanted and there is none.
     fn open_spill(&mut self) {
-        if let (Some(folder), false) = (self.plan.spill_folder.clone(), self.cache().has_spill())
-            && let Err(error) = self.cache_mut().open_spill(&folder)
+        if self.plan.mode == Mode::Recall
+            && let Err(error) = self.context.hooks_mut().open_spill(&self.plan.spill_folder)
         {
             self.lose_spill(&error);
         }
     }
 
-    /// Goes on without recall.
+    /// Goes on without recall. The rows get the memory that the sketches had.
     fn lose_spill(&mut self, error: &Error) {
         self.cache_mut().close_spill();
-        self.plan.spill_folder = None;
+        self.plan.mode = Mode::Probe;
+        self.set_budgets(self.prompt, self.prompt);
         self.notice(format!(
             "{error}; going on without recall, so what is evicted is forgotten (--spill-dir names \
              another folder)"

@@ -2,14 +2,16 @@
 
 use std::path::PathBuf;
 
-use super::{Prefill, Settings};
+use super::{Prefill, Settings, read::QUESTION};
 use crate::{
     Allocation, Budget, BudgetOf, CacheType, Error, Method, Model, Result,
-    cache::format::Format,
+    cache::{format::Format, recall::sketch_bytes},
     files,
+    llama::layers::Shape,
     policy::{
         allocation::{self, Curve},
-        scorers::{Scorer, spans::WINDOW},
+        recall,
+        scorers::Scorer,
     },
 };
 
@@ -19,8 +21,25 @@ const MAX_CHUNK: usize = 1 << 14;
 const MAX_THREADS: usize = 512;
 /// llama.cpp allocates its cache in multiples of this.
 const CELL_PADDING: usize = 256;
-/// The tokens between evictions while generating, when they also read ahead in the spill file.
-const READ_AHEAD_STEP: usize = 8;
+/// The tokens between evictions while generating. With recall there is nothing to score, so they are
+/// cheap, and less of the budget need be set aside for the rows that come in between.
+const STEP: usize = 32;
+const RECALL_STEP: usize = 8;
+/// The fewest rows that a store grows by.
+const LEAST_GROWTH: usize = 64;
+
+/// What becomes of the rows that do not fit the budget.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    /// There are none.
+    KeepAll,
+    /// A published method drops them.
+    Published,
+    /// `auto` drops them, and lets the end of the prompt choose which.
+    Probe,
+    /// They wait in the spill file, and come back at the token that looks for them.
+    Recall,
+}
 
 /// What a profile says of the layers that have a budget, in their order.
 #[derive(Clone)]
@@ -37,21 +56,17 @@ pub struct Plan {
     pub types: [CacheType; 2],
     pub stock: bool,
     pub method: Method,
-    /// `None` if nothing is ever evicted.
-    pub scorer: Option<&'static Scorer>,
+    pub mode: Mode,
     /// Whether rows are evicted while a prompt is read.
     pub bounded: bool,
-    /// Whether the method looks at the end of the prompt early, when it cannot recall.
-    pub probes: bool,
-    pub evicts_while_generating: bool,
-    /// `None` without recall.
-    pub spill_folder: Option<PathBuf>,
+    pub spill_folder: PathBuf,
     pub notices: Vec<String>,
     budget: Budget,
     budget_of: BudgetOf,
     weights: Weights,
     /// The bytes of one token in each layer that has a budget.
     pub token_bytes: Vec<usize>,
+    shapes: Vec<Shape>,
 }
 
 enum Weights {
@@ -88,7 +103,13 @@ impl Plan {
             Ok(layer.shape.kv_heads * Format::new(types, layer.shape.dims)?.record_bytes())
         };
         let auto = settings.method == Method::Auto;
-        let bounded = settings.prefill.map_or(auto, |prefill| prefill == Prefill::Bounded);
+        let mode = match (auto, settings.recall) {
+            (false, _) => Mode::Published,
+            (true, Some(false)) => Mode::Probe,
+            (true, _) => Mode::Recall,
+        };
+        // /var/tmp, unlike /tmp, is not kept in RAM.
+        let spill_folder = settings.spill_dir.clone().or_else(files::cache_folder);
         let mut plan = Self {
             context,
             chunk: settings.chunk.min(context),
@@ -96,27 +117,33 @@ impl Plan {
             types,
             stock: settings.stock,
             method: settings.method,
-            scorer: settings.method.scorer().filter(|_| settings.evicts()),
-            bounded,
-            probes: auto,
-            evicts_while_generating: auto || bounded,
-            spill_folder: None,
+            mode,
+            bounded: settings.prefill.map_or(auto, |prefill| prefill == Prefill::Bounded),
+            spill_folder: spill_folder.unwrap_or_else(|| "/var/tmp".into()),
             budget: settings.budget,
             budget_of: settings.budget_of,
             weights: Weights::new(settings, profile, &mut notices)?,
             notices,
             token_bytes: model.layers.budgeted().map(bytes).collect::<Result<_>>()?,
+            shapes: model.layers.budgeted().map(|layer| layer.shape).collect(),
         };
-        if !plan.follows_prompt() && plan.asked_rows(context) >= context {
-            plan.scorer = None;
-        }
-        plan.bounded &= plan.scorer.is_some();
-        if plan.scorer.is_some() && settings.recall.unwrap_or(auto) {
-            // /var/tmp, unlike /tmp, is not kept in RAM.
-            let folder = settings.spill_dir.clone().or_else(files::cache_folder);
-            plan.spill_folder = Some(folder.unwrap_or_else(|| "/var/tmp".into()));
+        if !settings.evicts() || (!plan.follows_prompt() && plan.asked_rows(context) >= context) {
+            (plan.mode, plan.bounded) = (Mode::KeepAll, false);
         }
         Ok(plan)
+    }
+
+    /// `None` if nothing is ever evicted.
+    pub fn scorer(&self) -> Option<&'static Scorer> {
+        match self.mode {
+            Mode::KeepAll => None,
+            Mode::Published | Mode::Probe => self.method.scorer(),
+            Mode::Recall => Some(&recall::SCORER),
+        }
+    }
+
+    pub fn evicts_while_generating(&self) -> bool {
+        self.bounded || matches!(self.mode, Mode::Probe | Mode::Recall)
     }
 
     /// The rows that llama.cpp would allocate in each layer.
@@ -134,13 +161,42 @@ impl Plan {
         self.budget.mean_rows(whole, self.token_bytes.iter().sum::<usize>() as u64)
     }
 
-    /// The rows of each layer that has a budget, for a prompt of this many tokens.
-    pub fn budgets(&self, prompt: usize) -> Vec<usize> {
+    /// The tokens that sketches are allocated for in a text of `end`. It moves in steps, since the
+    /// stores shrink each time that it does.
+    pub fn horizon(&self, end: usize) -> usize {
+        let step = CELL_PADDING.max(end.next_power_of_two() / 32);
+        (end + 1).next_multiple_of(step).min(self.context)
+    }
+
+    /// The bytes of the sketches of each layer that has a budget, in a text of `end` tokens.
+    pub fn sketch_bytes(&self, end: usize) -> Vec<usize> {
+        let tokens = if self.mode == Mode::Recall { self.horizon(end) } else { 0 };
+        self.shapes.iter().map(|&shape| sketch_bytes(shape, tokens)).collect()
+    }
+
+    /// The mean rows of the budget that recall takes: for sketches, and for the tokens that are
+    /// generated between two evictions.
+    fn rows_set_aside(&self, end: usize) -> usize {
+        let sketches: usize = self.sketch_bytes(end).iter().sum();
+        let rows = || sketches.div_ceil(self.token_bytes.iter().sum()) + RECALL_STEP;
+        if self.mode == Mode::Recall { rows() } else { 0 }
+    }
+
+    /// The mean rows that a layer keeps, before what the method protects is counted.
+    fn kept_rows(&self, prompt: usize, end: usize) -> usize {
+        recall::rows_beside_sketches(self.asked_rows(prompt), self.rows_set_aside(end))
+    }
+
+    /// The rows of each layer that has a budget, in a text of `end` tokens whose last prompt had
+    /// `prompt`.
+    pub fn budgets(&self, prompt: usize, end: usize) -> Vec<usize> {
         let layers = self.token_bytes.len();
-        let Some(scorer) = self.scorer else { return vec![self.cells(); layers] };
-        let floor = scorer.protected.rows();
-        let ceiling = if self.follows_prompt() { prompt } else { self.context }.max(floor);
-        let mean = self.asked_rows(prompt).clamp(floor, ceiling);
+        let Some(scorer) = self.scorer() else { return vec![self.cells(); layers] };
+        let protected = scorer.protected.rows();
+        let ceiling = if self.follows_prompt() { prompt } else { self.context }.max(protected);
+        let mean = self.kept_rows(prompt, end).clamp(protected, ceiling);
+        let floor =
+            if self.mode == Mode::Recall { mean.min(recall::ROOMY_ROWS) } else { protected };
         let weights = match &self.weights {
             Weights::Uniform => vec![1.0; layers],
             Weights::Pyramid => allocation::pyramid(layers, mean, floor),
@@ -149,9 +205,9 @@ impl Plan {
         allocation::apportion(&weights, mean, floor, ceiling)
     }
 
-    /// What to say if the budget for this prompt is below what the method protects.
+    /// What to say if the budget is below what the method protects.
     pub fn raised(&self, prompt: usize) -> Option<String> {
-        let floor = self.scorer?.protected.rows();
+        let floor = self.scorer()?.protected.rows();
         (self.asked_rows(prompt) < floor).then(|| {
             format!(
                 "the budget is raised to {floor} rows in every layer, which {} always keeps",
@@ -160,20 +216,30 @@ impl Plan {
         })
     }
 
+    /// What to say if a text of `end` tokens needs sketches that the budget has no room for.
+    pub fn sketches_on_top(&self, prompt: usize, end: usize) -> Option<String> {
+        let kept = self.kept_rows(prompt, end);
+        (end > kept && kept + self.rows_set_aside(end) > self.asked_rows(prompt)).then(|| {
+            "the budget is too small for recall's sketches of so long a text, so they come on top \
+             of it (show -c N gives their size); raise --budget, or use --recall off"
+                .into()
+        })
+    }
+
     /// The rows to allocate for a layer that holds `rows` and may grow to `most`. An eighth to
     /// spare keeps both the copying and the unused rows small.
     pub fn room_to_grow(&self, rows: usize, most: usize) -> usize {
-        (rows + (rows / 8).max(2 * WINDOW)).min(most).min(self.cells())
+        (rows + (rows / 8).max(LEAST_GROWTH)).min(most).min(self.cells())
     }
 
     /// The most rows that a layer with this budget holds while a prompt is read.
     pub fn most_while_reading(&self, budget: usize) -> usize {
-        if self.bounded { self.cells().min(budget + self.chunk + WINDOW) } else { self.cells() }
+        if self.bounded { self.cells().min(budget + self.chunk + QUESTION) } else { self.cells() }
     }
 
     /// The tokens between evictions while generating.
     pub fn step(&self) -> usize {
-        if self.spill_folder.is_some() { READ_AHEAD_STEP } else { WINDOW }
+        if self.mode == Mode::Recall { RECALL_STEP } else { STEP }
     }
 }
 

@@ -1,9 +1,16 @@
 //! Reading a prompt, a chunk at a time.
+//!
+//! A prompt's new tokens are read in two phases. The *body* attends only to the rows held, and
+//! under a bounded prefill is evicted between its chunks. The *question* is the last few tokens,
+//! which recall as generated ones do. Then every layer is brought to its budget.
 
 use std::time::{Duration, Instant};
 
-use super::{Event, Observer, Session, evict::Scope};
-use crate::{Error, Result, Token, llama::context::Outputs, policy::scorers::spans::WINDOW};
+use super::{Event, Observer, Phase, Session, plan::Mode};
+use crate::{Error, Result, Token, llama::context::Outputs, policy::scorers::spans};
+
+/// The most tokens in the question.
+pub(super) const QUESTION: usize = 32;
 
 /// What it took to read a prompt.
 #[derive(Clone, Copy, Debug, Default)]
@@ -30,22 +37,14 @@ impl Session {
             return Err(Error::too_long(prompt.len(), self.plan.context, &self.model));
         }
         let started = Instant::now();
-        self.budgets = self.plan.budgets(prompt.len());
-        if let Some(notice) = self.plan.raised(prompt.len()) {
-            self.notice(notice);
-        }
-        let reused = self.surviving_spill(|session| {
-            session.rewind(session.reusable(prompt))?;
-            let reused = session.tokens.len();
-            session.read_rest(prompt, observer)?;
-            Ok(reused)
-        });
+        self.cache().reset_traffic();
+        self.set_budgets(prompt.len(), prompt.len());
+        let outcome = self
+            .surviving_spill(|session| session.go_back_for(prompt))
+            .and_then(|()| self.read_rest(prompt, observer));
         self.tell(observer);
-        reused.map(|reused| Reading {
-            reused,
-            read: prompt.len() - reused,
-            time: started.elapsed(),
-        })
+        let reused = self.turn_start;
+        outcome.map(|()| Reading { reused, read: prompt.len() - reused, time: started.elapsed() })
     }
 
     /// Reads `prompt`, which extends [`Self::tokens`], as a question that came too late for the
@@ -55,80 +54,82 @@ impl Session {
         prompt: &[Token],
         observer: Observer<'_>,
     ) -> Result<Reading> {
-        if self.plan.evicts_while_generating {
+        if self.plan.evicts_while_generating() {
             return self.read(prompt, observer);
         }
         let (started, reused) = (Instant::now(), self.tokens.len());
         self.reserve_for_prompt(prompt.len())?;
         for chunk in prompt[reused..].chunks(self.plan.chunk) {
-            self.decode(chunk, Outputs::Last, false)?;
+            self.decode(chunk, Outputs::Last, Phase::Body)?;
         }
         Ok(Reading { reused, read: prompt.len() - reused, time: started.elapsed() })
     }
 
-    /// How much of `prompt` need not be read.
-    fn reusable(&self, prompt: &[Token]) -> usize {
-        let shared = self.tokens.iter().zip(prompt).take_while(|(old, new)| old == new).count();
-        if shared == self.tokens.len() && shared < prompt.len() {
-            return shared;
-        }
-        // Recall needs the whole question, even if that is shared. And a prompt that comes again
-        // should get the same logits: a single token would go through other kernels, and round
-        // differently.
-        let again = if self.recalls() || shared == prompt.len() { WINDOW } else { 0 };
-        shared.min(prompt.len().saturating_sub(again))
-    }
-
-    /// Whether there is something to recall.
-    fn recalls(&self) -> bool {
-        self.cache().has_spill() && self.cache().has_evicted()
-    }
-
     fn read_rest(&mut self, prompt: &[Token], observer: Observer<'_>) -> Result<()> {
-        let start = self.tokens.len();
-        self.turn_start = start;
-        let bounded = self.plan.bounded;
+        (self.turn_start, self.unweighed) = (self.tokens.len(), 0);
         self.reserve_for_prompt(prompt.len())?;
+        let question = self.question_start(prompt.len());
+        self.read_body(prompt, question, observer)?;
+        self.read_question(prompt, observer)?;
+        self.evict()?;
+        self.shrink()?;
+        let _ = self.report_progress(prompt, observer);
+        Ok(())
+    }
 
-        // The prompt's last tokens get a pass of their own if they may recall, or if a later turn
-        // may have to come back to before them.
-        let evicts = self.budgets.iter().any(|&budget| budget < prompt.len());
-        let apart =
-            self.context.is_forgetful() || self.recalls() || (evicts && self.cache().has_spill());
-        let question =
-            if apart { start.max(prompt.len().saturating_sub(WINDOW)) } else { prompt.len() };
+    /// The question gets a pass of its own only if it may recall, or if a later turn may have to
+    /// come back to before it. Otherwise the whole prompt is body, as it is for llama.cpp.
+    fn question_start(&self, end: usize) -> usize {
+        let lacks_rows = self.cache().has_evicted() || self.budgets.iter().any(|&rows| rows < end);
+        if self.context.is_forgetful() || (self.plan.mode == Mode::Recall && lacks_rows) {
+            self.turn_start.max(end.saturating_sub(QUESTION))
+        } else {
+            end
+        }
+    }
 
-        while self.tokens.len() < prompt.len() {
-            let at = self.tokens.len();
-            self.tell(observer);
-            if observer(Event::Progress { done: at - start, total: prompt.len() - start })
-                .is_break()
-            {
-                return Err(Error::Interrupted);
-            }
-            let limit = if at < question { question } else { prompt.len() };
-            let end = limit
-                .min(at + if bounded && at < question { self.room() } else { self.plan.chunk });
-            if at == question || end == question {
+    /// Reads up to `question`. The last chunk is not evicted, so that the question sees all of it.
+    fn read_body(
+        &mut self,
+        prompt: &[Token],
+        question: usize,
+        observer: Observer<'_>,
+    ) -> Result<()> {
+        while self.tokens.len() < question {
+            self.report_progress(prompt, observer)?;
+            let (start, end) = (self.tokens.len(), question.min(self.tokens.len() + self.room()));
+            if end == question {
                 self.checkpoint();
             }
-            let recall = at >= question && self.recalls() && self.spill_rows()?;
-            self.decode(&prompt[at..end], Outputs::Last, recall)?;
-            if bounded && end < question {
-                self.evict_in_prompt(prompt)?;
-            } else if bounded && end == question && self.recalls() && end - start > self.plan.chunk
-            {
-                // Recall will choose afresh, and can use the memory that held the chunk.
-                self.evict(Scope::Held)?;
-                self.shrink(WINDOW)?;
+            self.decode(&prompt[start..end], Outputs::Last, Phase::Body)?;
+            if self.plan.bounded && end < question {
+                self.evict_between_chunks(prompt)?;
             }
         }
-
-        self.evict(if self.cache().has_spill() { Scope::Everything } else { Scope::Held })?;
-        self.shrink(self.plan.step())?;
-        let _ =
-            observer(Event::Progress { done: prompt.len() - start, total: prompt.len() - start });
         Ok(())
+    }
+
+    fn read_question(&mut self, prompt: &[Token], observer: Observer<'_>) -> Result<()> {
+        if self.tokens.len() == prompt.len() {
+            return Ok(());
+        }
+        self.checkpoint();
+        if self.cache().has_evicted() {
+            self.back_up()?;
+        }
+        self.cache_mut().layers.iter_mut().for_each(|layer| layer.set_bookmark());
+        for chunk in prompt[self.tokens.len()..].chunks(self.plan.chunk) {
+            self.report_progress(prompt, observer)?;
+            self.decode(chunk, Outputs::Last, Phase::Question)?;
+        }
+        Ok(())
+    }
+
+    fn report_progress(&mut self, prompt: &[Token], observer: Observer<'_>) -> Result<()> {
+        self.tell(observer);
+        let [done, total] = [self.tokens.len(), prompt.len()].map(|end| end - self.turn_start);
+        let flow = observer(Event::Progress { done, total });
+        if flow.is_break() { Err(Error::Interrupted) } else { Ok(()) }
     }
 
     /// Allocates once what reading up to `end` tokens will need.
@@ -137,41 +138,37 @@ impl Session {
         for (layer, budget) in self.context.hooks_mut().layers.iter_mut().zip(&self.budgets) {
             let most = plan.most_while_reading(*budget);
             let needed = most.min(layer.len() + new);
-            let roomy = most.min(needed + WINDOW).max(plan.room_to_grow(needed, *budget));
-            layer.reserve(needed, roomy)?;
+            let ample = most.min(needed + plan.step()).max(plan.room_to_grow(needed, *budget));
+            layer.reserve(needed, ample)?;
         }
         Ok(())
     }
 
-    /// Frees what the layers have beyond their budgets and `more` rows, or will not soon fill.
-    fn shrink(&mut self, more: usize) -> Result<()> {
-        for (layer, budget) in self.context.hooks_mut().layers.iter_mut().zip(&self.budgets) {
-            layer
-                .shrink_to(self.plan.room_to_grow(layer.len(), layer.len().max(*budget) + more))?;
-        }
-        Ok(())
-    }
-
-    /// The tokens that can be read before some layer holds more than its budget and a chunk.
+    /// The tokens that the next chunk can have. Under a bounded prefill, no layer is to hold more
+    /// than its budget and a chunk.
     fn room(&self) -> usize {
         let layers = self.cache().layers.iter().zip(&self.budgets);
         let excess = layers.map(|(layer, &budget)| layer.len().saturating_sub(budget)).max();
-        self.plan.chunk.saturating_sub(excess.unwrap_or(0)).max(1)
+        self.plan.chunk.saturating_sub(excess.filter(|_| self.plan.bounded).unwrap_or(0)).max(1)
     }
 
-    /// Evicts between two chunks. Without recall, what is evicted now is lost, so the end of the
-    /// prompt is run as if it came next, to let the question choose.
-    fn evict_in_prompt(&mut self, prompt: &[Token]) -> Result<()> {
-        if !self.is_over_budget() || self.spill_rows()? || !self.plan.probes {
-            return self.evict(Scope::Held);
+    /// Without recall, what `auto` evicts now is lost. So the end of the prompt is run as if it
+    /// came next, to let it choose.
+    fn evict_between_chunks(&mut self, prompt: &[Token]) -> Result<()> {
+        if self.is_over_budget() {
+            // This is where a disk that is full shows, in time to probe instead.
+            self.back_up()?;
+        }
+        if self.plan.mode != Mode::Probe || !self.is_over_budget() {
+            return self.evict();
         }
         let end = self.tokens.len();
-        let probe = &prompt[end.max(prompt.len().saturating_sub(WINDOW))..];
+        let probe = &prompt[end.max(prompt.len().saturating_sub(spans::QUERIES))..];
         let mark = self.mark();
         for chunk in probe.chunks(self.plan.chunk) {
-            self.decode(chunk, Outputs::Last, false)?;
+            self.decode(chunk, Outputs::Last, Phase::Body)?;
         }
-        self.evict(Scope::BeforeProbe(end))?;
+        self.evict_before_probe(end)?;
         self.return_to(&mark)
     }
 }

@@ -1,16 +1,19 @@
 //! Going back to an earlier token, in llama.cpp's layers and in ours.
 
-use super::Session;
+use super::{Session, read::QUESTION};
 use crate::{
-    Result,
+    Result, Token,
     cache::layer::Layer,
     llama::context::{Extent, Snapshot},
-    policy::{Position, scorers::spans::WINDOW},
+    policy::{Position, recall::PROTECTED},
 };
 
 /// A later turn goes back to just before the last question, or to the chunk before that. Each
 /// checkpoint is a copy of all sliding windows, so there are no more than these two.
 const CHECKPOINTS: usize = 2;
+
+/// A layer that cannot be refilled may be left this many rows short of its budget.
+const SHORTFALL: usize = 64;
 
 /// The present, for an experiment to come back to.
 pub(super) struct Mark {
@@ -43,8 +46,39 @@ impl Session {
         }
     }
 
+    /// Keeps only what `prompt` can go on from.
+    pub(super) fn go_back_for(&mut self, prompt: &[Token]) -> Result<()> {
+        self.rewind(self.reusable(prompt))?;
+        // A chat that was saved under a smaller budget has rows to spare.
+        let (end, budgets) = (self.tokens.len(), &self.budgets);
+        let mut layers = self.context.hooks_mut().layers.iter_mut().zip(budgets);
+        layers.try_for_each(|(layer, &budget)| {
+            let has_gaps = layer.len() < end && layer.len() + prompt.len() - end < budget;
+            if has_gaps && layer.is_complete() { refill(layer, end, budget) } else { Ok(()) }
+        })
+    }
+
+    /// How much of `prompt` need not be read.
+    fn reusable(&self, prompt: &[Token]) -> usize {
+        let shared = self.tokens.iter().zip(prompt).take_while(|(old, new)| old == new).count();
+        if shared == self.tokens.len() && shared < prompt.len() {
+            return shared;
+        }
+        // A prompt that comes again should get the same logits, so its question is read again as
+        // it was: a single token would go through other kernels, and round differently.
+        let question = prompt.len().saturating_sub(QUESTION)..prompt.len();
+        let cache = self.cache();
+        match cache.layers.first().and_then(Layer::bookmarked) {
+            Some(bookmark) if bookmark <= shared && question.contains(&bookmark) => bookmark,
+            _ if shared == prompt.len() || (cache.has_spill() && cache.has_evicted()) => {
+                shared.min(question.start)
+            }
+            _ => shared,
+        }
+    }
+
     /// Goes back to `wanted` tokens, or as little further as it must. That can be to none.
-    pub(super) fn rewind(&mut self, wanted: usize) -> Result<()> {
+    fn rewind(&mut self, wanted: usize) -> Result<()> {
         if wanted == self.tokens.len() {
             return Ok(());
         }
@@ -86,7 +120,7 @@ fn can_cut(layer: &Layer, end: usize, budget: usize) -> bool {
     if layer.received.is_some() {
         return false;
     }
-    let needed = if end <= budget { end } else { budget.saturating_sub(2 * WINDOW) };
+    let needed = if end <= budget { end } else { budget.saturating_sub(SHORTFALL) };
     layer.is_complete() || {
         let heads = held_before(layer, end);
         heads.iter().all(|head| head.len() == heads[0].len() && head.len() >= needed.max(1))
@@ -97,18 +131,31 @@ fn cut(layer: &mut Layer, end: usize, budget: usize) -> Result<()> {
     if layer.len() == layer.index().end() && layer.truncate(end) {
         return Ok(());
     }
+    if layer.bookmarked() == Some(end) {
+        layer.spill_rows()?;
+        layer.return_to_bookmark()
+    } else if layer.is_complete() {
+        refill(layer, end, budget)
+    } else {
+        layer.keep(&held_before(layer, end), end)
+    }
+}
+
+/// Cuts a complete layer back to `end` tokens. The room that is free goes to the latest of them,
+/// as the next ones will want those.
+fn refill(layer: &mut Layer, end: usize, budget: usize) -> Result<()> {
     layer.spill_rows()?;
     let mut heads = held_before(layer, end);
-    if layer.is_complete() {
-        // The room that comes free goes to the latest tokens, as the next ones will want them.
-        let rows = heads.iter().map(Vec::len).fold(budget.min(end), usize::max);
-        for head in &mut heads {
-            let absent =
-                (0..end).rev().map(Position::at).filter(|at| head.binary_search(at).is_err());
-            let latest: Vec<Position> = absent.take(rows - head.len()).collect();
-            head.extend(latest);
-            head.sort_unstable();
-        }
+    for head in &mut heads {
+        head.retain(|position| position.index() + PROTECTED.last < end);
+        head.extend((end.saturating_sub(PROTECTED.last)..end).map(Position::at));
+    }
+    let rows = heads.iter().map(Vec::len).fold(budget.min(end), usize::max);
+    for head in &mut heads {
+        let absent = (0..end).rev().map(Position::at).filter(|at| head.binary_search(at).is_err());
+        let latest: Vec<Position> = absent.take(rows - head.len()).collect();
+        head.extend(latest);
+        head.sort_unstable();
     }
     layer.keep(&heads, end)
 }

@@ -2,8 +2,8 @@
 
 use serde::Serialize;
 
-use super::Session;
-use crate::{LayerKind, policy::scorers::spans::WINDOW};
+use super::{Session, plan::Mode};
+use crate::LayerKind;
 
 /// The state of the KV cache. Lists have an entry for each layer of the model, which is 0 for a
 /// layer without a budget; the bytes of sliding windows are counted all the same.
@@ -14,7 +14,7 @@ pub struct CacheUsage {
     pub budgets: Vec<usize>,
     /// The rows that each layer holds.
     pub rows: Vec<usize>,
-    /// The bytes that are allocated for K and V.
+    /// The bytes that are allocated for K and V, and for recall's sketches.
     pub bytes: usize,
     /// The most that has been.
     pub peak_bytes: usize,
@@ -22,6 +22,23 @@ pub struct CacheUsage {
     pub full_bytes: usize,
     /// The bytes of rows in the spill file.
     pub spill_bytes: usize,
+    /// The sketches' part of `bytes`.
+    pub sketch_bytes: usize,
+    /// The rows that recall has fetched since the last prompt began, in all heads of all layers.
+    pub fetched_rows: usize,
+    /// The bytes that have been read from the spill file since then.
+    pub read_bytes: usize,
+}
+
+/// What the layers that have a budget will take, for a prompt that fills the context.
+pub struct Forecast {
+    /// About the most, with the sketches.
+    pub peak_bytes: usize,
+    pub spill_bytes: usize,
+    /// For each layer of the model.
+    pub sketch_bytes: Vec<usize>,
+    /// Whether the budget is too small for them.
+    pub sketches_on_top: bool,
 }
 
 impl Session {
@@ -32,6 +49,7 @@ impl Session {
             true => vec![self.tokens.len(); self.budgets.len()],
             false => cache.layers.iter().map(|layer| layer.len()).collect(),
         };
+        let (fetched_rows, read_bytes) = cache.traffic();
         CacheUsage {
             budgets: self.by_model_layer(self.budgets.clone()),
             rows: self.by_model_layer(rows),
@@ -39,6 +57,9 @@ impl Session {
             peak_bytes: cache.peak_bytes(),
             full_bytes: cache.full_bytes(),
             spill_bytes: cache.spill_bytes(),
+            sketch_bytes: cache.layers.iter().map(|layer| layer.sketch_bytes()).sum(),
+            fetched_rows,
+            read_bytes,
         }
     }
 
@@ -65,23 +86,29 @@ impl Session {
         self.by_model_layer(self.plan.token_bytes.clone())
     }
 
-    /// What a prompt that fills the context will take: about the most bytes of the layers that
-    /// have a budget, and the bytes of the spill file.
+    /// What a prompt that fills the context will take.
     #[doc(hidden)]
-    pub fn forecast(&self) -> (usize, usize) {
+    pub fn forecast(&self) -> Forecast {
         let plan = &self.plan;
         let layers = self.budgets.iter().zip(&plan.token_bytes);
         let held: usize =
             layers.clone().map(|(&budget, bytes)| plan.most_while_reading(budget) * bytes).sum();
         // The stores then shrink, one at a time, by being copied.
-        let copy = plan.scorer.and(layers.map(|(budget, bytes)| (budget + WINDOW) * bytes).max());
-        let spilled = if plan.spill_folder.is_some() { plan.context } else { 0 };
-        (held + copy.unwrap_or(0), spilled * plan.token_bytes.iter().sum::<usize>())
+        let copy =
+            plan.scorer().and(layers.map(|(rows, bytes)| (rows + plan.step()) * bytes).max());
+        let spilled = if plan.mode == Mode::Recall { plan.context } else { 0 };
+        let sketch_bytes = plan.sketch_bytes(plan.context);
+        Forecast {
+            peak_bytes: held + copy.unwrap_or(0) + sketch_bytes.iter().sum::<usize>(),
+            spill_bytes: spilled * plan.token_bytes.iter().sum::<usize>(),
+            sketch_bytes: self.by_model_layer(sketch_bytes),
+            sketches_on_top: plan.sketches_on_top(plan.context, plan.context).is_some(),
+        }
     }
 
     /// Whether no row is ever lost: each stays in memory, or can be recalled.
     pub(crate) fn keeps_every_row(&self) -> bool {
-        self.plan.scorer.is_none() || self.cache().has_spill()
+        matches!(self.plan.mode, Mode::KeepAll | Mode::Recall)
     }
 
     /// What to say when an answer has used up the context.

@@ -3,8 +3,10 @@
 //! Everything here is a pure function on slices. Nothing knows of llama.cpp.
 
 pub mod allocation;
+pub mod best;
 pub mod budget;
 pub mod method;
+pub mod recall;
 pub mod scorers;
 pub mod select;
 

@@ -5,8 +5,10 @@
 //! products straight from the rows. A batch is bound by arithmetic, and [`wide`] puts its queries
 //! in the vector lanes, where softmax needs no horizontal operation.
 
-pub mod narrow;
+pub mod attended;
+mod narrow;
 pub mod ops;
+pub mod scan;
 pub mod score;
 mod simd;
 #[cfg(test)]
@@ -18,18 +20,12 @@ mod x86;
 
 use std::{ops::Range, sync::Arc};
 
-pub use simd::Isa;
+pub use simd::{Isa, NEVER};
 
-use super::{
-    format::Format,
-    spill::{PAGE, Spill},
-};
-use crate::{
-    Result,
-    llama::{
-        layers::{Shape, Softmax},
-        tensor::Tensor,
-    },
+use super::format::Format;
+use crate::llama::{
+    layers::{Shape, Softmax},
+    tensor::Tensor,
 };
 
 /// All that is fixed about a layer's attention.
@@ -54,11 +50,14 @@ impl<'a> Rows<'a> {
     /// The first `len` rows of `head` in K and V, which are `[dims, rows, kv heads]`.
     ///
     /// # Safety
-    /// Nothing writes to the tensors while the rows are in use.
+    /// Nothing writes to that head while the rows are in use.
     pub unsafe fn of(tensors: [Tensor<'a>; 2], head: usize, len: usize) -> Self {
-        // SAFETY: the caller's promise.
-        let bytes =
-            tensors.map(|tensor| &unsafe { tensor.host_bytes() }[head * tensor.strides()[2]..]);
+        let bytes = tensors.map(|tensor| {
+            let matrix = tensor.strides()[2];
+            assert!((head + 1) * matrix <= tensor.size());
+            // SAFETY: in bounds; the rest is the caller's promise.
+            unsafe { std::slice::from_raw_parts(tensor.host_data().add(head * matrix), matrix) }
+        });
         Self { bytes, strides: tensors.map(|tensor| tensor.strides()[1]), len }
     }
 
@@ -68,10 +67,14 @@ impl<'a> Rows<'a> {
         Self { bytes, strides: [size; 2], len: records.len() / size }
     }
 
-    /// `range` is not empty.
-    fn slice(self, range: Range<usize>) -> Self {
+    pub fn len(self) -> usize {
+        self.len
+    }
+
+    pub fn slice(self, range: Range<usize>) -> Self {
         assert!(range.end <= self.len);
-        let bytes = [0, 1].map(|i| &self.bytes[i][range.start * self.strides[i]..]);
+        let bytes =
+            [0, 1].map(|i| self.bytes[i].get(range.start * self.strides[i]..).unwrap_or(&[]));
         Self { bytes, len: range.len(), ..self }
     }
 
@@ -84,40 +87,11 @@ impl<'a> Rows<'a> {
     }
 }
 
-/// All rows that one head attends to: those in the spill file, if any, and then those in memory.
+/// The rows that one KV head attends to.
 #[derive(Clone, Copy)]
 pub struct Source<'a> {
     pub head: usize,
-    pub spill: Option<&'a Spill>,
-    pub held: Rows<'a>,
-}
-
-impl Source<'_> {
-    fn spilled(&self) -> usize {
-        self.spill.map_or(0, |spill| spill.len)
-    }
-
-    fn len(&self) -> usize {
-        self.spilled() + self.held.len
-    }
-
-    /// Some rows from the start of `range`, which is not empty. `page` may be used to hold them.
-    fn next<'s>(
-        &'s self,
-        range: Range<usize>,
-        format: Format,
-        page: &'s mut Vec<u8>,
-    ) -> Result<Rows<'s>> {
-        match self.spill {
-            Some(spill) if range.start < spill.len => {
-                let end = range.end.min(spill.len).min((range.start / PAGE + 1) * PAGE);
-                page.resize((end - range.start) * format.record_bytes(), 0);
-                spill.read(self.head, range.start, page)?;
-                Ok(Rows::of_records(page, format))
-            }
-            _ => Ok(self.held.slice(range.start - self.spilled()..range.end - self.spilled())),
-        }
-    }
+    pub rows: Rows<'a>,
 }
 
 /// The queries of consecutive tokens, the last of which is the last row of its [`Source`].
@@ -130,7 +104,11 @@ pub struct Queries<'a> {
 }
 
 impl<'a> Queries<'a> {
-    fn get(self, token: usize, head: usize, dims: usize) -> &'a [f32] {
+    pub fn of_token(self, token: usize) -> Self {
+        Self { data: &self.data[token * self.strides[1]..], tokens: 1, ..self }
+    }
+
+    pub fn get(self, token: usize, head: usize, dims: usize) -> &'a [f32] {
         &self.data[head * self.strides[0] + token * self.strides[1]..][..dims]
     }
 }
@@ -141,6 +119,14 @@ impl Kernel {
     fn query_scale(&self) -> f32 {
         let Softmax { scale, softcap, .. } = *self.softmax;
         std::f32::consts::LOG2_E * if softcap > 0.0 { 2.0 * scale / softcap } else { scale }
+    }
+
+    /// The logit of one query for one key, in bits.
+    pub fn logit(&self, query: &[f32], key: &[f32]) -> f32 {
+        let Softmax { scale, softcap, .. } = *self.softmax;
+        let logit = scale * query.iter().zip(key).map(|(q, k)| q * k).sum::<f32>();
+        std::f32::consts::LOG2_E
+            * if softcap > 0.0 { softcap * (logit / softcap).tanh() } else { logit }
     }
 
     /// The soft cap in bits; 0 for none.

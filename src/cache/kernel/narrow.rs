@@ -1,6 +1,5 @@
-//! Attention for one token. Threads take parts of a head's rows, and [`merge`] joins the parts.
-
-use std::cell::Cell;
+//! Attention for one token. Threads take parts of a head's rows, which are then
+//! [joined](super::attended).
 
 use super::{
     Kernel, Queries, Rows,
@@ -12,51 +11,29 @@ const BLOCK: usize = 32;
 /// How far ahead rows are asked for, in bytes. The hardware's own guess stops at each page.
 const AHEAD: usize = 4096;
 
-thread_local! {
-    static SCRATCH: Cell<Floats> = Cell::default();
-}
-
 /// The floats that [`part`] gives for each query head: the weighted sum of values, the largest
 /// logit, and the sum of weights, with padding to a cache line.
 pub fn part_len(kernel: &Kernel) -> usize {
     (kernel.shape.dims[1] + 2).next_multiple_of(16)
 }
 
-/// Attends to part `index` of `count` of the rows of `kv_head`, for each head of its group.
+/// The floats of scratch memory that [`part`] takes for `rows` rows.
+pub fn scratch_len(kernel: &Kernel, rows: usize) -> usize {
+    kernel.shape.group() * (rows.next_multiple_of(16) + kernel.shape.dims[0])
+}
+
+/// Attends to `rows` of `kv_head`, for each head of its group. `scratch` is left with each head's
+/// weights, relative to its largest logit and padded to a multiple of 16.
 pub fn part(
     kernel: &Kernel,
     queries: Queries<'_>,
     (kv_head, rows): (usize, Rows<'_>),
-    (index, count): (usize, usize),
     out: &mut [f32],
+    scratch: &mut Floats,
 ) {
     out.fill(0.0);
-    let range = rows.len * index / count..rows.len * (index + 1) / count;
-    if !range.is_empty() {
-        let (rows, mut scratch) = (rows.slice(range), SCRATCH.take());
-        kernel.isa.run(Part { kernel, queries, kv_head, rows, out, scratch: &mut scratch });
-        SCRATCH.set(scratch);
-    }
-}
-
-/// Joins the parts of one query head into its output.
-pub fn merge<'a>(
-    kernel: &Kernel,
-    head: usize,
-    parts: impl Iterator<Item = &'a [f32]> + Clone,
-    out: &mut [f32],
-) {
-    let dims = out.len();
-    let parts = parts.filter(|part| part[dims + 1] != 0.0);
-    let (sink, sink_weight) = kernel.start(head);
-    let max = parts.clone().fold(sink, |max, part| max.max(part[dims]));
-    let weight = |part: &[f32]| (part[dims] - max).exp2();
-    let total = parts.clone().map(|part| weight(part) * part[dims + 1]).sum::<f32>()
-        + sink_weight * (sink - max).exp2();
-    out.fill(0.0);
-    for part in parts {
-        let factor = weight(part) / total;
-        out.iter_mut().zip(part).for_each(|(out, value)| *out += factor * value);
+    if rows.len > 0 {
+        kernel.isa.run(Part { kernel, queries, kv_head, rows, out, scratch });
     }
 }
 
@@ -94,7 +71,7 @@ impl Job for Part<'_> {
         let (group, [key_dims, value_dims]) = (kernel.shape.group(), kernel.shape.dims);
         let (width, out_width) = (rows.len.next_multiple_of(16), part_len(kernel));
         let (logits, queries) =
-            self.scratch.take(group * (width + key_dims)).split_at_mut(group * width);
+            self.scratch.take(scratch_len(kernel, rows.len)).split_at_mut(group * width);
         let scale = kernel.query_scale();
         for (i, scaled) in queries.chunks_exact_mut(key_dims).enumerate() {
             let query = self.queries.get(0, self.kv_head * group + i, key_dims);

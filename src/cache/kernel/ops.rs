@@ -1,11 +1,17 @@
 //! The kernel as nodes of llama.cpp's graph, on ggml's threads.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{
+    Arc,
+    atomic::{AtomicUsize, Ordering::Relaxed},
+};
 
-use super::{Kernel, Queries, Rows, Source, narrow, wide};
+use super::{
+    Kernel, Queries, Rows, Source,
+    attended::{self, Attended, Scratch},
+    wide,
+};
 use crate::{
-    Result,
-    cache::spill::Spill,
+    cache::{format::Format, read, write},
     llama::{
         graph::Graph,
         tensor::Tensor,
@@ -23,64 +29,72 @@ pub struct Builder<'a, 'g> {
     pub graph: Graph<'g>,
     pub kernel: &'a Kernel,
     pub threads: usize,
+    /// Has room for as many parts of each KV head as there are threads.
+    pub scratch: &'a Scratch<Attended>,
     /// Must keep the nodes' work for as long as the graph may run.
     pub tasks: &'a mut Vec<Task<'static>>,
 }
 
 impl<'g> Builder<'_, 'g> {
-    /// Attends to a store in host memory, which already has the batch's own rows. `new_rows` says
-    /// where they are, and so how long the store is: the same graph serves every length.
-    pub fn attend(
-        mut self,
-        queries: Tensor<'g>,
-        [keys, values]: [Tensor<'g>; 2],
-        new_rows: Tensor<'g>,
-    ) -> Tensor<'g> {
-        let sources = [queries, keys, values, new_rows];
-        let (kernel, [_, heads, tokens]) = (self.kernel.clone(), queries.shape());
-        let output = [kernel.shape.dims[1] * heads, tokens, 1];
+    /// Attends to a store in host memory, which already has the batch's own rows. `sources` are the
+    /// queries, the keys, the values, and the numbers of those rows. These say how long the store
+    /// is, so the same graph serves every length.
+    pub fn attend(mut self, sources: [Tensor<'g>; 4]) -> Tensor<'g> {
+        let (kernel, [_, heads, tokens]) = (self.kernel.clone(), sources[0].shape());
+        let shape = [kernel.shape.dims[1] * heads, tokens, 1];
         if tokens > 1 {
             let work = Batch::new(kernel, tokens, self.threads);
-            return self.node(output, &sources, move |node, thread| work.run(node, thread, None));
+            return self.node(shape, &sources, move |node, thread| work.run(node, thread));
         }
-        // The fewest parts that give every thread as many.
-        let shares = |parts: &usize| (parts * kernel.shape.kv_heads).is_multiple_of(self.threads);
-        let count = (1..self.threads).find(shares).unwrap_or(self.threads);
-        let shape =
-            [narrow::part_len(&kernel), kernel.shape.group(), kernel.shape.kv_heads * count];
-        let first = kernel.clone();
-        let parts = self.node(shape, &sources, move |node, thread| {
-            parts(&first, node, thread);
-            Ok(())
+        let parts = Arc::new(self.parts(self.parts_of_a_head()));
+        self.step_over_parts(&sources, parts.count, {
+            let parts = parts.clone();
+            move |step, part| parts.attend(step, part)
         });
-        self.node(output, &[parts], move |node, thread| {
-            merge(&kernel, node, thread);
-            Ok(())
+        self.node(shape, &sources, move |node, thread| {
+            for head in share(kernel.shape.kv_heads, thread) {
+                // SAFETY: the threads' shares do not overlap.
+                unsafe { parts.merge(Step { node, head, token: 0 }, None, |_, _| {}) };
+            }
         })
     }
 
-    /// Attends to all of `spill`, and then to the batch's own rows, which may be on any device.
-    pub fn recall(
-        mut self,
-        queries: Tensor<'g>,
-        [keys, values]: [Tensor<'g>; 2],
-        spill: Spill,
-    ) -> Tensor<'g> {
-        let [_, heads, tokens] = queries.shape();
-        let output = [self.kernel.shape.dims[1] * heads, tokens, 1];
-        let work = Batch::new(self.kernel.clone(), tokens, self.threads);
-        self.node(output, &[queries, keys, values], move |node, thread| {
-            work.run(node, thread, Some(&spill))
-        })
+    /// The fewest that give every thread as many.
+    pub fn parts_of_a_head(&self) -> usize {
+        let shares =
+            |parts: &usize| (parts * self.kernel.shape.kv_heads).is_multiple_of(self.threads);
+        (1..self.threads).find(shares).unwrap_or(self.threads)
     }
 
-    fn node(
+    pub fn parts(&self, count: usize) -> Parts {
+        Parts { kernel: self.kernel.clone(), scratch: self.scratch.clone(), count }
+    }
+
+    /// Schedules a node that does `work` for each of `count` parts of each KV head of one token.
+    pub fn step_over_parts(
+        &mut self,
+        sources: &[Tensor<'g>],
+        count: usize,
+        work: impl Fn(Step<'_>, usize) + Send + Sync + 'static,
+    ) {
+        let (graph, total) = (self.graph, self.kernel.shape.kv_heads * count);
+        graph.push(self.node([1; 3], sources, move |node, thread| {
+            for index in share(total, thread) {
+                work(Step { node, head: index / count, token: 0 }, index % count);
+            }
+        }));
+    }
+
+    pub fn node(
         &mut self,
         shape: [usize; 3],
         sources: &[Tensor<'g>],
-        work: impl Fn(Tensor<'_>, Thread) -> Result<()> + Send + Sync + 'static,
+        work: impl Fn(Tensor<'_>, Thread) + Send + Sync + 'static,
     ) -> Tensor<'g> {
-        let task = Task::new(work);
+        let task = Task::new(move |node, thread| {
+            work(node, thread);
+            Ok(())
+        });
         // SAFETY: `tasks` keeps it.
         let node = unsafe { self.graph.custom(shape, sources, &task) };
         self.tasks.push(task);
@@ -88,59 +102,124 @@ impl<'g> Builder<'_, 'g> {
     }
 }
 
-/// The queries of a running node, and the rows of `kv_head` that it attends to.
-fn inputs(node: Tensor<'_>, kv_head: usize, in_store: bool) -> (Queries<'_>, Rows<'_>) {
-    let [queries, keys, values] = [0, 1, 2].map(|index| node.source(index));
-    let (tokens, [_, head, token]) = (queries.shape()[2], queries.strides());
-    // SAFETY: nothing writes to a node's sources while it runs.
+/// The queries of a running node.
+pub fn queries(node: Tensor<'_>) -> Queries<'_> {
+    let queries = node.source(0);
+    let [_, head, token] = queries.strides();
+    // SAFETY: nothing writes to a node's queries while it runs.
+    let data = bytemuck::cast_slice(unsafe { queries.host_bytes() });
+    Queries { data, tokens: queries.shape()[2], strides: [head / 4, token / 4] }
+}
+
+/// The rows of `kv_head` that a running node's first `tokens` tokens attend to.
+fn rows(node: Tensor<'_>, kv_head: usize, tokens: usize) -> Rows<'_> {
+    // SAFETY: only `Step::overwrite` writes to a running node's sources, and never to rows in use.
     unsafe {
-        let data = bytemuck::cast_slice(queries.host_bytes());
-        let before = match in_store {
-            true => bytemuck::cast_slice::<u8, i32>(node.source(3).host_bytes())[0] as usize,
-            false => 0,
-        };
-        let rows = Rows::of([keys, values], kv_head, before + tokens);
-        (Queries { data, tokens, strides: [head / 4, token / 4] }, rows)
+        let before = bytemuck::cast_slice::<u8, i32>(node.source(3).host_bytes())[0] as usize;
+        Rows::of([node.source(1), node.source(2)], kv_head, before + tokens)
     }
 }
 
-/// The `len` floats of a running node's output that start at `index * len`.
+/// The `len` floats of a running node's output from `start` on.
 ///
 /// # Safety
-/// No other thread takes the same ones.
-unsafe fn output(node: Tensor<'_>, index: usize, len: usize) -> &mut [f32] {
-    assert!((index + 1) * len * size_of::<f32>() <= node.size());
+/// Nothing else takes the same ones meanwhile.
+pub unsafe fn output(node: Tensor<'_>, start: usize, len: usize) -> &mut [f32] {
+    assert!((start + len) * size_of::<f32>() <= node.size());
     // SAFETY: in bounds, aligned as ggml aligns all tensors, and the caller's alone.
-    unsafe { std::slice::from_raw_parts_mut(node.host_data().cast::<f32>().add(index * len), len) }
+    unsafe { std::slice::from_raw_parts_mut(node.host_data().cast::<f32>().add(start), len) }
 }
 
 /// `thread`'s share of `count` things.
-fn share(count: usize, thread: Thread) -> std::ops::Range<usize> {
+pub fn share(count: usize, thread: Thread) -> std::ops::Range<usize> {
     count * thread.index / thread.count..count * (thread.index + 1) / thread.count
 }
 
-fn parts(kernel: &Kernel, node: Tensor<'_>, thread: Thread) {
-    let [len, group, total] = node.shape();
-    let count = total / kernel.shape.kv_heads;
-    for index in share(total, thread) {
-        let (queries, rows) = inputs(node, index / count, true);
-        // SAFETY: the threads' shares do not overlap.
-        let out = unsafe { output(node, index, len * group) };
-        narrow::part(kernel, queries, (index / count, rows), (index % count, count), out);
+/// One token of a running node, in one KV head.
+#[derive(Clone, Copy)]
+pub struct Step<'a> {
+    pub node: Tensor<'a>,
+    pub head: usize,
+    pub token: usize,
+}
+
+impl<'a> Step<'a> {
+    pub fn queries(self) -> Queries<'a> {
+        queries(self.node).of_token(self.token)
+    }
+
+    /// Those that the token sees, which end with its own.
+    pub fn rows(self) -> Rows<'a> {
+        rows(self.node, self.head, self.token + 1)
+    }
+
+    /// Puts `record` in a row of the head.
+    ///
+    /// # Safety
+    /// None of the head's [`Self::rows`] are in use, on any thread.
+    pub unsafe fn overwrite(self, format: Format, row: usize, record: &[u8]) {
+        let (key, value) = record.split_at(format.0[0].bytes());
+        for (tensor, bytes) in [(self.node.source(1), key), (self.node.source(2), value)] {
+            let ([_, rows, heads], [_, stride, matrix]) = (tensor.shape(), tensor.strides());
+            assert!(self.head < heads && row < rows && bytes.len() <= stride);
+            // SAFETY: in bounds; the rest is the caller's promise.
+            unsafe {
+                let target = tensor.host_data().add(self.head * matrix + row * stride);
+                target.copy_from_nonoverlapping(bytes.as_ptr(), bytes.len());
+            }
+        }
     }
 }
 
-fn merge(kernel: &Kernel, node: Tensor<'_>, thread: Thread) {
-    let [len, group, total] = node.source(0).shape();
-    let count = total / kernel.shape.kv_heads;
-    // SAFETY: nothing writes to a node's sources while it runs.
-    let all: &[f32] = bytemuck::cast_slice(unsafe { node.source(0).host_bytes() });
-    for head in share(kernel.shape.heads, thread) {
-        let part =
-            |part| &all[((head / group * count + part) * group + head % group) * len..][..len];
-        // SAFETY: the threads' shares do not overlap.
-        let out = unsafe { output(node, head, kernel.shape.dims[1]) };
-        narrow::merge(kernel, head, (0..count).map(part), out);
+/// One token's attention, in `count` parts for each KV head.
+pub struct Parts {
+    pub kernel: Kernel,
+    scratch: Scratch<Attended>,
+    pub count: usize,
+}
+
+impl Parts {
+    pub fn of(
+        &self,
+        step: Step<'_>,
+    ) -> impl Iterator<Item = impl std::ops::Deref<Target = Attended>> {
+        self.scratch[step.head * self.count..][..self.count].iter().map(read)
+    }
+
+    pub fn attend(&self, step: Step<'_>, part: usize) {
+        let mut attended = write(&self.scratch[step.head * self.count + part]);
+        attended.set(&self.kernel, step.queries(), (step.head, step.rows()), (part, self.count));
+    }
+
+    /// The softmax denominator of the group's `query`, over all parts and `more`.
+    pub fn total(&self, step: Step<'_>, query: usize, more: Option<&Attended>) -> attended::Total {
+        let parts = self.of(step).map(|part| part.total(query));
+        let head = step.head * self.kernel.shape.group() + query;
+        attended::join(&self.kernel, head, parts.chain(more.map(|more| more.total(query))))
+    }
+
+    /// Writes the outputs of the head's group, over all parts and `more`. `merged` hears of each
+    /// query, and its denominator.
+    ///
+    /// # Safety
+    /// No other thread does so for the same step.
+    pub unsafe fn merge(
+        &self,
+        step: Step<'_>,
+        more: Option<&Attended>,
+        mut merged: impl FnMut(usize, attended::Total),
+    ) {
+        let (shape, dims) = (self.kernel.shape, self.kernel.shape.dims[1]);
+        for query in 0..shape.group() {
+            let index = step.token * shape.heads + step.head * shape.group() + query;
+            // SAFETY: the caller's promise.
+            let out = unsafe { output(step.node, index * dims, dims) };
+            let all = self.total(step, query, more);
+            out.fill(0.0);
+            self.of(step).for_each(|part| part.add_to(query, all, out));
+            more.inspect(|more| more.add_to(query, all, out));
+            merged(query, all);
+        }
     }
 }
 
@@ -161,10 +240,9 @@ impl Batch {
         Self { kernel, queries, piece, tickets: AtomicUsize::new(0) }
     }
 
-    fn run(&self, node: Tensor<'_>, thread: Thread, spill: Option<&Spill>) -> Result<()> {
+    fn run(&self, node: Tensor<'_>, thread: Thread) {
         let (shape, per_head) = (self.kernel.shape, self.queries.div_ceil(self.piece));
         let pieces = per_head * shape.kv_heads;
-        let mut outcome = Ok(());
         loop {
             let ticket = self.tickets.fetch_add(1, Relaxed);
             // Each thread draws one ticket too many, and the last to do so resets the counter.
@@ -172,20 +250,20 @@ impl Batch {
                 self.tickets.store(0, Relaxed);
             }
             if ticket >= pieces {
-                return outcome;
+                return;
             }
             // A head's last queries see the most rows, and go first.
             let (head, start) =
                 (ticket / per_head, (per_head - 1 - ticket % per_head) * self.piece);
-            let (queries, held) = inputs(node, head, spill.is_none());
+            let queries = queries(node);
+            let source = Source { head, rows: rows(node, head, queries.tokens) };
             let mut emit = |token: usize, head: usize, values: &[f32]| {
                 // SAFETY: each query is in one piece, and each piece has one ticket.
-                unsafe { output(node, token * shape.heads + head, values.len()) }
+                unsafe { output(node, (token * shape.heads + head) * values.len(), values.len()) }
                     .copy_from_slice(values);
             };
-            let (source, range) =
-                (Source { head, spill, held }, start..self.queries.min(start + self.piece));
-            outcome = outcome.and(wide::attend(&self.kernel, queries, source, range, &mut emit));
+            let range = start..self.queries.min(start + self.piece);
+            wide::attend(&self.kernel, queries, source, range, &mut emit);
         }
     }
 }

@@ -7,7 +7,7 @@ use super::{
     simd::{self, Floats, Job, Lanes, NEVER},
     tile::{self, Across, BLOCK, Tile, VECTORS},
 };
-use crate::{Result, policy::scorers::Reduce};
+use crate::policy::scorers::Reduce;
 
 /// The queries that share a pass over the keys.
 const QUERIES: usize = 192;
@@ -21,21 +21,14 @@ pub fn attention(
     queries: Queries<'_>,
     source: Source<'_>,
     reduce: Reduce,
-) -> Result<Vec<f32>> {
+) -> Vec<f32> {
     let count = queries.tokens * kernel.shape.group();
-    let mut scores = vec![0.0; source.len()];
+    let mut scores = vec![0.0; source.rows.len];
     for start in (0..count).step_by(QUERIES) {
         let range = start..count.min(start + QUERIES);
-        kernel.isa.run(Attention {
-            kernel,
-            queries,
-            source,
-            range,
-            reduce,
-            scores: &mut scores,
-        })?;
+        kernel.isa.run(Attention { kernel, queries, source, range, reduce, scores: &mut scores });
     }
-    Ok(scores)
+    scores
 }
 
 struct Attention<'a> {
@@ -48,10 +41,10 @@ struct Attention<'a> {
 }
 
 impl Job for Attention<'_> {
-    type Output = Result<()>;
+    type Output = ();
 
     #[inline(always)]
-    fn run<S: Lanes>(self, simd: S) -> Result<()> {
+    fn run<S: Lanes>(self, simd: S) {
         let Self { kernel, source, reduce, scores, .. } = self;
         let mut tiles = Tile::<S>::cover(kernel, self.queries, &source, self.range);
         let (end, width) = (tiles[tiles.len() - 1].any_sees, Tile::<S>::WIDTH);
@@ -60,36 +53,25 @@ impl Job for Attention<'_> {
         let remembered = tile::across_mut::<S>(&mut remembered);
         let [mut keys, mut logits] =
             [kernel.shape.dims[0], width].map(|n| Floats::zeros(BLOCK * n));
-        let (mut page, share) = (Vec::new(), 1.0 / kernel.shape.group() as f32);
+        let share = 1.0 / kernel.shape.group() as f32;
 
         // The first pass finds each query's softmax denominator, and the second the weights.
         let mut denominators: Vec<Across<S>> = Vec::new();
-        for mut next in [0, known] {
-            while next < end {
-                let limit = if next < known { known } else { end };
-                let run = source.next(next..limit, kernel.format, &mut page)?;
-                for start in (0..run.len).step_by(BLOCK) {
-                    let block = run.slice(start..run.len.min(start + BLOCK));
-                    tile::decode(simd, kernel, block, 0, &mut keys);
-                    let logits = &mut tile::across_mut::<S>(&mut logits)[..block.len];
-                    for (i, tile) in tiles.iter_mut().enumerate() {
-                        tile.logits(simd, kernel, &keys, next, logits);
-                        if let Some(&denominator) = denominators.get(i) {
-                            collect(
-                                simd,
-                                logits,
-                                denominator,
-                                (reduce, share),
-                                &mut scores[next..],
-                            );
-                            continue;
-                        }
-                        if next < known {
-                            remembered[i * known + next..][..block.len].copy_from_slice(logits);
-                        }
-                        tile.absorb(simd, logits);
+        for first in [0, known] {
+            for next in (first..end).step_by(BLOCK) {
+                let block = source.rows.slice(next..end.min(next + BLOCK));
+                tile::decode(simd, kernel, block, 0, &mut keys);
+                let logits = &mut tile::across_mut::<S>(&mut logits)[..block.len];
+                for (i, tile) in tiles.iter_mut().enumerate() {
+                    tile.logits(simd, kernel, &keys, next, logits);
+                    if let Some(&denominator) = denominators.get(i) {
+                        collect(simd, logits, denominator, (reduce, share), &mut scores[next..]);
+                        continue;
                     }
-                    next += block.len;
+                    if next < known {
+                        remembered[i * known + next..][..block.len].copy_from_slice(logits);
+                    }
+                    tile.absorb(simd, logits);
                 }
             }
             denominators = tiles.iter().map(log_denominators).collect();
@@ -97,7 +79,6 @@ impl Job for Attention<'_> {
         for (i, &denominator) in denominators.iter().enumerate() {
             collect(simd, &remembered[i * known..][..known], denominator, (reduce, share), scores);
         }
-        Ok(())
     }
 }
 
@@ -154,7 +135,7 @@ impl Job for KeyCosines<'_> {
 
     #[inline(always)]
     fn run<S: Lanes>(self, simd: S) -> Vec<f32> {
-        let (rows, dims) = (self.source.held, self.kernel.shape.dims[0]);
+        let (rows, dims) = (self.source.rows, self.kernel.shape.dims[0]);
         let dot = |a: &[f32], b: &[f32]| a.iter().zip(b).map(|(a, b)| a * b).sum::<f32>();
         let length = |a: &[f32]| dot(a, a).sqrt().max(1e-12);
         let (mut key, mut mean) = (vec![0.0; dims], vec![0.0; dims]);

@@ -19,6 +19,14 @@ pub trait Lanes: Simd {
     fn splat_f16(self, bits: u16) -> Self::f32s;
     /// The sum of each vector's lanes.
     fn sum_each(self, vectors: [Self::f32s; 4]) -> [f32; 4];
+    /// Replaces each byte of `indices`, which is below 16, with that entry of `table`.
+    #[inline(always)]
+    fn look_up(self, table: &[u8; 16], mut indices: Self::u32s) -> Self::u32s {
+        for byte in bytemuck::bytes_of_mut(&mut indices) {
+            *byte = table[usize::from(*byte & 15)];
+        }
+        indices
+    }
     /// Asks for the cache line at `address`, which need not be valid.
     fn prefetch(self, _address: *const u8) {}
 }
@@ -84,37 +92,46 @@ impl Isa {
     }
 }
 
-impl Lanes for pulp::Scalar128b {
-    #[inline(always)]
-    unsafe fn load_f16(self, from: *const u8) -> Self::f32s {
-        // SAFETY: the caller's promise.
-        let bits = unsafe { from.cast::<[u16; 4]>().read_unaligned() };
-        bytemuck::cast(bits.map(|bits| half::f16::from_bits(bits).to_f32()))
-    }
+macro_rules! portable_lanes {
+    ($simd:ty, $lanes:literal) => {
+        impl Lanes for $simd {
+            #[inline(always)]
+            unsafe fn load_f16(self, from: *const u8) -> Self::f32s {
+                // SAFETY: the caller's promise.
+                let bits = unsafe { from.cast::<[u16; $lanes]>().read_unaligned() };
+                bytemuck::cast(bits.map(|bits| half::f16::from_bits(bits).to_f32()))
+            }
 
-    #[inline(always)]
-    unsafe fn load_i8(self, from: *const u8) -> Self::f32s {
-        // SAFETY: the caller's promise.
-        bytemuck::cast(unsafe { from.cast::<[i8; 4]>().read() }.map(f32::from))
-    }
+            #[inline(always)]
+            unsafe fn load_i8(self, from: *const u8) -> Self::f32s {
+                // SAFETY: the caller's promise.
+                bytemuck::cast(unsafe { from.cast::<[i8; $lanes]>().read() }.map(f32::from))
+            }
 
-    #[inline(always)]
-    unsafe fn load_nibbles(self, from: *const u8, shift: u32) -> Self::f32s {
-        // SAFETY: the caller's promise.
-        let bytes = unsafe { from.cast::<[u8; 4]>().read() };
-        bytemuck::cast(bytes.map(|byte| f32::from(byte >> shift & 15) - 8.0))
-    }
+            #[inline(always)]
+            unsafe fn load_nibbles(self, from: *const u8, shift: u32) -> Self::f32s {
+                // SAFETY: the caller's promise.
+                let bytes = unsafe { from.cast::<[u8; $lanes]>().read() };
+                bytemuck::cast(bytes.map(|byte| f32::from(byte >> shift & 15) - 8.0))
+            }
 
-    #[inline(always)]
-    fn splat_f16(self, bits: u16) -> Self::f32s {
-        self.splat_f32s(half::f16::from_bits(bits).to_f32())
-    }
+            #[inline(always)]
+            fn splat_f16(self, bits: u16) -> Self::f32s {
+                self.splat_f32s(half::f16::from_bits(bits).to_f32())
+            }
 
-    #[inline(always)]
-    fn sum_each(self, vectors: [Self::f32s; 4]) -> [f32; 4] {
-        vectors.map(|vector| self.reduce_sum_f32s(vector))
-    }
+            #[inline(always)]
+            fn sum_each(self, vectors: [Self::f32s; 4]) -> [f32; 4] {
+                vectors.map(|vector| self.reduce_sum_f32s(vector))
+            }
+        }
+    };
 }
+
+portable_lanes!(pulp::Scalar128b, 4);
+// So that a CPU without AVX-512 can test the scan at that width.
+#[cfg(test)]
+portable_lanes!(pulp::Scalar512b, 16);
 
 /// One of ggml's encodings of a row.
 pub trait Element {

@@ -58,7 +58,7 @@ impl<S: Lanes> Tile<S> {
     ) -> Self {
         let (group, dims, scale) =
             (kernel.shape.group(), kernel.shape.dims[0], kernel.query_scale());
-        let sees = |query: usize| source.len() - queries.tokens + query / group + 1;
+        let sees = |query: usize| source.rows.len - queries.tokens + query / group + 1;
         let zeros = bytemuck::Zeroable::zeroed();
         let mut tile = Self {
             queries: Floats::zeros(dims * Self::WIDTH),

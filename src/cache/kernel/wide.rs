@@ -7,7 +7,6 @@ use super::{
     simd::{Floats, Job, Lanes},
     tile::{self, BLOCK, Tile},
 };
-use crate::Result;
 
 /// Takes one output: the token, the query head, and its values.
 pub type Emit<'a> = &'a mut dyn FnMut(usize, usize, &[f32]);
@@ -20,7 +19,7 @@ pub fn attend(
     source: Source<'_>,
     range: Range<usize>,
     emit: Emit<'_>,
-) -> Result<()> {
+) {
     kernel.isa.run(Attend { kernel, queries, source, range, emit })
 }
 
@@ -33,10 +32,10 @@ struct Attend<'a, 'e> {
 }
 
 impl Job for Attend<'_, '_> {
-    type Output = Result<()>;
+    type Output = ();
 
     #[inline(always)]
-    fn run<S: Lanes>(self, simd: S) -> Result<()> {
+    fn run<S: Lanes>(self, simd: S) {
         let Self { kernel, source, .. } = self;
         let ([key_dims, value_dims], width) = (kernel.shape.dims, Tile::<S>::WIDTH);
         let mut tiles = Tile::<S>::cover(kernel, self.queries, &source, self.range);
@@ -44,30 +43,20 @@ impl Job for Attend<'_, '_> {
         let [mut keys, mut values, mut weights] =
             [key_dims, value_dims, width].map(|across| Floats::zeros(BLOCK * across));
 
-        let (mut next, end, mut page) = (0, tiles[tiles.len() - 1].any_sees, Vec::new());
-        while next < end {
-            let run = source.next(next..end, kernel.format, &mut page)?;
-            for start in (0..run.len).step_by(BLOCK) {
-                let block = run.slice(start..run.len.min(start + BLOCK));
-                tile::decode(simd, kernel, block, 0, &mut keys);
-                tile::decode(simd, kernel, block, 1, &mut values);
-                let outputs = tile::across_mut::<S>(&mut outputs).chunks_exact_mut(value_dims);
-                for (tile, output) in tiles.iter_mut().zip(outputs) {
-                    let rows = block.len.min(tile.any_sees.saturating_sub(next));
-                    if rows > 0 {
-                        let weights = &mut tile::across_mut::<S>(&mut weights)[..rows];
-                        tile.logits(simd, kernel, &keys, next, weights);
-                        let rescale = tile.absorb(simd, weights);
-                        tile::product(
-                            simd,
-                            (&values, [1, value_dims]),
-                            weights,
-                            Some(rescale),
-                            output,
-                        );
-                    }
+        let end = tiles[tiles.len() - 1].any_sees;
+        for next in (0..end).step_by(BLOCK) {
+            let block = source.rows.slice(next..end.min(next + BLOCK));
+            tile::decode(simd, kernel, block, 0, &mut keys);
+            tile::decode(simd, kernel, block, 1, &mut values);
+            let outputs = tile::across_mut::<S>(&mut outputs).chunks_exact_mut(value_dims);
+            for (tile, output) in tiles.iter_mut().zip(outputs) {
+                let rows = block.len.min(tile.any_sees.saturating_sub(next));
+                if rows > 0 {
+                    let weights = &mut tile::across_mut::<S>(&mut weights)[..rows];
+                    tile.logits(simd, kernel, &keys, next, weights);
+                    let rescale = tile.absorb(simd, weights);
+                    tile::product(simd, (&values, [1, value_dims]), weights, Some(rescale), output);
                 }
-                next += block.len;
             }
         }
 
@@ -81,6 +70,5 @@ impl Job for Attend<'_, '_> {
                 (self.emit)(query / group, source.head * group + query % group, row);
             }
         }
-        Ok(())
     }
 }

@@ -62,6 +62,11 @@ impl Lanes for V4 {
     }
 
     #[inline(always)]
+    fn look_up(self, table: &[u8; 16], indices: Self::u32s) -> Self::u32s {
+        cast(unsafe { _mm512_shuffle_epi8(_mm512_broadcast_i32x4(cast(*table)), cast(indices)) })
+    }
+
+    #[inline(always)]
     fn prefetch(self, address: *const u8) {
         unsafe { _mm_prefetch::<_MM_HINT_T0>(address.cast()) }
     }
@@ -97,6 +102,13 @@ impl Lanes for V3 {
     fn sum_each(self, vectors: [Self::f32s; 4]) -> [f32; 4] {
         let [a, b, c, d]: [__m256; 4] = cast(vectors);
         unsafe { add_halves(_mm256_hadd_ps(_mm256_hadd_ps(a, b), _mm256_hadd_ps(c, d))) }
+    }
+
+    #[inline(always)]
+    fn look_up(self, table: &[u8; 16], indices: Self::u32s) -> Self::u32s {
+        cast(unsafe {
+            _mm256_shuffle_epi8(_mm256_broadcastsi128_si256(cast(*table)), cast(indices))
+        })
     }
 
     #[inline(always)]

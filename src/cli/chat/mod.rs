@@ -187,7 +187,13 @@ impl Repl {
                 bytes(usage.peak_bytes),
                 bytes(usage.full_bytes)
             ),
+            format!("sketches    {} of that", bytes(usage.sketch_bytes)),
             format!("spill file  {}", bytes(usage.spill_bytes)),
+            format!(
+                "recall      fetched {} rows in the last turn, and read {}",
+                usage.fetched_rows,
+                bytes(usage.read_bytes)
+            ),
             format!("attention   {}", session.backend()),
         ];
         lines.extend(self.last.map(|last| {

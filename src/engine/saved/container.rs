@@ -11,7 +11,7 @@ use xxhash_rust::xxh3::Xxh3;
 use crate::{Error, Result, files};
 
 const MAGIC: &[u8; 12] = b"RIPPLE-STATE";
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 const PREAMBLE: u64 = 16;
 const CHECKSUM: u64 = 8;
 

@@ -5,9 +5,9 @@ use std::path::Path;
 use super::{ENGINE, Header, container::Reader};
 use crate::{
     Error, Event, Model, Observer, Result, Session, Token,
-    cache::{index::RowIndex, layer::Layer, spill::PAGE},
+    cache::{index::RowIndex, layer::Layer, spill::EXTENT},
     llama::context::{Extent, Snapshot},
-    policy::Position,
+    policy::{Position, recall::PROTECTED},
 };
 
 /// A file that is whole and of the right model, and has not changed any session yet.
@@ -70,12 +70,12 @@ impl Session {
     fn obstacle(&self, header: &Header) -> Option<&'static str> {
         let layers = &self.cache().layers;
         let end = header.tokens.len();
-        let wanted: usize = self.plan.budgets(end).into_iter().map(|budget| budget.min(end)).sum();
+        let wanted: usize =
+            self.plan.budgets(end, end).into_iter().map(|budget| budget.min(end)).sum();
         let held =
             header.rows.iter().fold(0, |sum: usize, &rows| sum.saturating_add(rows.min(end)));
         // A budget that is a share of the prompt has grown a little with the answer.
-        let wants_more =
-            self.cache().has_spill() || self.plan.scorer.is_none() || held < wanted - wanted / 10;
+        let wants_more = self.keeps_every_row() || held < wanted - wanted / 10;
         let same_choice = header.complete || header.method == self.plan.method.to_string();
         Some(if header.engine != ENGINE {
             "is from another version of llama.cpp"
@@ -108,29 +108,33 @@ impl Session {
         for &tokens in &header.checkpoints {
             self.checkpoints.push(Snapshot { tokens, bytes: rest.section()? });
         }
-        self.budgets = self.plan.budgets(end);
+        self.set_budgets(end, end);
         let spills = self.cache().has_spill();
 
-        let mut spill_failure = None;
+        let (mut spill_failure, mut as_saved) = (None, Vec::new());
         let (plan, cache) = (&self.plan, self.context.hooks_mut());
         for ((layer, &rows), &budget) in
             cache.layers.iter_mut().zip(&header.rows).zip(&self.budgets)
         {
             let heads = layer.index().heads().len();
             let mut lists = || (0..heads).map(|_| rest.words(rows)).collect::<Result<Vec<_>>>();
-            let mut positions: Vec<Vec<Position>> = convert(lists()?, Position);
+            let index = RowIndex::from_rows(convert(lists()?, Position), end);
             let mut received =
                 header.received.then(&mut lists).transpose()?.map(|l| convert(l, f32::from_bits));
+            let mut index = index.ok_or_else(|| rest.damaged())?;
             // A session that keeps more than the saved one did gets all rows, and one that keeps
             // much less gets the first and the latest. The next turn recalls what it needs.
-            let too_many = spills && rows > budget + plan.chunk;
-            if header.complete && ((rows < end && budget >= end) || too_many) {
-                let first = plan.scorer.map_or(0, |scorer| scorer.protected.first).min(end);
+            let unfit = spills && (rows > budget + plan.chunk || !index.holds(PROTECTED));
+            let replaced = header.complete && ((rows < end && budget >= end) || unfit);
+            if replaced {
+                let first = plan.scorer().map_or(0, |scorer| scorer.protected.first).min(end);
                 let kept = (0..first).chain((end.saturating_sub(budget) + first).min(end)..end);
-                positions = vec![kept.map(Position::at).collect(); heads];
-                received = received.map(|_| vec![vec![0.0; positions[0].len()]; heads]);
+                let positions = vec![kept.map(Position::at).collect(); heads];
+                index = RowIndex::from_rows(positions, end).ok_or_else(|| rest.damaged())?;
+                received = received.map(|_| vec![vec![0.0; index.len()]; heads]);
             }
-            layer.reset(RowIndex::from_rows(positions, end).ok_or_else(|| rest.damaged())?)?;
+            as_saved.push(!replaced);
+            layer.reset(index)?;
             layer.received = received;
 
             for head in 0..heads {
@@ -147,12 +151,21 @@ impl Session {
             }
             layer.set_spilled(if spills { end } else { 0 });
         }
+        for (layer, as_saved) in cache.layers.iter_mut().zip(as_saved) {
+            let state = if header.recall && spills { rest.section()? } else { break };
+            let words: Vec<u32> =
+                state.as_chunks().0.iter().map(|&w| u32::from_le_bytes(w)).collect();
+            if as_saved {
+                layer.set_recall_state(&words).ok_or_else(|| rest.damaged())?;
+            }
+        }
         if let Some(error) = spill_failure {
             self.lose_spill(&error);
         }
         self.tokens.clone_from(&header.tokens);
         self.turn_start = end;
-        Ok(())
+        // Sketches are not saved, since they follow from the keys.
+        if self.cache().has_evicted() { self.back_up() } else { Ok(()) }
     }
 }
 
@@ -160,23 +173,23 @@ fn convert<T>(lists: Vec<Vec<u32>>, from_word: fn(u32) -> T) -> Vec<Vec<T>> {
     lists.into_iter().map(|list| list.into_iter().map(from_word).collect()).collect()
 }
 
-/// Reads a head's records of all tokens, a page at a time, and returns those of the rows that it holds.
+/// Reads a head's records of all tokens, an extent at a time, and returns those of the rows that it holds.
 fn pick_rows(
     file: &mut Reader,
     layer: &Layer,
     head: usize,
-    each_page: &mut dyn FnMut(&Layer, usize, &[u8]),
+    each_extent: &mut dyn FnMut(&Layer, usize, &[u8]),
 ) -> Result<Vec<u8>> {
     let (size, end) = (layer.record_bytes(), layer.index().end());
     let mut rows: Vec<(usize, usize)> =
         layer.index().heads()[head].iter().map(|at| at.index()).zip(0..).collect();
     rows.sort_unstable();
     let (mut picked, mut rows) = (vec![0; rows.len() * size], rows.into_iter().peekable());
-    for first in (0..end).step_by(PAGE) {
-        let page = file.bytes(PAGE.min(end - first) * size)?;
-        each_page(layer, first, &page);
-        while let Some((at, row)) = rows.next_if(|&(at, _)| at < first + PAGE) {
-            picked[row * size..][..size].copy_from_slice(&page[(at - first) * size..][..size]);
+    for first in (0..end).step_by(EXTENT) {
+        let extent = file.bytes(EXTENT.min(end - first) * size)?;
+        each_extent(layer, first, &extent);
+        while let Some((at, row)) = rows.next_if(|&(at, _)| at < first + EXTENT) {
+            picked[row * size..][..size].copy_from_slice(&extent[(at - first) * size..][..size]);
         }
     }
     Ok(picked)

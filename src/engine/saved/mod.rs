@@ -15,7 +15,7 @@ use self::container::Writer;
 use super::{Observer, Session};
 use crate::{
     CacheType, Error, Result, Token,
-    cache::{layer::Layer, spill::PAGE},
+    cache::{layer::Layer, spill::EXTENT},
     files::{self, Access},
     llama::context::Extent,
 };
@@ -46,6 +46,9 @@ struct Header {
     checkpoints: Vec<usize>,
     /// The rows of each layer.
     rows: Vec<usize>,
+    /// Whether the file ends with each layer's state of recall. Version 1 has none.
+    #[serde(default)]
+    recall: bool,
 }
 
 impl Session {
@@ -98,6 +101,7 @@ impl Session {
             received: layers.iter().any(|layer| layer.received.is_some()),
             checkpoints: self.checkpoints.iter().map(|checkpoint| checkpoint.tokens).collect(),
             rows: layers.iter().map(Layer::len).collect(),
+            recall: self.cache().has_spill(),
         };
         files::write_atomically(path, Access::Private, |out| {
             let mut out = Writer::start(out, path)?;
@@ -106,6 +110,10 @@ impl Session {
                 out.section(&snapshot.bytes)?;
             }
             layers.iter().try_for_each(|layer| write_layer(&mut out, layer, header.complete))?;
+            for layer in layers.iter().filter(|_| header.recall) {
+                let words = layer.recall_state().into_iter();
+                out.section(&words.flat_map(u32::to_le_bytes).collect::<Vec<u8>>())?;
+            }
             out.finish()
         })
     }
@@ -121,8 +129,8 @@ fn write_layer(out: &mut Writer<'_>, layer: &Layer, complete: bool) -> Result<()
     let (count, mut records) =
         (if complete { layer.index().end() } else { layer.len() }, Vec::new());
     for head in 0..layer.index().heads().len() {
-        for first in (0..count).step_by(PAGE) {
-            records.resize(PAGE.min(count - first) * layer.record_bytes(), 0);
+        for first in (0..count).step_by(EXTENT) {
+            records.resize(EXTENT.min(count - first) * layer.record_bytes(), 0);
             if complete {
                 layer.read_tokens(head, first, &mut records)?;
             } else {

@@ -144,7 +144,7 @@ impl Writer<'_> {
         }
         for four in facts.chunks(4) {
             let fields: Vec<&str> = four.iter().map(|fact| fact.field).collect();
-            let message = format!("{} The fields: {}.", pick(&FORMS, random), fields.join(", "));
+            let message = pick(&FORMS, random);
             add(Kind::Form, vec![Turn { fields, ..Turn::new(message, values(four), LONG) }]);
             let line = |(fact, number): (&Fact, usize)| format!("\n{number}. {}", fact.question);
             let list: String = four.iter().zip(1..).map(line).collect();
@@ -163,17 +163,20 @@ impl Writer<'_> {
         add(Kind::Quote, vec![Turn::new(pick(&QUOTES, random), vec![paragraph], LONG)]);
 
         let [first, second] = [0, 1].map(|i| &about_user[i].sentence);
-        let system = Some(format!("You are a helpful assistant. {first} {second}"));
+        let system = Some(format!("You help the guests of a hotel. {first} {second}"));
         Document { system, text, conversations }
     }
 
     fn question_first(&mut self) -> Document {
         let facts = self.facts.for_document(4);
         let text = self.around(facts.iter().map(|fact| format!(" {}", fact.sentence)).collect());
-        let turn = Turn { message: "Now answer my question.".into(), ..Turn::asking(&facts[0]) };
+        let turn = Turn {
+            message: "That was the text. Reply to the question that I asked before it.".into(),
+            ..Turn::asking(&facts[0])
+        };
         Document {
             system: None,
-            text: format!("{} The answer is in this text:\n\n{text}", facts[0].question),
+            text: format!("Question: {}\n\nText: {text}", facts[0].question),
             conversations: vec![(Kind::First, vec![turn])],
         }
     }

@@ -24,28 +24,28 @@ type Wording = (&'static str, &'static str, &'static str, Value);
 
 #[rustfmt::skip]
 const IN_DOCUMENTS: [Wording; 14] = [
-    ("The number of the evening flight is {}.", "What is the number of the evening flight?", "evening_flight_number", Value::Digits(4)),
-    ("The invoice for the roof has the number {}.", "Which number does the invoice for the roof have?", "roof_invoice_number", Value::Digits(6)),
-    ("The code of the bicycle lock is {}.", "What is the code of the bicycle lock?", "bicycle_lock_code", Value::Digits(5)),
-    ("The dentist's telephone extension is {}.", "What is the dentist's telephone extension?", "dentist_telephone_extension", Value::Digits(4)),
-    ("The insurance policy number is {}.", "Tell me the insurance policy number.", "insurance_policy_number", Value::Digits(7)),
-    ("The cheese festival takes place in the town of {}.", "In which town does the cheese festival take place?", "cheese_festival_town", Value::Town),
-    ("The architect was born in the village of {}.", "In which village was the architect born?", "architect_birth_village", Value::Town),
-    ("The last stop of the night bus is {}.", "What is the last stop of the night bus?", "night_bus_last_stop", Value::Town),
-    ("The glass factory has moved to {}.", "Where has the glass factory moved to?", "glass_factory_location", Value::Town),
-    ("The conductor of the youth orchestra is called {}.", "What is the conductor of the youth orchestra called?", "youth_orchestra_conductor", Value::Name),
-    ("The name of the racing pigeon is {}.", "What is the name of the racing pigeon?", "racing_pigeon_name", Value::Name),
-    ("The treasurer of the rowing club is {}.", "Who is the treasurer of the rowing club?", "rowing_club_treasurer", Value::Name),
-    ("The yellow sailing boat is named {}.", "What is the yellow sailing boat named?", "yellow_sailing_boat_name", Value::Name),
-    ("The password of the library's computer is {}.", "What is the password of the library's computer?", "library_computer_password", Value::Name),
+    ("The number of the evening flight is {}.", "What is the number of the evening flight?", "number of the evening flight", Value::Digits(4)),
+    ("The invoice for the roof has the number {}.", "Which number does the invoice for the roof have?", "number of the invoice for the roof", Value::Digits(6)),
+    ("The code of the bicycle lock is {}.", "What is the code of the bicycle lock?", "code of the bicycle lock", Value::Digits(5)),
+    ("The dentist's telephone extension is {}.", "What is the dentist's telephone extension?", "dentist's telephone extension", Value::Digits(4)),
+    ("The insurance policy number is {}.", "Tell me the insurance policy number.", "insurance policy number", Value::Digits(7)),
+    ("The cheese festival takes place in the town of {}.", "In which town does the cheese festival take place?", "town of the cheese festival", Value::Town),
+    ("The architect was born in the village of {}.", "In which village was the architect born?", "village where the architect was born", Value::Town),
+    ("The last stop of the night bus is {}.", "What is the last stop of the night bus?", "last stop of the night bus", Value::Town),
+    ("The glass factory has moved to {}.", "Where has the glass factory moved to?", "where the glass factory has moved to", Value::Town),
+    ("The conductor of the youth orchestra is called {}.", "What is the conductor of the youth orchestra called?", "conductor of the youth orchestra", Value::Name),
+    ("The name of the racing pigeon is {}.", "What is the name of the racing pigeon?", "name of the racing pigeon", Value::Name),
+    ("The treasurer of the rowing club is {}.", "Who is the treasurer of the rowing club?", "treasurer of the rowing club", Value::Name),
+    ("The yellow sailing boat is named {}.", "What is the yellow sailing boat named?", "name of the yellow sailing boat", Value::Name),
+    ("The password of the library's computer is {}.", "What is the password of the library's computer?", "password of the library's computer", Value::Name),
 ];
 
 #[rustfmt::skip]
 const IN_SYSTEM_PROMPTS: [Wording; 4] = [
-    ("The user's cat is called {}.", "What is my cat called?", "", Value::Name),
-    ("The user's membership number is {}.", "What is my membership number?", "", Value::Digits(5)),
-    ("The user lives in {}.", "Where do I live?", "", Value::Town),
-    ("The user's hotel room is number {}.", "What is the number of my hotel room?", "", Value::Digits(3)),
+    ("The hotel's cat is called {}.", "What is the hotel's cat called?", "", Value::Name),
+    ("The code for the hotel's sauna is {}.", "What is the code for the hotel's sauna?", "", Value::Digits(5)),
+    ("The hotel's wine comes from {}.", "Where does the hotel's wine come from?", "", Value::Town),
+    ("The hotel's chef is called {}.", "What is the hotel's chef called?", "", Value::Name),
 ];
 
 /// Two sentences that share the name `{a}`, and a question for `{b}`.

@@ -29,23 +29,17 @@ pub enum Signal {
     Received,
     /// The cosine between its key and the mean of its head's normalised keys.
     KeyCosine,
-}
-
-/// The text that is being scored.
-#[derive(Clone, Copy, Debug)]
-pub struct Text {
-    /// Its length in tokens.
-    pub end: usize,
-    /// Whether tokens that are not held can be recalled, and so may be given a score.
-    pub recallable: bool,
+    /// Its use, which [recall](super::recall) keeps track of.
+    Use,
 }
 
 /// A way to score rows.
 pub struct Scorer {
     pub signal: Signal,
     pub protected: Protected,
-    /// Turns the signal into scores, in place: `[kv head][row]`, in the order of the text.
-    pub score: fn(&mut [Vec<Scored>], Text),
+    /// Turns the signal into scores, in place: `[kv head][row]`, in the order of the text, which
+    /// has this many tokens.
+    pub score: fn(&mut [Vec<Scored>], usize),
 }
 
 /// Scores for the positions 0, 1, 2 and so on.

@@ -1,7 +1,7 @@
 //! SnapKV (Li et al., 2024), as kvpress 0.5.5 has it: the attention of the last 64 queries,
 //! average-pooled over the rows before them.
 
-use super::{Protected, Reduce, Scored, Scorer, Signal, Text};
+use super::{Protected, Reduce, Scored, Scorer, Signal};
 
 const WINDOW: usize = 64;
 const POOL: usize = 5;
@@ -12,9 +12,9 @@ pub static SCORER: Scorer = Scorer {
     score,
 };
 
-fn score(heads: &mut [Vec<Scored>], text: Text) {
+fn score(heads: &mut [Vec<Scored>], end: usize) {
     for rows in heads {
-        let before = rows.partition_point(|row| row.position.index() + WINDOW < text.end);
+        let before = rows.partition_point(|row| row.position.index() + WINDOW < end);
         let raw: Vec<f32> = rows[..before].iter().map(|row| row.score).collect();
         for (i, row) in rows[..before].iter_mut().enumerate() {
             let pool = i.saturating_sub(POOL / 2)..before.min(i + POOL / 2 + 1);
@@ -32,7 +32,7 @@ mod tests {
         let mut attention = vec![5.0, 0.0, 0.0, 10.0];
         attention.extend([100.0; WINDOW]);
         let mut heads = [scored(&attention)];
-        score(&mut heads, Text { end: attention.len(), recallable: false });
+        score(&mut heads, attention.len());
         assert_eq!(heads[0][..4], scored(&[1.0, 3.0, 3.0, 2.0]));
     }
 }

@@ -1,12 +1,12 @@
 //! StreamingLLM (Xiao et al., 2023): the first 4 rows and the latest.
 
-use super::{Protected, Scored, Scorer, Signal, Text};
+use super::{Protected, Scored, Scorer, Signal};
 
 pub static SCORER: Scorer =
     Scorer { signal: Signal::None, protected: Protected { first: 4, last: 1 }, score };
 
-fn score(heads: &mut [Vec<Scored>], text: Text) {
+fn score(heads: &mut [Vec<Scored>], end: usize) {
     for row in heads.iter_mut().flatten() {
-        row.score = -((text.end - row.position.index()) as f32);
+        row.score = -((end - row.position.index()) as f32);
     }
 }

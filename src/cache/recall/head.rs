@@ -1,0 +1,197 @@
+//! What recall knows of one KV head: which rows to read, and which give way to them.
+
+use super::{
+    rotation::Rotation,
+    sketch::{BLOCK, Sketches},
+};
+use crate::{
+    Error,
+    cache::{
+        kernel::{
+            Kernel,
+            scan::{self, Lookup},
+        },
+        spill::Spill,
+    },
+    policy::{
+        Position,
+        best::Best,
+        recall::{ARRIVAL, MOST_PAGES, MOST_ROWS, PAGE_TOKENS, PROTECTED, WANTED},
+    },
+};
+
+/// Pages of the spill file, by the estimate for their most wanted row.
+pub type Pages = Best<MOST_PAGES>;
+
+pub struct Head {
+    pub sketches: Sketches,
+    /// Fixed when the first keys are sketched.
+    pub rotation: Option<Rotation>,
+    /// The records of the text's first tokens, which are always held.
+    pub first_records: Vec<u8>,
+    /// For each row, how much it has been attended to of late.
+    pub uses: Vec<f32>,
+    /// The token in each row. While a graph runs this is ahead of the layer's index.
+    pub positions: Vec<Position>,
+    /// The same as a set: a bit for each token of each block of sketches.
+    held: Vec<u64>,
+    /// Why rows could not be fetched. Attention goes on without them, so the graph is still sound.
+    pub failure: Option<Error>,
+}
+
+/// Rows on their way in from the spill file.
+#[derive(Default)]
+pub struct Arrivals {
+    pub records: Vec<u8>,
+    pub positions: Vec<Position>,
+    pub uses: Vec<f32>,
+}
+
+impl Head {
+    pub fn new(dims: usize) -> Self {
+        Self {
+            sketches: Sketches::new(dims),
+            rotation: None,
+            first_records: Vec::new(),
+            uses: Vec::new(),
+            positions: Vec::new(),
+            held: Vec::new(),
+            failure: None,
+        }
+    }
+
+    /// The bytes of a block of sketches, with what goes along with it.
+    pub fn block_bytes(dims: usize) -> usize {
+        Sketches::block_bytes(dims) + size_of::<u64>()
+    }
+
+    pub fn rotation(&self) -> &Rotation {
+        self.rotation.as_ref().expect("a layer recalls once it has sketches")
+    }
+
+    pub fn allocated(&self) -> usize {
+        self.sketches.allocated() + self.held.capacity() * size_of::<u64>()
+    }
+
+    /// Allocates for the sketches of `tokens` tokens, and no more.
+    pub fn fit(&mut self, tokens: usize) {
+        let blocks = tokens.div_ceil(BLOCK).max(self.sketches.blocks());
+        self.sketches.fit(blocks);
+        if self.held.capacity() != blocks {
+            self.held = Vec::with_capacity(blocks);
+        }
+    }
+
+    /// Takes on the rows `held`, and after them the `new` tokens of a batch. There will be at most
+    /// `capacity` rows before the next eviction.
+    pub fn begin(&mut self, held: &[Position], new: std::ops::Range<usize>, capacity: usize) {
+        if self.positions != held || self.held.len() != self.sketches.blocks() {
+            self.positions.clear();
+            self.positions.extend_from_slice(held);
+            self.held.clear();
+            self.held.resize(self.sketches.blocks(), 0);
+            held.iter().for_each(|&position| self.mark(position, true));
+        }
+        self.positions.reserve_exact(capacity - held.len());
+        for position in new.map(Position::at) {
+            self.positions.push(position);
+            self.mark(position, true);
+        }
+        self.uses.resize(self.positions.len(), ARRIVAL);
+    }
+
+    fn mark(&mut self, position: Position, held: bool) {
+        if let Some(word) = self.held.get_mut(position.index() / BLOCK) {
+            let bit = 1 << (position.index() % BLOCK);
+            *word = if held { *word | bit } else { *word & !bit };
+        }
+    }
+
+    /// Whether the token at `index` has a sketch, and no row.
+    fn lacks(&self, index: usize) -> bool {
+        index < self.sketches.len() && self.held[index / BLOCK] >> (index % BLOCK) & 1 == 0
+    }
+
+    /// The pages in part `index` of `count` of the text whose rows `lookups` want most. Each
+    /// one's offset is the logarithm of its softmax denominator.
+    pub fn wanted(
+        &self,
+        kernel: &Kernel,
+        lookups: &[Lookup],
+        (index, count): (usize, usize),
+    ) -> Pages {
+        let (blocks, bar, mut pages) = (self.sketches.blocks(), WANTED.log2(), Pages::default());
+        let part = (&self.sketches, blocks * index / count..blocks * (index + 1) / count);
+        scan::scan(kernel, part, lookups, bar, &mut |block, estimates| {
+            let above = |bits: u64, (row, &estimate): (usize, &f32)| {
+                bits | u64::from(estimate > bar) << row
+            };
+            let mut rows = estimates.iter().enumerate().fold(0, above) & !self.held[block];
+            while rows != 0 {
+                let row = rows.trailing_zeros() as usize;
+                rows &= rows - 1;
+                if self.lacks(block * BLOCK + row) {
+                    pages.raise((block * BLOCK + row) / PAGE_TOKENS, estimates[row]);
+                }
+            }
+        });
+        pages
+    }
+
+    /// Reads the rows of `pages` that are not held. They start with the use of a new row.
+    pub fn fetch(&mut self, (spill, head): (&Spill, usize), pages: &Pages, into: &mut Arrivals) {
+        let (size, Arrivals { records, positions, uses }) = (spill.record_bytes(), into);
+        records.resize(MOST_ROWS * size, 0);
+        positions.clear();
+        positions.reserve(MOST_ROWS);
+        let firsts = pages.iter().map(|(page, _)| page * PAGE_TOKENS);
+        // The disk can work on all of them at once.
+        firsts.clone().skip(1).for_each(|first| spill.read_ahead(head, first..first + PAGE_TOKENS));
+        for first in firsts {
+            let start = positions.len();
+            let page = &mut records[start * size..][..PAGE_TOKENS * size];
+            if let Err(error) = spill.read(head, first, page) {
+                self.failure = Some(error);
+                break;
+            }
+            for row in (0..PAGE_TOKENS).filter(|row| self.lacks(first + row)) {
+                let from = (start + row) * size;
+                records.copy_within(from..from + size, positions.len() * size);
+                positions.push(Position::at(first + row));
+            }
+        }
+        records.truncate(positions.len() * size);
+        uses.clear();
+        uses.resize(MOST_ROWS, ARRIVAL);
+        uses.truncate(positions.len());
+        spill.count_fetched(positions.len());
+    }
+
+    /// Lets `arrivals` take the rows of less use than their own, in a text of `end` tokens.
+    /// `put` is to copy an arrival into a row, and says whether it could.
+    pub fn admit(
+        &mut self,
+        arrivals: &Arrivals,
+        end: usize,
+        mut put: impl FnMut(usize, usize) -> bool,
+    ) {
+        let (mut best, mut idle) =
+            (Best::<MOST_ROWS>::default(), Best::<MOST_ROWS>::at_most(arrivals.uses.len()));
+        arrivals.uses.iter().enumerate().for_each(|(arrival, &used)| best.offer(arrival, used));
+        let Some((_, most)) = best.iter().next() else { return };
+        // Only what has a sketch can be found again.
+        let movable = PROTECTED.first..self.sketches.len().min(end.saturating_sub(PROTECTED.last));
+        for (row, (&used, position)) in self.uses.iter().zip(&self.positions).enumerate() {
+            if used < most && idle.has_room_for(-used) && movable.contains(&position.index()) {
+                idle.offer(row, -used);
+            }
+        }
+        for ((arrival, used), (row, _)) in best.iter().zip(idle.iter()) {
+            if self.uses[row] < used && put(arrival, row) {
+                self.mark(self.positions[row], false);
+                self.mark(arrivals.positions[arrival], true);
+                (self.positions[row], self.uses[row]) = (arrivals.positions[arrival], used);
+            }
+        }
+    }
+}

@@ -1,0 +1,45 @@
+//! Recall: at each token, reading back from the spill file the rows that the token looks for.
+//!
+//! Every key leaves a [`sketch`] in memory. A token's queries scan the sketches, and the rows that
+//! would get much attention are fetched before the layer attends. They take the places of the rows
+//! of least use. [`crate::policy::recall`] has the rules.
+
+mod bookmark;
+pub mod device;
+mod head;
+pub mod kernel;
+pub mod rotation;
+pub mod sketch;
+#[cfg(test)]
+mod tests;
+mod upkeep;
+
+use std::sync::{Arc, RwLock, RwLockWriteGuard};
+
+use self::head::Head;
+pub use self::{bookmark::Bookmark, head::Pages};
+use super::{spill::Spill, write};
+use crate::llama::layers::Shape;
+
+/// What a layer needs to recall. A graph's nodes have clones, which share the heads.
+#[derive(Clone)]
+pub struct Recall {
+    pub spill: Spill,
+    heads: Arc<[RwLock<Head>]>,
+}
+
+impl Recall {
+    pub fn new(spill: Spill, shape: Shape) -> Self {
+        let head = |_| RwLock::new(Head::new(shape.dims[0]));
+        Self { spill, heads: (0..shape.kv_heads).map(head).collect() }
+    }
+
+    fn heads(&self) -> impl Iterator<Item = RwLockWriteGuard<'_, Head>> {
+        self.heads.iter().map(write)
+    }
+}
+
+/// The bytes that a layer's sketches of `tokens` tokens take.
+pub fn sketch_bytes(shape: Shape, tokens: usize) -> usize {
+    tokens.div_ceil(sketch::BLOCK) * Head::block_bytes(shape.dims[0]) * shape.kv_heads
+}

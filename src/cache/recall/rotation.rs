@@ -1,0 +1,88 @@
+//! Spreading a key over all of its dimensions, so that each sign says as much as any other.
+
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+/// A pair of linear maps, one for keys and one for queries, that keeps their dot products.
+///
+/// Keys are first multiplied by a *balance*, and queries divided by it. Both then go through
+/// random sign flips and a Hadamard transform, twice: on their first and on their last dimensions,
+/// so that the head size need not be a power of two.
+pub struct Rotation {
+    balance: Vec<f32>,
+    flips: [Vec<f32>; 2],
+}
+
+impl Rotation {
+    /// `balance` has a positive number for each dimension.
+    pub fn new(balance: Vec<f32>) -> Self {
+        let (mut random, size) = (ChaCha8Rng::seed_from_u64(0), 1_usize << balance.len().ilog2());
+        let unit = (size as f32).sqrt().recip();
+        let mut flip = |_| if random.random() { unit } else { -unit };
+        Self { flips: [(); 2].map(|()| (0..size).map(&mut flip).collect()), balance }
+    }
+
+    /// The rotation that gives the least error for `queries` and `keys` like these, each
+    /// `[row][dim]`. It evens out dimensions that are large in one and small in the other.
+    pub fn fitted(dims: usize, queries: &[f32], keys: &[f32]) -> Self {
+        let (queries, keys) = (powers(dims, queries, false), powers(dims, keys, true));
+        let balance = queries.iter().zip(keys).map(|(query, key)| (query / key).sqrt().sqrt());
+        Self::new(balance.map(|factor| if factor.is_normal() { factor } else { 1.0 }).collect())
+    }
+
+    pub fn balance(&self) -> &[f32] {
+        &self.balance
+    }
+
+    pub fn apply_to_key(&self, key: &mut [f32]) {
+        key.iter_mut().zip(&self.balance).for_each(|(value, factor)| *value *= factor);
+        self.rotate(key);
+    }
+
+    pub fn apply_to_query(&self, query: &mut [f32]) {
+        query.iter_mut().zip(&self.balance).for_each(|(value, factor)| *value /= factor);
+        self.rotate(query);
+    }
+
+    fn rotate(&self, vector: &mut [f32]) {
+        let size = self.flips[0].len();
+        for (flips, start) in self.flips.iter().zip([0, vector.len() - size]) {
+            let part = &mut vector[start..][..size];
+            part.iter_mut().zip(flips).for_each(|(value, flip)| *value *= flip);
+            hadamard(part);
+        }
+    }
+}
+
+/// The mean square of each dimension, about its mean if `centred`. A share of the overall mean is
+/// added, since RoPE will turn what is large in one dimension now into another later.
+fn powers(dims: usize, rows: &[f32], centred: bool) -> Vec<f32> {
+    let count = (rows.len() / dims) as f32;
+    let power = |dim: usize| {
+        let values = rows.iter().skip(dim).step_by(dims);
+        let centre = if centred { values.clone().sum::<f32>() / count } else { 0.0 };
+        values.map(|value| (value - centre).powi(2)).sum::<f32>() / count
+    };
+    let powers: Vec<f32> = (0..dims).map(power).collect();
+    let floor = 0.1 * powers.iter().sum::<f32>() / dims as f32;
+    powers.iter().map(|power| power + floor).collect()
+}
+
+/// The fast Walsh-Hadamard transform, unscaled, of 4 values or a greater power of two.
+fn hadamard(values: &mut [f32]) {
+    let fours = values.as_chunks_mut::<4>().0;
+    for four in fours.iter_mut() {
+        let [a, b, c, d] = *four;
+        *four = [(a + b) + (c + d), (a - b) + (c - d), (a + b) - (c + d), (a - b) - (c - d)];
+    }
+    for half in (0..fours.len().ilog2()).map(|level| 1 << level) {
+        for pair in fours.chunks_exact_mut(2 * half) {
+            let (low, high) = pair.split_at_mut(half);
+            for (low, high) in low.iter_mut().zip(high) {
+                let (a, b) = (*low, *high);
+                *low = std::array::from_fn(|i| a[i] + b[i]);
+                *high = std::array::from_fn(|i| a[i] - b[i]);
+            }
+        }
+    }
+}

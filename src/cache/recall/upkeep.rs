@@ -1,0 +1,156 @@
+//! Keeping a layer's sketches and uses in step with its rows, between graphs.
+
+use super::{Recall, device::decode_key, head::Head, rotation::Rotation, sketch::BLOCK};
+use crate::{
+    Error, Result,
+    cache::{index::Origin, layer::Layer, read},
+    policy::{
+        recall::{ARRIVAL, DECAY, PROTECTED, QUERIES, SKETCH_STEP, faded},
+        scorers::Reduce,
+    },
+};
+
+impl Layer {
+    fn heads(&self) -> impl Iterator<Item = std::sync::RwLockWriteGuard<'_, Head>> {
+        self.recall.iter().flat_map(Recall::heads)
+    }
+
+    /// The tokens that have a sketch.
+    pub fn sketched(&self) -> usize {
+        self.recall.as_ref().map_or(0, |recall| read(&recall.heads[0]).sketches.len())
+    }
+
+    /// The bytes that are allocated for sketches.
+    pub fn sketch_bytes(&self) -> usize {
+        self.heads().map(|head| head.allocated()).sum()
+    }
+
+    /// Brings the sketches and the spill file up to date, after which any row but the protected
+    /// ones can give way. The sketches get room for a text of `horizon` tokens. The first
+    /// ones are fitted to the queries of at most the latest `queries` tokens.
+    pub fn back_up(&mut self, horizon: usize, queries: usize) -> Result<()> {
+        let before = self.sketch_bytes();
+        // Sketching first takes the new keys from memory.
+        let outcome = self.heads().enumerate().try_for_each(|(index, mut head)| {
+            head.fit(horizon.max(self.index.end()));
+            self.sketch(index, &mut head, queries)
+        });
+        self.store.meter.replace(before, self.sketch_bytes());
+        outcome.and_then(|()| self.spill_rows())
+    }
+
+    fn sketch(&self, index: usize, head: &mut Head, queries: usize) -> Result<()> {
+        let end = self.index.end() / SKETCH_STEP * SKETCH_STEP;
+        if head.sketches.len() >= end {
+            return Ok(());
+        }
+        // A block that was not full gets a new mean.
+        head.sketches.truncate(end);
+        let (dims, size) = (self.kernel.shape.dims[0], self.record_bytes());
+        let (mut records, mut keys) = (Vec::new(), Vec::new());
+        for first in (head.sketches.len()..end).step_by(BLOCK) {
+            records.resize(BLOCK.min(end - first) * size, 0);
+            self.read_tokens(index, first, &mut records)?;
+            keys.resize(records.len() / size * dims, 0.0);
+            for (record, key) in records.chunks_exact(size).zip(keys.chunks_exact_mut(dims)) {
+                decode_key(self.kernel.format, record, key);
+            }
+            if first == 0 {
+                head.first_records = records[..PROTECTED.first * size].into();
+            }
+            let ordinary = &keys[PROTECTED.first * dims..];
+            let fitted = || Rotation::fitted(dims, &self.latest_queries(index, queries), ordinary);
+            let rotation = head.rotation.get_or_insert_with(fitted);
+            head.sketches.push(&mut keys, rotation);
+        }
+        Ok(())
+    }
+
+    /// Those that the window has of the group of the KV head `index`, as `[query][dim]`.
+    fn latest_queries(&self, index: usize, most: usize) -> Vec<f32> {
+        let (Some(window), shape) = (&self.window, self.kernel.shape) else { return Vec::new() };
+        let count = window.len.min(most);
+        let data = window.to_host(self.index.end(), count);
+        let queries = window.queries(&data, count);
+        let of_head = |head| (0..count).flat_map(move |t| queries.get(t, head, shape.dims[0]));
+        (index * shape.group()..(index + 1) * shape.group()).flat_map(of_head).copied().collect()
+    }
+
+    /// `[kv head][row]`.
+    pub fn uses(&self) -> Vec<Vec<f32>> {
+        self.heads().map(|head| head.uses.clone()).collect()
+    }
+
+    /// Counts into the uses the latest `tokens` tokens, which were run without recall.
+    pub fn weigh_latest(&mut self, tokens: usize) -> Result<()> {
+        if tokens == 0 || self.recall.is_none() {
+            return Ok(());
+        }
+        let attention = self.attention(tokens.min(QUERIES), Reduce::Max)?;
+        let decay = DECAY.powf(tokens as f32);
+        for (mut head, attention) in self.heads().zip(attention) {
+            for (used, now) in head.uses.iter_mut().zip(attention) {
+                *used = faded(*used, decay).max(now);
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives each row a use: its own, or that of a new row.
+    pub(in crate::cache) fn cover_uses(&mut self) {
+        for mut head in self.heads() {
+            head.uses.resize(self.len(), ARRIVAL);
+            head.uses.reserve_exact(self.store.capacity().saturating_sub(self.len()));
+        }
+    }
+
+    /// Moves the uses along with the rows. A row that only fills a gap has none.
+    pub(in crate::cache) fn move_uses(&mut self, origins: &[Vec<Origin>]) {
+        for (mut head, origins) in self.heads().zip(origins) {
+            let used =
+                |origin: &Origin| if let Origin::Row(row) = *origin { head.uses[row] } else { 0.0 };
+            head.uses = origins.iter().map(used).collect();
+        }
+    }
+
+    /// Forgets the sketches and the spilled rows of the tokens from `end` on.
+    pub(in crate::cache) fn cut_recall(&mut self, end: usize) {
+        self.bookmark.take_if(|bookmark| bookmark.end() > end);
+        self.cover_uses();
+        let before = self.sketch_bytes();
+        for mut head in self.heads() {
+            if end == 0 {
+                *head = Head::new(self.kernel.shape.dims[0]);
+            } else if head.sketches.len() > end {
+                head.sketches.truncate(end);
+                head.fit(end);
+            }
+        }
+        self.store.meter.replace(before, self.sketch_bytes());
+        self.recall.iter_mut().for_each(|recall| recall.spill.truncate(end));
+    }
+
+    /// Goes on without recall.
+    pub(in crate::cache) fn drop_recall(&mut self) {
+        self.store.meter.replace(self.sketch_bytes(), 0);
+        (self.recall, self.bookmark) = (None, None);
+    }
+
+    /// Call before a graph that recalls for `tokens` more tokens.
+    pub(in crate::cache) fn begin_recall(&mut self, tokens: usize) {
+        let end = self.index.end();
+        for (mut head, held) in self.heads().zip(self.index.heads()) {
+            head.begin(held, end..end + tokens, self.store.capacity());
+        }
+    }
+
+    /// Call after that graph, once its tokens are counted in. Returns what kept it from fetching.
+    pub(in crate::cache) fn end_recall(&mut self) -> Option<Error> {
+        let mut failure = None;
+        for (index, mut head) in self.recall.iter().flat_map(Recall::heads).enumerate() {
+            self.index.replace(index, &head.positions);
+            failure = failure.or(head.failure.take());
+        }
+        failure
+    }
+}

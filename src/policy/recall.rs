@@ -1,0 +1,58 @@
+//! The rules of recall: which rows are read back from the spill file, and which rows stay.
+//!
+//! A row's *use* is the most attention that it has had from any query of its group, with older
+//! attention fading. `docs/method.md` has the whole design.
+
+use super::{
+    scorers::{Scorer, Signal},
+    select::Protected,
+};
+
+/// A row that is not held is wanted if its estimated weight is this share of all held rows' together.
+pub const WANTED: f32 = 0.02;
+/// The neighbouring tokens that are read at once, and the most such reads for a token in a KV head.
+pub const PAGE_TOKENS: usize = 4;
+pub const MOST_PAGES: usize = 4;
+pub const MOST_ROWS: usize = PAGE_TOKENS * MOST_PAGES;
+/// What is left of a row's use after each token.
+pub const DECAY: f32 = 0.98;
+/// The least use of a row that has just been written or fetched.
+pub const ARRIVAL: f32 = 0.005;
+
+/// Keys are sketched this many at a time. The latest as many are protected, so no row gives way
+/// before it has a sketch.
+pub const SKETCH_STEP: usize = 32;
+pub const PROTECTED: Protected = Protected { first: 4, last: SKETCH_STEP };
+
+/// A use, after time that leaves `decay` of it. It stops short of subnormal numbers, which are slow.
+pub fn faded(used: f32, decay: f32) -> f32 {
+    (used * decay).max(1e-20)
+}
+
+/// Of tokens that are run without recall, the attention of only this many counts: the latest.
+pub const QUERIES: usize = 32;
+
+/// The rows of most use stay.
+pub static SCORER: Scorer = Scorer { signal: Signal::Use, protected: PROTECTED, score: |_, _| {} };
+
+/// With fewer rows than this, a layer has hardly any that can give way to a fetched one.
+pub const ROOMY_ROWS: usize = 64;
+
+/// The rows that a layer holds out of a budget of `asked`, when sketches take the bytes of `taken`.
+/// They take no more than three quarters; what they need beyond that comes on top of the budget.
+pub fn rows_beside_sketches(asked: usize, taken: usize) -> usize {
+    asked.saturating_sub(taken).max(asked / 4).max(asked.min(ROOMY_ROWS))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sketches_come_out_of_the_budget_until_too_little_would_be_left() {
+        assert_eq!(rows_beside_sketches(819, 336), 483);
+        assert_eq!(rows_beside_sketches(819, 1290), 204);
+        assert_eq!(rows_beside_sketches(100, 80), 64);
+        assert_eq!(rows_beside_sketches(40, 80), 40);
+    }
+}
