@@ -1,6 +1,6 @@
 //! Each supported architecture, on a tiny model with random weights.
 
-use ripple_llama::{Budget, LayerKind, internal::kl, unobserved};
+use ripple_llama::{Budget, LayerKind, Session, internal::kl, unobserved};
 
 use crate::{stock::assert_matches_stock, support::*};
 
@@ -25,24 +25,41 @@ fn check(name: &str, kinds: &str) {
     }
     let (expected, state) = (read(&mut stock(&model), &text), Sandbox::with("tiny-llama"));
     for attention in STORES {
-        // One chunk reads the text exactly. What follows must then be exact too, after evicting,
-        // generating far past the sliding window, saving, loading, rolling back and recalling.
-        let new = || {
-            session(&model, Some(&profile), |s| {
-                (s.budget, s.attention) = (Budget::Rows(80), attention)
-            })
-        };
-        let mut first = new();
-        first.complete(&text, &exactly(100), &mut unobserved).unwrap();
-        let usage = first.usage();
-        assert!(usage.rows.iter().sum::<usize>() <= kinds.matches('F').count() * 88, "{usage:?}");
-        first.save(state.path("state")).unwrap();
-        let mut second = new();
-        second.load(state.path("state"), &mut unobserved).unwrap();
-        for session in [&mut first, &mut second] {
-            assert_eq!(session.read(&text, &mut unobserved).unwrap().reused, 388);
-            let kl = kl(&expected, session.logits().unwrap());
-            assert!(kl < 1e-4, "{attention:?}: {kl}");
+        // Evict, generate far past the sliding window, save, load, roll back and recall.
+        for pack in [false, true] {
+            let new = |budget| {
+                session(&model, Some(&profile), |s| {
+                    (s.budget, s.attention, s.pack) = (budget, attention, pack)
+                })
+            };
+            let mut first = new(Budget::Rows(80));
+            let again = |session: &mut Session| {
+                assert_eq!(session.read(&text, &mut unobserved).unwrap().reused, 388);
+                session.logits().unwrap().to_vec()
+            };
+            let reading = first.read(&text, &mut unobserved).unwrap();
+            let original = first.logits().unwrap().to_vec();
+            first.generate(reading, &exactly(100), &mut unobserved).unwrap();
+            let usage = first.usage();
+            assert!(
+                usage.rows.iter().sum::<usize>() <= kinds.matches('F').count() * 88,
+                "{usage:?}"
+            );
+            assert!(usage.fetched_rows > 0);
+            first.save(state.path("state")).unwrap();
+            let [mut second, mut whole] = [Budget::Rows(80), Budget::Share(1.0)].map(|budget| {
+                let mut session = new(budget);
+                session.load(state.path("state"), &mut unobserved).unwrap();
+                session
+            });
+            assert!(again(&mut first) == original && again(&mut second) == original);
+            // One chunk read the text, so only the rounding of packed rows stands between all of
+            // its rows and stock's.
+            for logits in [original, again(&mut whole)] {
+                let kl = kl(&expected, &logits);
+                eprintln!("{name} {pack} {kl}");
+                assert!(kl < if pack { 1e-3 } else { 1e-4 }, "{attention:?}, {pack}: {kl}");
+            }
         }
 
         // With room for all but the last few tokens in every layer, a probe must leave no trace.

@@ -23,7 +23,13 @@ fn run_prints_the_documented_json_and_the_kept_positions() {
     );
     let [bytes, peak, full] =
         ["bytes", "peak_bytes", "full_bytes"].map(|key| cache[key].as_u64().unwrap());
-    assert!(bytes < full * 11 / 100 && bytes < peak && full == 2048 * 3 * 2 * 256, "{cache}");
+    assert!(bytes <= full / 10 && bytes < peak && full == 2048 * 3 * 2 * 256, "{cache}");
+
+    assert!(
+        ["sketch_bytes", "fetched_rows", "read_bytes"]
+            .iter()
+            .all(|key| cache[key].as_u64() > Some(0))
+    );
 
     let (budgets, rows): (Vec<usize>, Vec<usize>) =
         (parse(&cache["budgets"]), parse(&cache["rows"]));
@@ -79,7 +85,7 @@ fn the_model_is_found_when_none_is_named() {
 fn show_marks_each_kind_of_layer_and_spends_the_whole_budget() {
     let sandbox = Sandbox::profiled("tiny-gemma4");
     for (budget, rows) in [("0.1", 204), ("25%", 512), ("300", 300), ("300KiB", 100)] {
-        let chart = sandbox.run(&format!("show --budget {budget} --json")).json();
+        let chart = sandbox.run(&format!("show --budget {budget} --recall off --json")).json();
         let layers = chart["layers"].as_array().unwrap();
         assert_eq!(
             layers.iter().map(|layer| layer["rows"].as_u64().unwrap()).sum::<u64>(),
@@ -87,7 +93,16 @@ fn show_marks_each_kind_of_layer_and_spends_the_whole_budget() {
         );
         assert!(layers[1]["layer"] == 1 && layers[1]["sensitivity"].as_f64().unwrap() > 0.0);
     }
+    // With recall, the sketches and the packed rows share the same bytes.
+    let [with, without] = ["on", "off"].map(|recall| {
+        let chart = sandbox.run(&format!("show --recall {recall} --json")).json();
+        let layers = chart["layers"].as_array().unwrap();
+        let sum = |key: &str| layers.iter().map(|layer| layer[key].as_u64().unwrap()).sum::<u64>();
+        (sum("bytes"), sum("sketch_bytes"))
+    });
+    assert!((without.0 * 97 / 100..=without.0).contains(&with.0) && with.1 > 0 && without.1 == 0);
     let text = sandbox.run("show --svg chart.svg").ok().out;
+    assert!(text.contains("sketches for recall"));
     assert!(text.contains("sliding window") && text.contains("shares") && !text.contains('\u{1b}'));
     assert!(sandbox.read("chart.svg").starts_with(b"<svg"));
 }
@@ -114,7 +129,7 @@ fn a_piped_chat_takes_each_line_as_a_turn() {
         outcome.lines().iter().map(|line| line["timings"]["prompt_n"].clone()).collect();
     assert_eq!(read, [1027, 23]);
     assert!(
-        ["no /nope", "cannot read missing", "spill_bytes", "/regen"]
+        ["no /nope", "cannot read missing", "spill_bytes", "fetched_rows", "/regen"]
             .iter()
             .all(|text| outcome.err.contains(text))
     );
@@ -185,7 +200,9 @@ fn bench_runs_each_contender_in_a_process_of_its_own() {
             && rows[0]["ratio_to_stock"]["predicted_per_second"] == 1.0
     );
     assert!(
-        rows[1]["ratio_to_stock"]["bytes"].as_f64().unwrap() < 0.12 && rows[1]["spill_bytes"] != 0
+        rows[1]["ratio_to_stock"]["bytes"].as_f64().unwrap() < 0.12
+            && rows[1]["spill_bytes"] != 0
+            && rows[1]["follow_up_read_bytes"] != 0
     );
 
     let alone = sandbox.run("bench --tokens 200 -n 1 -r 1 --no-stock --beside --json").json();

@@ -123,3 +123,23 @@ fn needle_scores_what_the_model_answers() {
     // Which of its close calls so small a model gets right depends on the CPU's rounding.
     assert!(full >= 2 && recent == 0, "{full}, {recent}");
 }
+
+#[test]
+fn tasks_are_seeded_and_count_the_values_that_answers_have() {
+    let sandbox = Sandbox::with("smollm2");
+    let line = "eval tasks --tokens 1000 --cases 1 --kinds last --method full,streamingllm";
+    let report = sandbox.run(&format!("{line} --json --svg tasks.svg")).json();
+    let [full, recent] = [0, 1].map(|row| {
+        let result = &report["results"][row];
+        let answers = result["answers"][0].as_array().unwrap();
+        let has = |answer: &&serde_json::Value| {
+            let mut words = answer["text"].as_str().unwrap().split(|c: char| !c.is_alphanumeric());
+            words.any(|word| answer["expected"][0] == word)
+        };
+        assert!(result["asked"] == 4 && result["right"] == answers.iter().filter(has).count());
+        let expected: Vec<_> = answers.iter().map(|answer| answer["expected"].clone()).collect();
+        (result["right"].as_u64().unwrap(), expected)
+    });
+    assert!(full.0 > recent.0 && full.1 == recent.1, "{report}");
+    sandbox.run("eval tasks --tokens 200 --method full").fails(1, &["--tokens", "1000"]);
+}

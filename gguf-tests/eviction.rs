@@ -1,7 +1,8 @@
 //! Budgets, and layers of unequal length.
 
 use ripple_llama::{
-    Attention, Budget, BudgetOf, CacheType, Method, Prefill, Sampling, internal::mean_kl,
+    Allocation, Attention, Budget, BudgetOf, CacheType, Method, Prefill, Sampling,
+    internal::{kl, mean_kl},
     unobserved,
 };
 
@@ -88,7 +89,7 @@ fn every_bounded_method_stays_within_its_budget_a_chunk_and_a_window() {
         let prompt = [session.tokens(), &text[400..]].concat();
         session.complete(&prompt, &exactly(70), &mut unobserved).unwrap();
 
-        let (usage, row) = (session.usage(), session.row_bytes()[0]);
+        let (usage, row) = (session.usage(), 2 * 256);
         assert_eq!(usage.budgets.iter().sum::<usize>(), 300);
         assert!(usage.bytes <= 3 * (100 + 32) * row, "{method}: {usage:?}");
         // One layer exists twice while it is resized.
@@ -98,14 +99,14 @@ fn every_bounded_method_stays_within_its_budget_a_chunk_and_a_window() {
 }
 
 #[test]
-fn once_the_budget_is_full_the_peak_stops_growing() {
+fn once_the_budget_is_full_only_the_sketches_add_to_the_peak() {
     let model = load("tiny-llama");
     let profile = quick_profile(&model);
     for recall in [true, false] {
         let peak = |length: usize| {
-            let mut session = evicting(&model, &profile, 100, |s| s.recall = Some(recall));
+            let mut session = evicting(&model, &profile, 200, |s| s.recall = Some(recall));
             session.complete(&tokens(&model, length), &exactly(40), &mut unobserved).unwrap();
-            session.usage().peak_bytes
+            session.usage().peak_bytes - session.usage().sketch_bytes
         };
         assert_eq!(peak(500), peak(1900));
     }
@@ -131,12 +132,45 @@ fn nothing_is_evicted_until_a_layer_is_full() {
 }
 
 #[test]
+fn rows_are_packed_only_once_they_do_not_fit_and_a_short_prompt_unpacks_them() {
+    let model = load("tiny-llama");
+    let text = tokens(&model, 700);
+    for attention in STORES {
+        let new = |budget, pack| {
+            session(&model, None, |s| {
+                (s.budget, s.pack, s.attention) = (budget, pack, attention);
+                s.allocation = Some(Allocation::Uniform);
+            })
+        };
+        let (mut session, mut whole) =
+            (new(Budget::Share(0.1), true), new(Budget::Share(1.0), true));
+        let short = read(&mut session, &text[..190]);
+        assert!(kl(&read(&mut whole, &text[..190]), &short) < 1e-6);
+        // A tenth is 204 rows of f16.
+        for &token in &text[190..300] {
+            session.step(token).unwrap();
+            whole.step(token).unwrap();
+            assert!(session.usage().bytes <= 204 * 1536);
+            assert!(kl(whole.logits().unwrap(), session.logits().unwrap()) < 1e-3);
+        }
+        assert_eq!(session.usage().rows, [300; 3]);
+        read(&mut session, &text);
+        assert_eq!(read(&mut session, &text[..190]), short);
+
+        let mut plain = new(Budget::Share(0.1), false);
+        read(&mut plain, &text[..300]);
+        assert!(plain.usage().rows[0] < 204 && plain.usage().spill_bytes == 300 * 1536);
+    }
+}
+
+#[test]
 fn a_q8_cache_takes_little_more_than_half_the_bytes() {
     let model = load("tiny-llama");
     let profile = quick_profile(&model);
     let [f16, q8] = [CacheType::F16, CacheType::Q8_0].map(|cache_type| {
-        let mut session =
-            evicting(&model, &profile, 100, |s| [s.key_type, s.value_type] = [cache_type; 2]);
+        let mut session = evicting(&model, &profile, 100, |s| {
+            (s.key_type, s.value_type, s.pack) = (cache_type, cache_type, false)
+        });
         read(&mut session, &tokens(&model, 400));
         session.usage().bytes as f64
     });

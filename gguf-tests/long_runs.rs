@@ -42,7 +42,7 @@ fn no_more_memory_is_reserved_for_computing_than_stock_reserves() {
 /// Chats up to 50,000 tokens, with a regeneration after every 4th turn, and a save and a load after
 /// every 8th. `bytes` of text make a turn.
 #[cfg(target_os = "linux")]
-fn chat_at_flat_memory(sandbox: &Sandbox, bytes: usize) {
+fn long_chat(sandbox: &Sandbox, bytes: usize) {
     let mut child = sandbox
         .command("", "chat --budget 819 -c 60000 -n 16 --ignore-eos --json -t 2 2>/dev/null")
         .spawn()
@@ -63,7 +63,9 @@ fn chat_at_flat_memory(sandbox: &Sandbox, bytes: usize) {
                 ["cache_n", "prompt_n"].map(|key| answer["timings"][key].as_u64().unwrap());
             assert!(read < bytes as u64 + 100, "turn {turn} read {read} tokens");
             tokens = reused + read;
-            samples.push((tokens, answer["cache"]["bytes"].as_u64().unwrap(), resident(&child)));
+            let [all, sketches] =
+                ["bytes", "sketch_bytes"].map(|key| answer["cache"][key].as_u64().unwrap());
+            samples.push((tokens, all - sketches, resident(&child) - (all >> 10) as usize));
         }
         if tokens > 50_000 {
             break;
@@ -76,8 +78,9 @@ fn chat_at_flat_memory(sandbox: &Sandbox, bytes: usize) {
     let most =
         [(0, 10_000), (10_000, 20_000), (20_000, 30_000), (30_000, 40_000), (40_000, 60_000)]
             .map(|(from, to)| between(from, to).map(|sample| sample.2).max().unwrap());
-    eprintln!("RSS in KiB, by 10,000 tokens: {most:?}; KV: {} bytes", samples[samples.len() - 1].1);
-    assert!(between(5000, 60_000).all(|sample| sample.1 == samples[samples.len() - 1].1));
+    eprintln!("RSS beside the cache in KiB, by 10,000 tokens: {most:?}");
+    // Rows only give way to the sketches.
+    assert!(between(5000, 60_000).map(|sample| sample.1).rev().is_sorted());
     // The text, its tokens and llama.cpp's table of positions do grow, but not by a row a token.
     let growth = most[4].saturating_sub(most[0]) * 1024 / 40_000;
     assert!(growth < 512, "{growth} bytes a token");
@@ -85,13 +88,13 @@ fn chat_at_flat_memory(sandbox: &Sandbox, bytes: usize) {
 
 #[test]
 #[cfg(target_os = "linux")]
-fn a_chat_of_50000_tokens_runs_at_flat_memory() {
-    chat_at_flat_memory(&Sandbox::profiled("tiny-llama"), 1000);
+fn a_chat_of_50000_tokens_grows_by_its_sketches_alone() {
+    long_chat(&Sandbox::profiled("tiny-llama"), 1000);
 }
 
 #[test]
 #[cfg(target_os = "linux")]
 #[ignore = "takes minutes"]
-fn a_chat_of_50000_tokens_runs_at_flat_memory_on_a_real_model() {
-    chat_at_flat_memory(&Sandbox::profiled("smollm2"), 4000);
+fn a_chat_of_50000_tokens_grows_by_its_sketches_alone_on_a_real_model() {
+    long_chat(&Sandbox::profiled("smollm2"), 4000);
 }

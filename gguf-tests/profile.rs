@@ -82,7 +82,7 @@ fn budgets_are_never_silently_uniform() {
     assert!(error.to_string().contains("need the model's profile"));
 
     let sandbox = Sandbox::with("tiny-llama");
-    let outcome = sandbox.run("run -p hello -n 1 --json");
+    let outcome = sandbox.run("run -p hello -n 1 --budget 204 --json");
     assert!(
         outcome.err.contains("has no profile yet") && sandbox.path("model.ripple.json").exists()
     );

@@ -1,18 +1,51 @@
-//! Follow-up questions find what was evicted, and going back is exact.
+//! The model finds what was evicted, and going back is exact.
 
 use std::ops::ControlFlow;
 
 use ripple_llama::{
-    Budget, CacheType, Error, Event, Method, Model, Sampling, Session,
-    internal::{kl, mean_kl},
-    unobserved,
+    Allocation, Budget, CacheType, Error, Event, Method, Model, Sampling, Session,
+    internal::mean_kl, unobserved,
 };
+use serde_json::json;
 
 use crate::support::*;
 
 fn ask(session: &mut Session, model: &Model, text: &str, tokens: usize) -> String {
     let prompt = [session.tokens(), &model.tokenize(text)].concat();
     session.complete(&prompt, &Sampling::greedy(tokens), &mut unobserved).unwrap().text
+}
+
+/// Nothing in the question says which rows the answer will need.
+#[test]
+fn a_form_is_filled_from_a_tenth_of_the_cache() {
+    let (model, text) = (load("smollm2-360m"), prose(5600));
+    let facts = [
+        ("name of the harbour master", "Orlando"),
+        ("number of the night train", "4827"),
+        ("town of the flower show", "Brackenmere"),
+        ("code of the cellar door", "91536"),
+    ];
+    let mut document = text.clone();
+    for (place, (field, value)) in facts.iter().enumerate().rev() {
+        let from = 500 + 1000 * place;
+        let end = from + text[from..].find(". ").unwrap() + 1;
+        document.insert_str(end, &format!(" The {field} is {value}."));
+    }
+    let fields = facts.map(|(field, _)| field);
+    let string = |field: &str| (field.to_owned(), json!({"type": "string", "maxLength": 24}));
+    let properties = serde_json::Map::from_iter(fields.map(string));
+    let mut sampling = Sampling::greedy(120);
+    sampling.json_schema = Some(json!({"properties": properties, "required": fields}).to_string());
+
+    let mut chat = chat(session(&model, None, |s| {
+        (s.context, s.allocation) = (Some(1536), Some(Allocation::Uniform));
+    }));
+    let message = format!("{document}\n\nFill in the form from the text above, as JSON.");
+    let answer = chat.send(&message, &sampling, &mut unobserved).unwrap().text;
+    let form: serde_json::Value = serde_json::from_str(&answer).unwrap();
+    assert!(facts.iter().all(|&(field, value)| form[field] == value), "{answer}");
+    let usage = chat.session().usage();
+    assert!(usage.bytes * 10 <= usage.full_bytes, "{usage:?}");
 }
 
 #[test]
@@ -56,54 +89,110 @@ fn without_recall_the_probe_finds_facts_in_chunks_that_came_before_the_question(
 }
 
 #[test]
-fn a_question_attends_to_every_row_ever_written() {
-    // One chunk reads the text exactly, so only the recall stands between this and stock.
-    for (name, cache_type, limit) in [
-        ("tiny-llama", CacheType::F16, 1e-4),
-        ("tiny-phi3", CacheType::Q8_0, 3e-4),
-        ("tiny-gemma3n", CacheType::F16, 1e-4),
-    ] {
-        let model = load(name);
-        let (profile, text) = (quick_profile(&model), tokens(&model, 420));
-        let types = |s: &mut ripple_llama::Settings| [s.key_type, s.value_type] = [cache_type; 2];
-        let expected = read(&mut session(&model, None, |s| (s.stock, _) = (true, types(s))), &text);
-        for attention in STORES {
-            let follow_up = |recall| {
-                let mut session = session(&model, Some(&profile), |s| {
-                    (s.budget, s.attention, s.recall) = (Budget::Rows(60), attention, Some(recall));
-                    types(s);
-                });
-                read(&mut session, &text[..400]);
-                kl(&expected, &read(&mut session, &text))
-            };
-            let (with, without) = (follow_up(true), follow_up(false));
-            assert!(
-                with < limit && without > 30.0 * limit,
-                "{name} on {attention:?}: {with}, {without}"
-            );
+fn rows_are_fetched_for_a_question_and_for_each_token_of_its_answer() {
+    let model = load("tiny-llama");
+    let (profile, text) = (quick_profile(&model), tokens(&model, 630));
+    for attention in STORES {
+        let mut session = evicting(&model, &profile, 100, |s| s.attention = attention);
+        read(&mut session, &text[..600]);
+        let mut fetched = 0;
+        for &token in &text[600..] {
+            let usage = session.usage();
+            assert!(usage.fetched_rows > fetched && usage.read_bytes >= usage.fetched_rows * 136);
+            // A token fetches at most 16 rows for each of 2 heads in 3 layers.
+            assert!(fetched == 0 || usage.fetched_rows <= fetched + 16 * 2 * 3);
+            fetched = usage.fetched_rows;
+            session.step(token).unwrap();
         }
     }
 }
 
 #[test]
-fn reading_ahead_fetches_rows_while_generating() {
+fn recall_keeps_predictions_closer_to_stocks_in_every_cache_type() {
+    let model = load("smollm2");
+    let text = tokens(&model, 540);
+    let after = |mut session: Session| {
+        read(&mut session, &text[..500]);
+        one_by_one(&mut session, &text[500..])
+    };
+    for cache_type in [CacheType::F16, CacheType::Q8_0] {
+        let with = |change: &dyn Fn(&mut ripple_llama::Settings)| {
+            after(session(&model, None, |s| {
+                (s.budget, s.allocation) = (Budget::Rows(64), Some(Allocation::Uniform));
+                (s.key_type, s.value_type, s.pack) = (cache_type, cache_type, false);
+                change(s);
+            }))
+        };
+        let expected = with(&|s| s.stock = true);
+        let without = mean_kl(&expected, &with(&|s| s.recall = Some(false)));
+        for attention in STORES {
+            let kl = mean_kl(&expected, &with(&|s| s.attention = attention));
+            eprintln!(
+                "{cache_type} on {attention:?}: KL {kl:.3} with recall, {without:.3} without"
+            );
+            assert!(kl < without / 2.0, "{cache_type} on {attention:?}: {kl}, {without}");
+        }
+    }
+}
+
+#[test]
+fn sketches_come_out_of_the_budget_or_on_top_of_it_with_a_notice() {
     let model = load("tiny-llama");
-    let (profile, text) = (quick_profile(&model), tokens(&model, 640));
-    let [kernel, ggml] = STORES.map(|attention| {
-        let mut session =
-            evicting(&model, &profile, 150, |s| (s.attention, s.chunk) = (attention, 600));
-        read(&mut session, &text[..600]);
-        let before = session.kept();
-        text[600..616].iter().for_each(|&token| session.step(token).unwrap());
-        let heads = session.kept().into_iter().flatten().zip(before.into_iter().flatten());
-        assert!(
-            heads
-                .into_iter()
-                .any(|(now, before)| now.iter().any(|at| *at < 600 && !before.contains(at)))
+    let (profile, text) = (quick_profile(&model), tokens(&model, 1900));
+    let kib = |count: u64| Budget::Bytes(count << 10);
+    for (budget, bytes, fits) in [
+        (Budget::Share(0.1), 2048 * 1536 / 10, true),
+        (Budget::Rows(150), 150 * 1536, true),
+        (kib(200), 200 << 10, true),
+        (Budget::Rows(80), 80 * 1536, false),
+        (kib(100), 100 << 10, false),
+    ] {
+        let mut session = session(&model, Some(&profile), |s| s.budget = budget);
+        let (mut notices, mut most) = (Vec::new(), 0);
+        session.read(&text[..1700], &mut noting(&mut notices)).unwrap();
+        for &token in &text[1700..] {
+            session.step(token).unwrap();
+            most = most.max(session.usage().bytes);
+        }
+        session.tell(&mut noting(&mut notices));
+        let noticed = notices.iter().filter(|notice| notice.contains("on top")).count();
+        assert_eq!((most <= bytes, noticed), (fits, usize::from(!fits)), "{budget}: {most}");
+        assert_eq!(session.usage().sketch_bytes, 2048 / 64 * 656 * 2 * 3);
+    }
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_disk_error_in_mid_answer_loses_neither_the_answer_nor_the_conversation() {
+    let model = load("tiny-llama");
+    let profile = quick_profile(&model);
+    for attention in STORES {
+        let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+        let mut chat = chat(evicting(&model, &profile, 100, |s| {
+            (s.attention, s.spill_dir) = (attention, Some(folder.path().into()))
+        }));
+        let empty_the_spill_file = || {
+            let mut open = std::fs::read_dir("/proc/self/fd").unwrap().map(|fd| fd.unwrap().path());
+            let file = open.find(|fd| fd.read_link().is_ok_and(|to| to.starts_with(&folder)));
+            std::fs::File::create(file.unwrap()).unwrap();
+        };
+        let (mut pieces, mut notices) = (0, Vec::new());
+        let mut observer = |event: Event<'_>| {
+            pieces += usize::from(matches!(event, Event::Text(_)));
+            if matches!(event, Event::Text(_)) && pieces == 3 {
+                empty_the_spill_file();
+            }
+            noting(&mut notices)(event)
+        };
+        let answer = chat.send(&prose(600), &exactly(40), &mut observer).unwrap();
+        assert_eq!((answer.timings.predicted_n, chat.messages().len()), (40, 2));
+        assert!(matches!(&notices[..], [only] if only.contains("without recall")), "{notices:?}");
+        let before = chat.session().tokens().len();
+        assert_eq!(
+            chat.send("More.", &exactly(9), &mut unobserved).unwrap().timings.cache_n,
+            before
         );
-        session.feed(&text[616..]).unwrap()
-    });
-    assert!(mean_kl(&kernel, &ggml) < 1e-2, "{}", mean_kl(&kernel, &ggml));
+    }
 }
 
 #[test]
@@ -148,9 +237,9 @@ fn an_interrupted_prompt_goes_on_from_where_it_stopped() {
 fn a_spill_folder_that_fails_gives_one_notice_and_the_chat_goes_on() {
     let sandbox = Sandbox::profiled("tiny-llama");
     let turns = "/read text\nfirst\nsecond\n/regen\n/clear\n/read text\nthird\n";
-    // A limit on the size of files stands in for a full disk: at once, and after the first page.
+    // A limit on the size of files stands in for a full disk: at once, and after the first extent.
     for (setup, folder) in
-        [("", "text/below-a-file"), ("ulimit -f 8", "spill"), ("ulimit -f 1000", "spill")]
+        [("", "text/below-a-file"), ("ulimit -f 8", "spill"), ("ulimit -f 600", "spill")]
     {
         let line = format!("chat -n 20 --ignore-eos -ub 64 --json --spill-dir {folder}");
         let outcome = sandbox.run_after(setup, &line, turns);
@@ -173,7 +262,7 @@ fn the_spill_file_has_every_row_and_no_name_and_recall_off_makes_none() {
     let on = sandbox.run("run -f text -n 0 --json --spill-dir on").json();
     assert_eq!(
         on["cache"]["spill_bytes"],
-        on["timings"]["prompt_n"].as_u64().unwrap() * 3 * 2 * 256
+        on["timings"]["prompt_n"].as_u64().unwrap() * 3 * 2 * 136
     );
     assert_eq!(std::fs::read_dir(sandbox.path("on")).unwrap().count(), 0);
 

@@ -11,7 +11,7 @@ type Change = fn(&mut Settings);
 
 #[test]
 fn a_loaded_session_goes_on_exactly_as_the_unsaved_one_through_random_histories() {
-    let ways: [Change; 7] = [
+    let ways: [Change; 9] = [
         |_| {},
         |s| s.attention = STORES[1],
         |s| s.recall = Some(false),
@@ -19,6 +19,8 @@ fn a_loaded_session_goes_on_exactly_as_the_unsaved_one_through_random_histories(
         |s| (s.method, s.prefill) = (Method::H2o, Some(Prefill::Bounded)),
         |s| s.budget = Budget::Share(1.0),
         |s| s.stock = true,
+        |s| s.pack = false,
+        |s| s.budget = Budget::Share(0.1),
     ];
     let sandbox = Sandbox::with("tiny-llama");
     for name in ["tiny-llama", "tiny-lfm2"] {
@@ -60,7 +62,7 @@ fn a_chat_saved_one_way_opens_in_any_other() {
     let (model, sandbox) = (load("tiny-llama"), Sandbox::with("tiny-llama"));
     let profile = quick_profile(&model);
     let same: Change = |_| {};
-    let ways: [(Change, Change, bool); 11] = [
+    let ways: [(Change, Change, bool); 13] = [
         (|s| s.method = Method::SnapKv, |s| s.method = Method::SnapKv, true),
         (|s| s.method = Method::SnapKv, |s| s.method = Method::Tova, false),
         (
@@ -73,6 +75,8 @@ fn a_chat_saved_one_way_opens_in_any_other() {
         (same, |s| s.budget = Budget::Rows(300), true),
         (same, |s| s.recall = Some(false), true),
         (|s| s.budget = Budget::Share(1.0), same, true),
+        (|s| s.pack = false, same, true),
+        (same, |s| s.pack = false, true),
         (|s| s.recall = Some(false), same, false),
         (same, |s| s.key_type = CacheType::Q8_0, false),
         (same, |s| s.stock = true, false),
@@ -129,7 +133,7 @@ fn a_file_that_is_refused_is_named_and_changes_nothing() {
         ("cut", "cut short"),
         ("stub", "cut short"),
         ("corrupt", "corrupt"),
-        ("newer", "version 2"),
+        ("newer", "version 3"),
         ("other", "another model"),
         ("text", "not a saved chat"),
         ("missing", "No such file"),
@@ -240,22 +244,28 @@ fn a_prompt_cache_serves_another_question() {
     sandbox.run("run -p hi --prompt-cache chat").fails(1, &["would be overwritten"]);
 }
 
-#[test]
-fn version_1_opens_with_its_cache() {
+/// Opens a stored chat, and goes on from its `cached` tokens.
+fn opens(file: &str, cache_type: CacheType, question: &str, cached: usize) {
     let model = load("tiny-llama");
     let mut chat = chat(evicting(&model, &quick_profile(&model), 40, |s| {
-        [s.key_type, s.value_type] = [CacheType::Q4_0; 2]
+        [s.key_type, s.value_type] = [cache_type; 2]
     }));
-    chat.load(
-        concat!(env!("CARGO_MANIFEST_DIR"), "/gguf-tests/formats/chat-1.bin"),
-        &mut unobserved,
-    )
-    .unwrap();
+    let path = format!("{}/gguf-tests/formats/{file}", env!("CARGO_MANIFEST_DIR"));
+    chat.load(path, &mut unobserved).unwrap();
     let said: Vec<_> =
         chat.messages().iter().map(|message| (message.role, message.content.as_str())).collect();
-    assert_eq!(
-        said,
-        [(Role::System, "Be brief."), (Role::User, "Where do herons nest?"), (Role::Assistant, "")]
-    );
-    assert_eq!(chat.send("And swifts?", &exactly(1), &mut unobserved).unwrap().timings.cache_n, 60);
+    assert_eq!(said, [(Role::System, "Be brief."), (Role::User, question), (Role::Assistant, "")]);
+    assert!(chat.session().usage().sketch_bytes > 0);
+    let timings = chat.send("And swifts?", &exactly(1), &mut unobserved).unwrap().timings;
+    assert!(timings.cache_n == cached && chat.session().usage().fetched_rows > 0, "{timings:?}");
+}
+
+#[test]
+fn version_1_opens_with_its_cache_and_gets_its_sketches() {
+    opens("chat-1.bin", CacheType::Q4_0, "Where do herons nest?", 60);
+}
+
+#[test]
+fn version_2_opens_with_its_packed_cache() {
+    opens("chat-2.bin", CacheType::F16, "Where do herons nest, and when do their eggs hatch?", 90);
 }

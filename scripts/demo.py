@@ -1,4 +1,4 @@
-"""Hides a fact in a long text, and asks for it at a tenth of the cache and with stock llama.cpp.
+"""Fills a form from a long text, at a tenth of the cache and with stock llama.cpp.
 
 Usage: demo.py BINARY MODEL... (a file, or -hf and a name)
 """
@@ -12,11 +12,22 @@ from typing import Any
 
 TEXTS = Path(__file__).parent.parent / "src/profile/calibration"
 PROSE = ["story-1", "essay", "story-2", "report", "story-3", "dialogue"]
-OPENING = "The name of the lighthouse keeper is"
-NAME = "Tobias"
-LONGEST_CONTEXT = 8192
-# The share of the context that the text fills, with room to spare for the estimate of its tokens.
-FILL = 0.8
+FACTS = {
+    "name of the lighthouse keeper": "Tobias",
+    "number of the morning flight": "5185",
+    "town of the kite festival": "Tillamere",
+    "code of the garden gate": "60294",
+}
+QUESTION = "Fill in the form from the text above, as JSON."
+SCHEMA = {
+    "type": "object",
+    "properties": {field: {"type": "string", "maxLength": 24} for field in FACTS},
+    "required": list(FACTS),
+    "additionalProperties": False,
+}
+LONGEST_CONTEXT = 4096
+# The share of the context that the text fills, with room for the facts and the answer.
+FILL = 0.7
 SAMPLE_BYTES = 600
 MIB = 1 << 20
 
@@ -30,11 +41,36 @@ def run(command: list[str], text: str = "") -> str:
     return done.stdout
 
 
-def document(size: int) -> str:
+def prose(size: int) -> str:
     text = "\n\n".join((TEXTS / f"{name}.txt").read_text() for name in PROSE)
-    text = text[: text.rindex(". ", 0, size) + 1]
-    place = text.index(". ", len(text) // 3) + 1
-    return f"{text[:place]} {OPENING} {NAME}.{text[place:]}"
+    return text[: text.rindex(". ", 0, size) + 1]
+
+
+def with_facts(text: str) -> str:
+    for number, (field, value) in enumerate(FACTS.items(), 1):
+        place = text.index(". ", len(text) * number // (len(FACTS) + 2)) + 1
+        text = f"{text[:place]} The {field} is {value}.{text[place:]}"
+    return text
+
+
+def filled(answer: str) -> list[str]:
+    try:
+        form = json.loads(answer)
+    except json.JSONDecodeError:
+        return ["(cut short)"] * len(FACTS)
+    # A model's text may hold control characters, which are not for the terminal.
+    return [json.dumps(form[field], ensure_ascii=False)[1:-1] for field in FACTS]
+
+
+def column(result: dict[str, Any]) -> list[str]:
+    timings = result["timings"]
+    return [
+        f"{result['cache']['bytes'] / MIB:.1f} MiB",
+        f"{timings['prompt_per_second']:.0f} tokens/s",
+        f"{timings['predicted_per_second']:.1f} tokens/s",
+        "",
+        *filled(result["text"]),
+    ]
 
 
 def main(binary: str, model: list[str]) -> None:
@@ -42,27 +78,25 @@ def main(binary: str, model: list[str]) -> None:
     trained = json.loads(run([binary, "show", *model, "--json"]))["context"]
     context = min(trained, LONGEST_CONTEXT)
     print(run([binary, "show", *model, "-c", str(context)]))
+    print(f"To chat: {shlex.join([binary, 'chat', *model])} --budget 0.1\n")
 
-    print(f'Hidden in a long text: "{OPENING} {NAME}."')
-    print(f'The model goes on from: "{OPENING}"\n', flush=True)
-    ask = [binary, "run", *model, "-c", str(context), "--raw", "-p", OPENING]
-    ask += ["--temp", "0", "-n", "32", "--ignore-eos", "--json"]
-    sample = json.loads(run([*ask, "--stock", "-n", "0"], document(SAMPLE_BYTES)))
-    text = document(int(FILL * context * SAMPLE_BYTES / sample["timings"]["prompt_n"]))
-    found = []
+    ask = [binary, "run", *model, "-c", str(context), "--temp", "0", "--json"]
+    sample = json.loads(run([*ask, "--stock", "--raw", "-n", "0"], prose(SAMPLE_BYTES)))
+    size = int(FILL * context * SAMPLE_BYTES / sample["timings"]["prompt_n"])
+    print(f'{len(FACTS)} facts are hidden in a long text. "{QUESTION}"\n', flush=True)
+    ask += ["-p", QUESTION, "--json-schema", json.dumps(SCHEMA), "-n", "160"]
+    columns = [
+        ["", "KV cache", "reading", "writing", "", *FACTS],
+        ["in the text", "", "", "", "", *FACTS.values()],
+    ]
     for flags in (["--budget", "0.1"], ["--stock"]):
-        result: dict[str, Any] = json.loads(run(ask + flags, text))
-        timings, answer = result["timings"], result["text"].split(".")[0].strip()
-        found.append(NAME in answer)
-        print(
-            f"{' '.join(flags):13}{answer!r:12} KV cache {result['cache']['bytes'] / MIB:6.1f} MiB,"
-            f" read {timings['prompt_n']} tokens at {timings['prompt_per_second']:.0f}/s,"
-            f" wrote at {timings['predicted_per_second']:.1f}/s",
-            flush=True,
-        )
-    if not any(found):
-        print("\nThe model misses the name with its whole cache too; try a larger one.")
-    print(f"\nNow try: {shlex.join([binary, 'chat', *model])} --budget 0.1")
+        result = json.loads(run(ask + flags, with_facts(prose(size))))
+        columns.append([" ".join(flags), *column(result)])
+    widths = [max(map(len, cells)) + 3 for cells in columns]
+    for row in zip(*columns):
+        print("".join(map(str.ljust, row, widths)).rstrip())
+    if columns[-1][-len(FACTS) :] != list(FACTS.values()):
+        print("\nThe model makes mistakes with its whole cache too; try a larger one.")
 
 
 if __name__ == "__main__":

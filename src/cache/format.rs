@@ -1,5 +1,5 @@
 //! How a row is encoded. It is ggml's encoding everywhere (both stores, the spill file and saved
-//! chats), so rows move as bytes and are never quantized twice.
+//! chats), so rows move as bytes and are not quantized again.
 
 use serde::{Deserialize, Serialize};
 
@@ -44,7 +44,7 @@ impl std::fmt::Display for CacheType {
 }
 
 /// The encoding of one head's key, or value, for one token.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Encoding {
     pub cache_type: CacheType,
     pub dims: usize,
@@ -69,7 +69,7 @@ impl Encoding {
 }
 
 /// The encodings of a key and of its value. Outside a store the two follow each other as a *record*.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Format(pub [Encoding; 2]);
 
 impl Format {
@@ -87,5 +87,35 @@ impl Format {
 
     pub fn record_bytes(self) -> usize {
         self.0[0].bytes() + self.0[1].bytes()
+    }
+
+    /// The bytes of a row in a store.
+    pub fn held_bytes(self) -> usize {
+        Self(self.0.map(Encoding::padded)).record_bytes()
+    }
+
+    /// The same sizes in other `types`, which must suit them.
+    pub fn with_types(self, types: [CacheType; 2]) -> Self {
+        Self([0, 1].map(|i| Encoding { cache_type: types[i], ..self.0[i] }))
+    }
+
+    /// Encodes `records` as `other` does.
+    pub fn recode(self, records: Vec<u8>, other: Self) -> Vec<u8> {
+        if self == other {
+            return records;
+        }
+        let mut recoded = vec![0; records.len() / self.record_bytes() * other.record_bytes()];
+        let (mut from, mut to, mut values) = (&records[..], &mut recoded[..], Vec::new());
+        for (old, new) in self.0.into_iter().zip(other.0).cycle() {
+            let (Some(row), Some(target)) =
+                (from.split_off(..old.bytes()), to.split_off_mut(..new.bytes()))
+            else {
+                break;
+            };
+            values.resize(old.dims, 0.0);
+            tensor::dequantize(old.cache_type.kind(), row, &mut values);
+            tensor::quantize(new.cache_type.kind(), &values, target);
+        }
+        recoded
     }
 }

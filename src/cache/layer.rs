@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use super::{
     Options,
     batch::ROW_PADDING,
+    format::{CacheType, Format},
     index::RowIndex,
     kernel::Kernel,
     recall::{Bookmark, Recall},
@@ -86,6 +87,10 @@ impl Layer {
         self.index.len()
     }
 
+    pub fn format(&self) -> Format {
+        self.kernel.format
+    }
+
     pub fn record_bytes(&self) -> usize {
         self.kernel.format.record_bytes()
     }
@@ -147,6 +152,18 @@ impl Layer {
         } else {
             Ok(())
         }
+    }
+
+    /// Encodes the rows as `types` from now on. There must be no spill file.
+    pub fn recode(&mut self, types: [CacheType; 2]) -> Result<()> {
+        let (old, new) = (self.format(), self.format().with_types(types));
+        let recoded = |head| old.recode(self.records(head), new);
+        let heads: Vec<Vec<u8>> = (0..self.kernel.shape.kv_heads).map(recoded).collect();
+        self.store.resize(0, 0)?;
+        (self.kernel.format, self.store.format) = (new, new);
+        self.reserve(self.len(), 0)?;
+        heads.iter().enumerate().for_each(|(head, records)| self.write_rows(head, 0, records));
+        Ok(())
     }
 
     /// Counts in the rows that a graph has written.

@@ -154,6 +154,15 @@ impl Cache {
         Ok(())
     }
 
+    /// Whether every layer's device could attend to rows of `types`, in batches of `batch` tokens.
+    pub fn supports(&self, types: [CacheType; 2], batch: usize) -> bool {
+        self.layers.iter().filter(|layer| layer.device.is_some()).all(|layer| {
+            let kernel =
+                Kernel { format: layer.format().with_types(types), ..layer.kernel.clone() };
+            graph::check_support(layer.placement, &kernel, batch).is_ok()
+        })
+    }
+
     /// The bytes of K, V and sketches that are allocated now, by us and by llama.cpp.
     pub fn bytes(&self) -> usize {
         self.stock_bytes + self.meter.now()
@@ -192,12 +201,13 @@ impl Cache {
         self.layers.iter().any(|layer| layer.len() < layer.index().end())
     }
 
-    /// Starts a spill file in `folder`. The cache must be empty.
+    /// Starts a spill file in `folder`. Every layer must have all tokens, in order.
     pub fn open_spill(&mut self, folder: &Path) -> Result<()> {
         let size = |layer: &Layer| (layer.index().heads().len(), layer.record_bytes());
         let spills = Spill::create(folder, &self.layers.iter().map(size).collect::<Vec<_>>())?;
         for (layer, spill) in self.layers.iter_mut().zip(spills) {
             layer.recall = Some(Recall::new(spill, layer.kernel.shape));
+            layer.cover_uses();
         }
         Ok(())
     }

@@ -9,7 +9,10 @@ use rand::{RngExt, SeedableRng, seq::IteratorRandom};
 use super::*;
 use crate::{
     llama::{device::Placement, layers::Shape},
-    policy::Position,
+    policy::{
+        Position,
+        recall::{PROTECTED, SKETCH_STEP},
+    },
 };
 
 #[derive(Clone, Debug)]
@@ -19,6 +22,8 @@ enum Step {
     Evict(usize),
     /// Hold this percentage of all tokens.
     Recall(usize),
+    /// Let a few pages from the spill file take the places of other rows.
+    Fetch,
     RollBack(usize),
     Shrink,
 }
@@ -29,6 +34,7 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
         2 => (0..=100usize).prop_map(Step::Evict),
         2 => (0..=100usize).prop_map(Step::Recall),
         2 => (1..200usize).prop_map(Step::RollBack),
+        4 => Just(Step::Fetch),
         1 => Just(Step::Shrink),
     ];
     prop::collection::vec(step, 1..25)
@@ -79,6 +85,16 @@ proptest! {
                         held[head].extend(end..end + count);
                     }
                     layer.append(count);
+                }
+                Step::Fetch if end < SKETCH_STEP => {}
+                Step::Fetch => {
+                    layer.back_up(end, 0).unwrap();
+                    for (held, swaps) in held.iter_mut().zip(layer.fetch_at_random(&mut random, &written)) {
+                        for (left, came) in swaps {
+                            prop_assert!(!PROTECTED.covers(Position::at(left), end));
+                            prop_assert!(held.remove(&left) && held.insert(came));
+                        }
+                    }
                 }
                 Step::Shrink => layer.shrink_to(0).unwrap(),
                 Step::RollBack(count) if layer.truncate(end.saturating_sub(count)) => {

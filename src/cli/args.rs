@@ -149,12 +149,12 @@ pub struct CacheArgs {
     /// (-ub) Tokens read at a time, and between evictions
     #[arg(long, env = "LLAMA_ARG_UBATCH", value_name = "N", default_value_t = 512)]
     ubatch_size: usize,
-    /// (-ctk) The type of cached keys
-    #[arg(long, env = "LLAMA_ARG_CACHE_TYPE_K", value_name = "TYPE", value_enum, default_value_t)]
-    cache_type_k: CacheType,
-    /// (-ctv) The type of cached values
-    #[arg(long, env = "LLAMA_ARG_CACHE_TYPE_V", value_name = "TYPE", value_enum, default_value_t)]
-    cache_type_v: CacheType,
+    /// (-ctk) The type of cached keys [default: f16; with recall, q8_0 once the cache is full]
+    #[arg(long, env = "LLAMA_ARG_CACHE_TYPE_K", value_name = "TYPE", value_enum)]
+    cache_type_k: Option<CacheType>,
+    /// (-ctv) The type of cached values [default: f16; with recall, q8_0 once the cache is full]
+    #[arg(long, env = "LLAMA_ARG_CACHE_TYPE_V", value_name = "TYPE", value_enum)]
+    cache_type_v: Option<CacheType>,
 }
 
 impl CacheArgs {
@@ -163,6 +163,7 @@ impl CacheArgs {
         fn name(value: Option<impl clap::ValueEnum>) -> Option<String> {
             Some(value?.to_possible_value()?.get_name().into())
         }
+        let types = [self.cache_type_k, self.cache_type_v].map(Option::unwrap_or_default);
         serde_json::json!({
             "budget-of": name(self.budget_of),
             "alloc": name(self.alloc),
@@ -171,7 +172,7 @@ impl CacheArgs {
             "recall": self.recall,
             "ctx-size": self.ctx_size,
             "ubatch-size": self.ubatch_size.min(self.batch_size),
-            "cache-types": [self.cache_type_k, self.cache_type_v],
+            "cache-types": types,
         })
     }
 
@@ -186,7 +187,9 @@ impl CacheArgs {
         settings.spill_dir.clone_from(&self.spill_dir);
         settings.context = positive(self.ctx_size.map(i64::from));
         settings.chunk = self.ubatch_size.min(self.batch_size);
-        (settings.key_type, settings.value_type) = (self.cache_type_k, self.cache_type_v);
+        let types = [self.cache_type_k, self.cache_type_v];
+        [settings.key_type, settings.value_type] = types.map(Option::unwrap_or_default);
+        settings.pack = types == [None; 2];
         (settings.threads, settings.attention) = (model.threads(), model.attention);
         settings
     }
@@ -229,6 +232,9 @@ pub struct SamplingArgs {
     /// Never end an answer before -n or the context does
     #[arg(long)]
     ignore_eos: bool,
+    /// A JSON schema that answers are made to follow
+    #[arg(short, long, value_name = "SCHEMA")]
+    json_schema: Option<String>,
 }
 
 impl SamplingArgs {
@@ -241,6 +247,7 @@ impl SamplingArgs {
         (sampling.frequency_penalty, sampling.presence_penalty) =
             (self.frequency_penalty, self.presence_penalty);
         sampling.ignore_eos = self.ignore_eos;
+        sampling.json_schema.clone_from(&self.json_schema);
         sampling.check()?;
         Ok(sampling)
     }

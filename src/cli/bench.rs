@@ -137,7 +137,8 @@ fn jobs(args: &Args, model: &Model) -> Result<Vec<Job>> {
     let mut jobs = Vec::new();
     for length in lengths {
         let mut ours = ours.clone();
-        let context = *ours.context.get_or_insert(length + after);
+        let ample = (length + after + bench::FOLLOW_UP_ANSWER).min(model.context_length());
+        let context = *ours.context.get_or_insert(ample.max(length + after));
         if length + after > context {
             let needed = length + after;
             return Err(Error::Invalid(format!(
@@ -217,6 +218,10 @@ fn table(rows: &[Row]) -> String {
             spread(row.peak_rss, MIB, ratio(|all| all.peak_rss)),
             format!("{:.1}", row.seconds.median),
             format!("{:.2}", row.follow_up_seconds.median),
+            match row.spill_bytes {
+                0 => "-".into(),
+                all => format!("{:.1}%", 100.0 * row.follow_up_read_bytes as f64 / all as f64),
+            },
         ]
     };
     let first = format!("{} tokens", rows[0].tokens);
@@ -229,6 +234,7 @@ fn table(rows: &[Row]) -> String {
         "peak RSS MiB",
         "total s",
         "follow-up s",
+        "of spill read",
     ];
     let table = terminal::table(&header, rows.iter().map(cells));
     if rows[0].ratio_to_stock.is_none() {

@@ -13,10 +13,24 @@ use crate::{
 impl Session {
     /// Takes on the budgets for a text of `end` tokens, of which `prompt` are the last prompt.
     pub(super) fn set_budgets(&mut self, prompt: usize, end: usize) {
-        (self.prompt, self.horizon) = (prompt, self.plan.horizon(end));
-        self.budgets = self.plan.budgets(prompt, end);
+        self.planned = (prompt, end);
+        self.budgets = self.planned_budgets();
         let notices = [self.plan.raised(prompt), self.plan.sketches_on_top(prompt, end)];
         notices.into_iter().flatten().for_each(|notice| self.notice(notice));
+    }
+
+    pub(super) fn planned_budgets(&self) -> Vec<usize> {
+        let (prompt, end) = self.planned;
+        let mut budgets = self.plan.budgets(prompt, end);
+        if self.awaits_packing() {
+            budgets.fill(self.plan.plain_rows(prompt, end));
+        }
+        budgets
+    }
+
+    /// The tokens that sketches have room for.
+    pub(super) fn horizon(&self) -> usize {
+        self.plan.horizon(self.planned.1)
     }
 
     pub(super) fn is_over_budget(&self) -> bool {
@@ -25,7 +39,7 @@ impl Session {
 
     /// Brings the sketches and the spill file up to date, if there are any.
     pub(super) fn back_up(&mut self) -> Result<()> {
-        let (horizon, queries) = (self.horizon, self.tokens.len() - self.turn_start);
+        let (horizon, queries) = (self.horizon(), self.tokens.len() - self.turn_start);
         self.surviving_spill(|session| match session.cache().has_spill() {
             true => session.cache_mut().for_each(|_, layer| layer.back_up(horizon, queries)),
             false => Ok(()),
@@ -34,6 +48,7 @@ impl Session {
 
     pub(super) fn evict(&mut self) -> Result<()> {
         self.since_eviction = 0;
+        self.pack_for(self.tokens.len())?;
         if !self.is_over_budget() {
             return Ok(());
         }

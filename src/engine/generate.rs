@@ -162,10 +162,11 @@ impl Session {
 
     /// As the text grows, its sketches take more of the budget, and the stores give that up.
     fn evict_in_answer(&mut self) -> Result<()> {
-        if self.plan.mode != Mode::Recall || self.plan.horizon(self.tokens.len()) == self.horizon {
+        if self.plan.mode != Mode::Recall || self.plan.horizon(self.tokens.len()) == self.horizon()
+        {
             return self.evict();
         }
-        self.set_budgets(self.prompt, self.tokens.len());
+        self.set_budgets(self.planned.0, self.tokens.len());
         self.evict()?;
         self.shrink()
     }

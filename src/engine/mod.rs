@@ -3,6 +3,7 @@
 mod evict;
 pub mod experiment;
 mod generate;
+mod pack;
 pub mod plan;
 mod read;
 mod rewind;
@@ -18,7 +19,7 @@ pub use read::Reading;
 pub use settings::{Prefill, Settings};
 pub use usage::CacheUsage;
 
-use self::plan::{Mode, Plan, Sensitivities};
+use self::plan::{Mode, PACKED, Plan, Sensitivities};
 use crate::{
     Error, Model, Result, Token,
     cache::{self, Cache},
@@ -71,11 +72,11 @@ pub struct Session {
     context: Context<Cache>,
     plan: Plan,
     tokens: Vec<Token>,
-    /// The rows of each layer of the cache, and what they follow from: the last prompt's length,
-    /// and the tokens that sketches have room for.
+    packed: bool,
+    /// The rows that each layer of the cache may hold as they are encoded now, and what that follows
+    /// from: the lengths of the last prompt and of the text.
     budgets: Vec<usize>,
-    prompt: usize,
-    horizon: usize,
+    planned: (usize, usize),
     /// Where the last prompt's new tokens began. Earlier queries do not score.
     turn_start: usize,
     /// The tokens that have been generated since the last eviction.
@@ -97,7 +98,7 @@ impl Session {
         sensitivities: Option<Sensitivities>,
         watch: bool,
     ) -> Result<Self> {
-        let plan = Plan::new(model, settings, sensitivities)?;
+        let mut plan = Plan::new(model, settings, sensitivities)?;
         let options = cache::Options {
             stock: settings.stock,
             attention: settings.attention,
@@ -116,12 +117,13 @@ impl Session {
             watch,
         };
         let context = Context::new(&model.weights, &params, Cache::new(&model.layers, &options)?)?;
+        plan.packs = plan.packs && context.hooks().supports(PACKED, plan.chunk);
         let mut session = Self {
             model: model.clone(),
             context,
-            budgets: plan.budgets(plan.context, plan.context),
-            prompt: plan.context,
-            horizon: plan.context,
+            packed: false,
+            budgets: Vec::new(),
+            planned: (plan.context, plan.context),
             notices: plan.notices.clone(),
             tokens: Vec::with_capacity(plan.context),
             plan,
@@ -131,6 +133,7 @@ impl Session {
             checkpoints: Vec::new(),
             noticed: Vec::new(),
         };
+        session.budgets = session.planned_budgets();
         session.open_spill();
         if let Some(notice) = session.plan.raised(session.plan.context) {
             session.notice(notice);
@@ -173,6 +176,7 @@ impl Session {
             layer.reset(cache::index::RowIndex::new(layer.index().heads().len()))?;
             layer.shrink_to(0)?;
         }
+        self.set_packed(false)?;
         self.context.truncate(0)
     }
 
@@ -229,7 +233,7 @@ impl Session {
     fn lose_spill(&mut self, error: &Error) {
         self.cache_mut().close_spill();
         self.plan.mode = Mode::Probe;
-        self.set_budgets(self.prompt, self.prompt);
+        self.budgets = self.planned_budgets();
         self.notice(format!(
             "{error}; going on without recall, so what is evicted is forgotten (--spill-dir names \
              another folder)"

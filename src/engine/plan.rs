@@ -25,6 +25,8 @@ const CELL_PADDING: usize = 256;
 /// cheap, and less of the budget need be set aside for the rows that come in between.
 const STEP: usize = 32;
 const RECALL_STEP: usize = 8;
+/// What packed rows are encoded as.
+pub const PACKED: [CacheType; 2] = [CacheType::Q8_0; 2];
 /// The fewest rows that a store grows by.
 const LEAST_GROWTH: usize = 64;
 
@@ -54,6 +56,8 @@ pub struct Plan {
     pub chunk: usize,
     pub threads: usize,
     pub types: [CacheType; 2],
+    /// Whether the rows are [packed](super::pack) before any is evicted.
+    pub packs: bool,
     pub stock: bool,
     pub method: Method,
     pub mode: Mode,
@@ -64,9 +68,9 @@ pub struct Plan {
     budget: Budget,
     budget_of: BudgetOf,
     weights: Weights,
-    /// The bytes of one token in each layer that has a budget.
-    pub token_bytes: Vec<usize>,
+    /// Those of the layers that have a budget.
     shapes: Vec<Shape>,
+    formats: Vec<Format>,
 }
 
 enum Weights {
@@ -99,9 +103,7 @@ impl Plan {
         }
 
         let types = [settings.key_type, settings.value_type];
-        let bytes = |layer: &crate::llama::layers::Cached| {
-            Ok(layer.shape.kv_heads * Format::new(types, layer.shape.dims)?.record_bytes())
-        };
+        let shapes: Vec<Shape> = model.layers.budgeted().map(|layer| layer.shape).collect();
         let auto = settings.method == Method::Auto;
         let mode = match (auto, settings.recall) {
             (false, _) => Mode::Published,
@@ -115,6 +117,7 @@ impl Plan {
             chunk: settings.chunk.min(context),
             threads: settings.thread_count(),
             types,
+            packs: false,
             stock: settings.stock,
             method: settings.method,
             mode,
@@ -124,13 +127,47 @@ impl Plan {
             budget_of: settings.budget_of,
             weights: Weights::new(settings, profile, &mut notices)?,
             notices,
-            token_bytes: model.layers.budgeted().map(bytes).collect::<Result<_>>()?,
-            shapes: model.layers.budgeted().map(|layer| layer.shape).collect(),
+            formats: shapes.iter().map(|s| Format::new(types, s.dims)).collect::<Result<_>>()?,
+            shapes,
         };
         if !settings.evicts() || (!plan.follows_prompt() && plan.asked_rows(context) >= context) {
             (plan.mode, plan.bounded) = (Mode::KeepAll, false);
         }
+        plan.packs = settings.pack && plan.mode == Mode::Recall && plan.can_pack();
         Ok(plan)
+    }
+
+    /// Whether the rows are f16, and would be smaller packed.
+    pub fn can_pack(&self) -> bool {
+        let shrinks = |(shape, plain): (&Shape, &Format)| {
+            Format::new(PACKED, shape.dims).is_ok_and(|to| to.held_bytes() < plain.held_bytes())
+        };
+        self.types == [CacheType::F16; 2] && self.shapes.iter().zip(&self.formats).all(shrinks)
+    }
+
+    pub fn row_types(&self, packed: bool) -> [CacheType; 2] {
+        if packed { PACKED } else { self.types }
+    }
+
+    /// What `size` gives for one token in each layer that has a budget, over all its heads.
+    fn per_token(&self, packed: bool, size: fn(Format) -> usize) -> Vec<usize> {
+        let (types, layers) = (self.row_types(packed), self.shapes.iter().zip(&self.formats));
+        layers.map(|(shape, format)| shape.kv_heads * size(format.with_types(types))).collect()
+    }
+
+    /// The bytes that a token takes in each layer, once the budget is full.
+    pub fn token_bytes(&self) -> Vec<usize> {
+        self.per_token(self.packs, Format::held_bytes)
+    }
+
+    /// The bytes of a token in the spill file.
+    pub fn spilled_bytes(&self) -> usize {
+        self.per_token(self.packs, Format::record_bytes).iter().sum()
+    }
+
+    /// The bytes of a token as the user counts them: in llama.cpp's cache.
+    fn stock_bytes(&self) -> usize {
+        self.per_token(false, Format::record_bytes).iter().sum()
     }
 
     /// `None` if nothing is ever evicted.
@@ -158,7 +195,13 @@ impl Plan {
     /// The mean rows that the user asked for.
     fn asked_rows(&self, prompt: usize) -> usize {
         let whole = if self.follows_prompt() { prompt } else { self.cells() };
-        self.budget.mean_rows(whole, self.token_bytes.iter().sum::<usize>() as u64)
+        self.budget.mean_rows(whole, self.stock_bytes() as u64)
+    }
+
+    /// The mean rows that fit the bytes of those.
+    fn affordable_rows(&self, prompt: usize) -> usize {
+        let (asked, packed) = (self.asked_rows(prompt), self.token_bytes().iter().sum::<usize>());
+        if self.packs { asked.saturating_mul(self.stock_bytes()) / packed.max(1) } else { asked }
     }
 
     /// The tokens that sketches are allocated for in a text of `end`. It moves in steps, since the
@@ -178,19 +221,22 @@ impl Plan {
     /// generated between two evictions.
     fn rows_set_aside(&self, end: usize) -> usize {
         let sketches: usize = self.sketch_bytes(end).iter().sum();
-        let rows = || sketches.div_ceil(self.token_bytes.iter().sum()) + RECALL_STEP;
+        let rows =
+            || sketches.div_ceil(self.token_bytes().iter().sum::<usize>().max(1)) + RECALL_STEP;
         if self.mode == Mode::Recall { rows() } else { 0 }
     }
 
     /// The mean rows that a layer keeps, before what the method protects is counted.
     fn kept_rows(&self, prompt: usize, end: usize) -> usize {
-        recall::rows_beside_sketches(self.asked_rows(prompt), self.rows_set_aside(end))
+        let most = if let Budget::Rows(rows) = self.budget { rows } else { usize::MAX };
+        recall::rows_beside_sketches(self.affordable_rows(prompt), self.rows_set_aside(end))
+            .min(most)
     }
 
     /// The rows of each layer that has a budget, in a text of `end` tokens whose last prompt had
     /// `prompt`.
     pub fn budgets(&self, prompt: usize, end: usize) -> Vec<usize> {
-        let layers = self.token_bytes.len();
+        let layers = self.shapes.len();
         let Some(scorer) = self.scorer() else { return vec![self.cells(); layers] };
         let protected = scorer.protected.rows();
         let ceiling = if self.follows_prompt() { prompt } else { self.context }.max(protected);
@@ -205,10 +251,16 @@ impl Plan {
         allocation::apportion(&weights, mean, floor, ceiling)
     }
 
+    /// The longest text that need not be packed: no layer evicts, and all fit the budget.
+    pub fn plain_rows(&self, prompt: usize, end: usize) -> usize {
+        let fitting = self.asked_rows(prompt).saturating_sub(self.step());
+        self.budgets(prompt, end).into_iter().fold(fitting, usize::min)
+    }
+
     /// What to say if the budget is below what the method protects.
     pub fn raised(&self, prompt: usize) -> Option<String> {
         let floor = self.scorer()?.protected.rows();
-        (self.asked_rows(prompt) < floor).then(|| {
+        (self.kept_rows(prompt, 0) < floor).then(|| {
             format!(
                 "the budget is raised to {floor} rows in every layer, which {} always keeps",
                 self.method
@@ -219,7 +271,7 @@ impl Plan {
     /// What to say if a text of `end` tokens needs sketches that the budget has no room for.
     pub fn sketches_on_top(&self, prompt: usize, end: usize) -> Option<String> {
         let kept = self.kept_rows(prompt, end);
-        (end > kept && kept + self.rows_set_aside(end) > self.asked_rows(prompt)).then(|| {
+        (end > kept && kept + self.rows_set_aside(end) > self.affordable_rows(prompt)).then(|| {
             "the budget is too small for recall's sketches of so long a text, so they come on top \
              of it (show -c N gives their size); raise --budget, or use --recall off"
                 .into()

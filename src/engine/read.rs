@@ -67,6 +67,7 @@ impl Session {
 
     fn read_rest(&mut self, prompt: &[Token], observer: Observer<'_>) -> Result<()> {
         (self.turn_start, self.unweighed) = (self.tokens.len(), 0);
+        self.pack_for(prompt.len())?;
         self.reserve_for_prompt(prompt.len())?;
         let question = self.question_start(prompt.len());
         self.read_body(prompt, question, observer)?;

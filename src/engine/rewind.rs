@@ -48,6 +48,10 @@ impl Session {
 
     /// Keeps only what `prompt` can go on from.
     pub(super) fn go_back_for(&mut self, prompt: &[Token]) -> Result<()> {
+        // A prompt that needs no packing gets the same answer, whatever came before it.
+        if self.packed && prompt.len() <= self.plan.plain_rows(prompt.len(), prompt.len()) {
+            return self.clear();
+        }
         self.rewind(self.reusable(prompt))?;
         // A chat that was saved under a smaller budget has rows to spare.
         let (end, budgets) = (self.tokens.len(), &self.budgets);

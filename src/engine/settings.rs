@@ -51,6 +51,8 @@ pub struct Settings {
     pub key_type: CacheType,
     /// The type of the cached values.
     pub value_type: CacheType,
+    /// Whether, with recall, an f16 cache becomes q8_0 once it is full, so that more rows fit.
+    pub pack: bool,
 }
 
 impl Default for Settings {
@@ -71,6 +73,7 @@ impl Default for Settings {
             threads: None,
             key_type: CacheType::F16,
             value_type: CacheType::F16,
+            pack: true,
         }
     }
 }

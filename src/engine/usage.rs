@@ -51,7 +51,7 @@ impl Session {
         };
         let (fetched_rows, read_bytes) = cache.traffic();
         CacheUsage {
-            budgets: self.by_model_layer(self.budgets.clone()),
+            budgets: self.by_model_layer(self.plan.budgets(self.planned.0, self.planned.1)),
             rows: self.by_model_layer(rows),
             bytes: cache.bytes(),
             peak_bytes: cache.peak_bytes(),
@@ -83,14 +83,15 @@ impl Session {
     /// The bytes of one row of all heads, for each layer of the model.
     #[doc(hidden)]
     pub fn row_bytes(&self) -> Vec<usize> {
-        self.by_model_layer(self.plan.token_bytes.clone())
+        self.by_model_layer(self.plan.token_bytes())
     }
 
     /// What a prompt that fills the context will take.
     #[doc(hidden)]
     pub fn forecast(&self) -> Forecast {
         let plan = &self.plan;
-        let layers = self.budgets.iter().zip(&plan.token_bytes);
+        let (budgets, token_bytes) = (plan.budgets(plan.context, plan.context), plan.token_bytes());
+        let layers = budgets.iter().zip(&token_bytes);
         let held: usize =
             layers.clone().map(|(&budget, bytes)| plan.most_while_reading(budget) * bytes).sum();
         // The stores then shrink, one at a time, by being copied.
@@ -100,7 +101,7 @@ impl Session {
         let sketch_bytes = plan.sketch_bytes(plan.context);
         Forecast {
             peak_bytes: held + copy.unwrap_or(0) + sketch_bytes.iter().sum::<usize>(),
-            spill_bytes: spilled * plan.token_bytes.iter().sum::<usize>(),
+            spill_bytes: spilled * plan.spilled_bytes(),
             sketch_bytes: self.by_model_layer(sketch_bytes),
             sketches_on_top: plan.sketches_on_top(plan.context, plan.context).is_some(),
         }

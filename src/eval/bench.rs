@@ -9,6 +9,8 @@ use crate::{Error, Result, Sampling, Session, Token, unobserved};
 pub const LIMIT_TOKENS: usize = 64;
 /// A follow-up question, in tokens.
 const FOLLOW_UP: usize = 32;
+/// Its answer, as far as the context has room.
+pub const FOLLOW_UP_ANSWER: usize = 16;
 
 /// What one process measured.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -19,6 +21,8 @@ pub struct Run {
     pub seconds: f64,
     /// Until the first token of the answer to a second question.
     pub follow_up_seconds: f64,
+    /// From the spill file, for that question and its answer.
+    pub follow_up_read_bytes: usize,
     pub bytes: usize,
     pub peak_bytes: usize,
     pub spill_bytes: usize,
@@ -31,7 +35,7 @@ pub fn tokens_after_prompt(generated: usize) -> usize {
     generated + FOLLOW_UP + 1
 }
 
-/// Reads `tokens` tokens of `text`, repeated if need be, generates `generated` more, and reads a
+/// Reads `tokens` tokens of `text`, repeated if need be, generates `generated` more, and answers a
 /// follow-up. The process must have run nothing else, or its peak memory is not this run's.
 pub fn run(session: &mut Session, text: &str, tokens: usize, generated: usize) -> Result<Run> {
     let text = session.model().tokenize(text);
@@ -52,12 +56,14 @@ pub fn run(session: &mut Session, text: &str, tokens: usize, generated: usize) -
         .chain(text.iter().cycle().skip(1).take(FOLLOW_UP))
         .copied()
         .collect();
-    let follow_up = session.read(&longer, &mut unobserved)?;
+    let follow_up =
+        session.complete(&longer, &sampling(FOLLOW_UP_ANSWER), &mut unobserved)?.timings;
     Ok(Run {
         prompt_per_second: timings.prompt_per_second,
         predicted_per_second: timings.predicted_per_second,
         seconds: (timings.prompt_ms + timings.predicted_ms) / 1e3,
-        follow_up_seconds: follow_up.time.as_secs_f64(),
+        follow_up_seconds: follow_up.prompt_ms / 1e3,
+        follow_up_read_bytes: session.usage().read_bytes,
         bytes: usage.bytes,
         peak_bytes: session.usage().peak_bytes,
         spill_bytes: usage.spill_bytes,
@@ -89,6 +95,7 @@ pub struct Row {
     pub predicted_per_second: Spread,
     pub seconds: Spread,
     pub follow_up_seconds: Spread,
+    pub follow_up_read_bytes: usize,
     pub bytes: usize,
     pub peak_bytes: usize,
     pub spill_bytes: usize,
@@ -121,6 +128,7 @@ impl Row {
             predicted_per_second: spread(|run| run.predicted_per_second),
             seconds: spread(|run| run.seconds),
             follow_up_seconds: spread(|run| run.follow_up_seconds),
+            follow_up_read_bytes: runs[0].follow_up_read_bytes,
             bytes: runs[0].bytes,
             peak_bytes: runs[0].peak_bytes,
             spill_bytes: runs[0].spill_bytes,

@@ -15,7 +15,7 @@ pub const PAGE_TOKENS: usize = 4;
 pub const MOST_PAGES: usize = 4;
 pub const MOST_ROWS: usize = PAGE_TOKENS * MOST_PAGES;
 /// What is left of a row's use after each token.
-pub const DECAY: f32 = 0.98;
+pub const DECAY: f32 = 0.9;
 /// The least use of a row that has just been written or fetched.
 pub const ARRIVAL: f32 = 0.005;
 

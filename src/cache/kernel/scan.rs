@@ -78,13 +78,22 @@ pub fn scan(
     kernel.isa.run(Scan { kernel, sketches, blocks, lookups, bar, found });
 }
 
-pub(super) struct Scan<'a, 'f> {
-    pub kernel: &'a Kernel,
-    pub sketches: &'a Sketches,
-    pub blocks: Range<usize>,
-    pub lookups: &'a [Lookup],
-    pub bar: f32,
-    pub found: Found<'f>,
+/// Every row's estimate, with vectors as wide as AVX-512's, on any CPU.
+#[cfg(test)]
+pub fn in_16_lanes(kernel: &Kernel, sketches: &Sketches, lookups: &[Lookup]) -> Vec<f32> {
+    let (mut all, blocks, bar) = (Vec::new(), 0..sketches.blocks(), f32::NEG_INFINITY);
+    let found = &mut |_, block: &[f32]| all.extend(block);
+    Scan { kernel, sketches, blocks, lookups, bar, found }.run(pulp::Scalar512b);
+    all
+}
+
+struct Scan<'a, 'f> {
+    kernel: &'a Kernel,
+    sketches: &'a Sketches,
+    blocks: Range<usize>,
+    lookups: &'a [Lookup],
+    bar: f32,
+    found: Found<'f>,
 }
 
 #[repr(align(64))]

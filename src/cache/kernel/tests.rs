@@ -95,17 +95,9 @@ impl Case {
         scores
     }
 
-    /// Checks every path, with the first `spilled` rows read from a file.
-    fn check(mut self, spilled: usize) {
+    fn check(self) {
         let (format, Shape { heads, dims, .. }) = (self.kernel.format, self.kernel.shape);
-        let folder = tempfile::tempdir().unwrap();
-        let mut spill =
-            Spill::create(folder.path(), &[(1, format.record_bytes())]).unwrap().remove(0);
-        let records = std::mem::take(&mut self.records);
-        let (on_disk, held) = records.split_at(spilled * format.record_bytes());
-        spill.write(0, 0, on_disk).unwrap();
-        spill.len = spilled;
-        let source = Source { head: 0, spill: Some(&spill), held: Rows::of_records(held, format) };
+        let source = Source { head: 0, rows: Rows::of_records(&self.records, format) };
         let outputs: Vec<_> =
             (0..self.tokens * heads).map(|q| self.output(q / heads, q % heads)).collect();
         let scores = [Reduce::Max, Reduce::Sum].map(|reduce| (reduce, self.scores(reduce)));
@@ -117,38 +109,31 @@ impl Case {
                 assert_close(found, &outputs[token * heads + head], isa);
                 emitted += 1;
             };
-            wide::attend(&kernel, self.queries(), source, 0..outputs.len(), &mut emit).unwrap();
+            wide::attend(&kernel, self.queries(), source, 0..outputs.len(), &mut emit);
             assert_eq!(emitted, outputs.len());
 
             for (reduce, expected) in &scores {
                 assert_close(
-                    &score::attention(&kernel, self.queries(), source, *reduce).unwrap(),
+                    &score::attention(&kernel, self.queries(), source, *reduce),
                     expected,
                     isa,
                 );
             }
 
-            let data = &self.queries[(self.tokens - 1) * heads * dims[0]..];
-            let (last, len) =
-                (Queries { data, tokens: 1, ..self.queries() }, narrow::part_len(&kernel));
-            let mut parts = vec![vec![f32::NAN; heads * len]; 3];
-            for (index, out) in parts.iter_mut().enumerate() {
-                narrow::part(
-                    &kernel,
-                    last,
-                    (0, Rows::of_records(&records, format)),
-                    (index, 3),
-                    out,
-                );
-            }
+            let last = self.queries().of_token(self.tokens - 1);
+            let parts = [0, 1, 2].map(|index| {
+                let mut part = attended::Attended::default();
+                part.set(&kernel, last, (0, source.rows), (index, 3));
+                part
+            });
             for head in 0..heads {
-                let mut found = vec![f32::NAN; dims[1]];
-                narrow::merge(
-                    &kernel,
-                    head,
-                    parts.iter().map(|part| &part[head * len..]),
-                    &mut found,
-                );
+                let all = attended::join(&kernel, head, parts.iter().map(|part| part.total(head)));
+                let (mut found, mut uses) = (vec![0.0; dims[1]], vec![0.0; self.keys.len()]);
+                for part in &parts {
+                    part.add_to(head, all, &mut found);
+                    part.raise(head, all, &mut uses);
+                }
+                assert_close(&uses, &self.weights(self.tokens - 1, head), isa);
                 assert_close(&found, &outputs[(self.tokens - 1) * heads + head], isa);
             }
         }
@@ -178,12 +163,11 @@ proptest! {
         has_sinks: bool,
         before in prop_oneof![0..3usize, 0..600usize],
         tokens in prop_oneof![1..3usize, 1..70usize],
-        from_disk: bool,
     ) {
         let sinks = (0..heads).filter(|_| has_sinks).map(|head| head as f32).collect();
         let softmax = Softmax { scale: 0.15, softcap, sinks };
         let case = Case::new(Shape { heads, kv_heads: 1, dims }, types, softmax, before + tokens, tokens);
-        case.check(if from_disk { before } else { 0 });
+        case.check();
     }
 }
 
@@ -192,6 +176,6 @@ fn long_layers_and_odd_head_sizes_match_too() {
     for (dims, rows) in [(16, 4000), (40, 90), (20, 90), (256, 90)] {
         let softmax = Softmax { scale: 0.1, ..Softmax::default() };
         let shape = Shape { heads: 3, kv_heads: 1, dims: [dims; 2] };
-        Case::new(shape, [CacheType::F16; 2], softmax, rows, 32).check(rows - 40);
+        Case::new(shape, [CacheType::F16; 2], softmax, rows, 32).check();
     }
 }

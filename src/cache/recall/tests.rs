@@ -1,1 +1,248 @@
+//! The scan against a naive loop, the estimator's bias, and which rows come and go.
 
+use proptest::prelude::*;
+use rand::{RngExt, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+
+use super::{
+    head::Arrivals,
+    rotation::Rotation,
+    sketch::{BLOCK, Sketches, place},
+    *,
+};
+use crate::{
+    cache::{
+        format::{CacheType, Format},
+        kernel::{
+            Isa, Kernel,
+            scan::{self, Lookup},
+        },
+        layer::Layer,
+    },
+    llama::layers::Softmax,
+    policy::{
+        Position,
+        recall::{MOST_PAGES, PAGE_TOKENS},
+    },
+};
+
+fn noise(random: &mut ChaCha8Rng, len: usize) -> Vec<f32> {
+    (0..len).map(|_| random.random_range(-1.0..1.0) + random.random_range(-1.0..1.0)).collect()
+}
+
+fn dot(a: &[f32], b: &[f32]) -> f32 {
+    a.iter().zip(b).map(|(a, b)| a * b).sum()
+}
+
+fn kernel(dims: usize, softcap: f32) -> Kernel {
+    Kernel {
+        isa: Isa::best_for([dims; 2]),
+        shape: Shape { heads: 1, kv_heads: 1, dims: [dims; 2] },
+        format: Format::new([CacheType::F16; 2], [dims; 2]).unwrap(),
+        softmax: Softmax { scale: (dims as f32).powf(-0.5), softcap, sinks: Vec::new() }.into(),
+    }
+}
+
+fn sketch(keys: &[f32], rotation: &Rotation) -> Sketches {
+    let dims = rotation.balance().len();
+    let mut sketches = Sketches::new(dims);
+    keys.chunks(BLOCK * dims).for_each(|keys| sketches.push(&mut keys.to_vec(), rotation));
+    sketches
+}
+
+fn lookup(kernel: &Kernel, rotation: &Rotation, query: &[f32], offset: f32) -> Lookup {
+    let mut lookup = Lookup::default();
+    lookup.set(kernel, rotation, query);
+    lookup.offset = offset;
+    lookup
+}
+
+fn estimates(kernel: &Kernel, sketches: &Sketches, lookups: &[Lookup]) -> Vec<f32> {
+    let (mut all, blocks) = (Vec::new(), (sketches, 0..sketches.blocks()));
+    scan::scan(kernel, blocks, lookups, f32::NEG_INFINITY, &mut |_, block| all.extend(block));
+    all.truncate(sketches.len());
+    all
+}
+
+/// The estimate of a dot product, and the most by which the scan's tables can round it.
+fn naive(sketches: &Sketches, rotation: &Rotation, query: &[f32], token: usize) -> (f32, f32) {
+    let (block, row, mut rotated) = (sketches.block(token / BLOCK), token % BLOCK, query.to_vec());
+    rotation.apply_to_query(&mut rotated);
+    let mean: Vec<f32> = block.mean.iter().map(|&m| f32::from(m as i8) * block.mean_step).collect();
+    let sign =
+        |dim: usize| f32::from(block.signs[dim / 8][place(row)] >> (dim % 8) & 1) * 2.0 - 1.0;
+    let signs: Vec<f32> = (0..query.len()).map(sign).collect();
+    let scale = f32::from(block.scales[row]) * block.scale_step;
+    let sizes = rotated.chunks(4).map(|four| four.iter().map(|value| value.abs()).sum::<f32>());
+    let half_step = sizes.fold(0.0, f32::max) / 31.0;
+    (
+        dot(query, &mean) + scale * dot(&rotated, &signs),
+        scale * half_step * query.len() as f32 / 4.0,
+    )
+}
+
+proptest! {
+    #![proptest_config(crate::policy::seeded(60))]
+
+    #[test]
+    fn the_scan_matches_a_naive_loop_at_every_vector_width(
+        dims in prop::sample::select(vec![16usize, 20, 40, 64, 96, 128, 256]),
+        tokens in 1..300usize,
+        group in 1..6usize,
+        softcap in prop::sample::select(vec![0.0, 3.0]),
+        seed: u64,
+    ) {
+        let (mut random, kernel) = (ChaCha8Rng::seed_from_u64(seed), kernel(dims, softcap));
+        let rotation = Rotation::new(noise(&mut random, dims).iter().map(|x| (x / 4.0).exp()).collect());
+        let keys: Vec<f32> = noise(&mut random, tokens * dims).iter().map(|x| x + 1.0).collect();
+        let (sketches, queries) = (sketch(&keys, &rotation), noise(&mut random, group * dims));
+        let offsets = noise(&mut random, group);
+        let group = || queries.chunks(dims).zip(&offsets);
+        let lookups: Vec<_> = group().map(|(query, &offset)| lookup(&kernel, &rotation, query, offset)).collect();
+
+        let on = |isa| estimates(&Kernel { isa, ..kernel.clone() }, &sketches, &lookups);
+        let mut runs: Vec<Vec<f32>> = Isa::all_for([dims; 2]).into_iter().map(on).collect();
+        runs.extend(dims.is_multiple_of(16).then(|| scan::in_16_lanes(&kernel, &sketches, &lookups)));
+        let (mut errors, mut bounds) = (0.0, 0.0);
+        for token in 0..tokens {
+            let (mut expected, mut bound) = (f32::MIN, 0.0_f32);
+            for (query, offset) in group() {
+                let (product, rounding) = naive(&sketches, &rotation, query, token);
+                expected = expected.max(kernel.logit(&[product], &[1.0]) - offset);
+                bound = bound.max(rounding * kernel.softmax.scale * std::f32::consts::LOG2_E + 1e-4);
+            }
+            prop_assert!((runs[0][token] - expected).abs() <= bound, "{} for {expected}", runs[0][token]);
+            prop_assert!(runs.iter().all(|run| (run[token] - runs[0][token]).abs() < 1e-4));
+            (errors, bounds) = (errors + (runs[0][token] - expected).abs(), bounds + bound);
+        }
+        // Roundings mostly cancel.
+        prop_assert!(errors < 0.5 * bounds);
+    }
+}
+
+#[test]
+fn a_rotation_keeps_dot_products() {
+    let mut random = ChaCha8Rng::seed_from_u64(0);
+    for dims in [4, 20, 64, 96] {
+        let [mut query, mut key] = [(); 2].map(|()| noise(&mut random, dims));
+        let samples = [(); 2].map(|()| noise(&mut random, 3 * dims));
+        let (rotation, before) =
+            (Rotation::fitted(dims, &samples[0], &samples[1]), dot(&query, &key));
+        rotation.apply_to_query(&mut query);
+        rotation.apply_to_key(&mut key);
+        assert!((dot(&query, &key) - before).abs() < 1e-4, "{dims}");
+    }
+}
+
+/// The scale with the least error would give 0.64 of the large logits, and so miss them.
+#[test]
+fn estimates_are_unbiased_even_for_the_keys_that_a_query_is_aimed_at() {
+    let mut random = ChaCha8Rng::seed_from_u64(0);
+    for dims in [64, 96, 128] {
+        let (kernel, rotation) = (kernel(dims, 0.0), Rotation::new(vec![1.0; dims]));
+        let keys = noise(&mut random, 512 * dims);
+        let sketches = sketch(&keys, &rotation);
+        let (mut aimed, mut errors) = ([0.0; 2], Vec::new());
+        for (token, key) in keys.chunks(dims).enumerate() {
+            let query: Vec<f32> =
+                key.iter().zip(noise(&mut random, dims)).map(|(k, n)| k + n).collect();
+            let found = estimates(&kernel, &sketches, &[lookup(&kernel, &rotation, &query, 0.0)]);
+            aimed = [aimed[0] + found[token], aimed[1] + kernel.logit(&query, key)];
+            let error = |(key, found): (&[f32], &f32)| f64::from(found - kernel.logit(&query, key));
+            errors.extend(keys.chunks(dims).zip(&found).map(error));
+        }
+        let (ratio, bias) = (aimed[0] / aimed[1], crate::stats::mean(&errors));
+        assert!((ratio - 1.0).abs() < 0.02 && bias.abs() < 0.02, "{dims}: {ratio}, {bias}");
+    }
+}
+
+/// A head with sketches of `keys`, which holds the first 8 and the last 32 of 320 tokens.
+fn head(keys: &[f32]) -> Head {
+    let (mut head, rotation) = (Head::new(64), Rotation::new(vec![1.0; 64]));
+    (head.sketches, head.rotation) = (sketch(keys, &rotation), Some(rotation));
+    let held: Vec<Position> = (0..8).chain(288..320).map(Position::at).collect();
+    head.begin(&held, 320..320, 40);
+    head
+}
+
+#[test]
+fn the_page_of_the_key_that_is_looked_for_is_wanted_unless_that_is_held() {
+    let (kernel, keys) = (kernel(64, 0.0), noise(&mut ChaCha8Rng::seed_from_u64(0), 320 * 64));
+    let head = head(&keys);
+    for (token, key) in keys.chunks(64).enumerate() {
+        let query: Vec<f32> = key.iter().map(|value| value * 4.0).collect();
+        let lookups = [lookup(&kernel, head.rotation(), &query, kernel.logit(&query, key))];
+        let parts = (0..3).map(|part| head.wanted(&kernel, &lookups, (part, 3)));
+        let pages: Vec<usize> = parts
+            .flat_map(|pages| pages.iter().map(|(page, _)| page).collect::<Vec<_>>())
+            .collect();
+        let expected = (8..288).contains(&token).then_some(token / PAGE_TOKENS);
+        assert_eq!(pages, Vec::from_iter(expected), "{token}");
+    }
+}
+
+#[test]
+fn arrivals_take_the_least_used_rows_that_are_not_protected() {
+    let mut head = head(&vec![0.0; 320 * 64]);
+    head.uses.fill(0.0);
+    head.uses[4..8].copy_from_slice(&[0.3, 0.1, 0.9, 0.2]);
+    let (positions, uses) = ([100, 101, 102].map(Position::at).into(), vec![0.25, 0.8, 0.28]);
+    head.admit(&Arrivals { records: Vec::new(), positions, uses }, 320, |_, _| true);
+    assert_eq!(head.positions[..9], [0, 1, 2, 3, 4, 101, 6, 102, 288].map(Position::at));
+}
+
+#[test]
+fn a_read_that_fails_brings_no_row_and_is_reported() {
+    let (mut head, folder) = (head(&vec![0.0; 320 * 64]), tempfile::tempdir().unwrap());
+    let empty = Spill::create(folder.path(), &[(1, 256)]).unwrap().remove(0);
+    let (mut pages, mut arrivals) = (Pages::default(), Arrivals::default());
+    pages.offer(20, 0.0);
+    head.fetch((&empty, 0), &pages, &mut arrivals);
+    assert!(arrivals.records.is_empty() && arrivals.positions.is_empty());
+    assert!(head.failure.unwrap().to_string().contains("spill file"));
+}
+
+impl Layer {
+    /// Fetches random pages into each head, as a graph would, and checks what arrives against all
+    /// `written` records. Returns for each head the tokens that left, with those that came.
+    pub(in crate::cache) fn fetch_at_random(
+        &mut self,
+        random: &mut ChaCha8Rng,
+        written: &[Vec<Vec<u8>>],
+    ) -> Vec<Vec<(usize, usize)>> {
+        self.begin_recall(0);
+        let (recall, end, size) =
+            (self.recall.clone().unwrap(), self.index.end(), self.record_bytes());
+        let (mut swaps, sketched) = (Vec::new(), self.sketched());
+        for (index, mut head) in recall.heads().enumerate() {
+            let (mut pages, mut arrivals) = (Pages::default(), Arrivals::default());
+            for _ in 0..MOST_PAGES {
+                pages.raise(random.random_range(..sketched / PAGE_TOKENS), random.random());
+            }
+            head.fetch((&recall.spill, index), &pages, &mut arrivals);
+            let before = head.positions.clone();
+            let tokens =
+                pages.iter().flat_map(|(page, _)| (page * PAGE_TOKENS..).take(PAGE_TOKENS));
+            let absent: Vec<_> =
+                tokens.map(Position::at).filter(|at| !before.contains(at)).collect();
+            assert_eq!(arrivals.positions, absent);
+            assert!(
+                arrivals
+                    .records
+                    .chunks(size)
+                    .eq(absent.iter().map(|at| &written[index][at.index()]))
+            );
+
+            head.uses.iter_mut().chain(&mut arrivals.uses).for_each(|used| *used = random.random());
+            let mut swapped = Vec::new();
+            head.admit(&arrivals, end, |arrival, row| {
+                self.write_rows(index, row, &arrivals.records[arrival * size..][..size]);
+                swapped.push((before[row].index(), absent[arrival].index()));
+                true
+            });
+            swaps.push(swapped);
+        }
+        assert!(self.end_recall().is_none());
+        swaps
+    }
+}

@@ -5,7 +5,7 @@ use std::path::Path;
 use super::{ENGINE, Header, container::Reader};
 use crate::{
     Error, Event, Model, Observer, Result, Session, Token,
-    cache::{index::RowIndex, layer::Layer, spill::EXTENT},
+    cache::{format::Format, index::RowIndex, layer::Layer, spill::EXTENT},
     llama::context::{Extent, Snapshot},
     policy::{Position, recall::PROTECTED},
 };
@@ -81,7 +81,7 @@ impl Session {
             "is from another version of llama.cpp"
         } else if header.weights != self.model.fingerprint.weights {
             "is from another quantization of this model"
-        } else if header.types != self.plan.types {
+        } else if header.types != self.plan.types || (header.packed && !self.plan.can_pack()) {
             "has other cache types"
         } else if header.stock != self.plan.stock || header.rows.len() != layers.len() {
             "differs in --stock"
@@ -109,7 +109,11 @@ impl Session {
             self.checkpoints.push(Snapshot { tokens, bytes: rest.section()? });
         }
         self.set_budgets(end, end);
-        let spills = self.cache().has_spill();
+        let outgrown =
+            |(&rows, &most): (&usize, &usize)| rows < end || end > most + self.plan.step();
+        let packed = header.packed || header.rows.iter().zip(&self.budgets).any(outgrown);
+        self.set_packed(self.plan.packs && packed)?;
+        let (spills, plain) = (self.cache().has_spill(), self.awaits_packing());
 
         let (mut spill_failure, mut as_saved) = (None, Vec::new());
         let (plan, cache) = (&self.plan, self.context.hooks_mut());
@@ -125,7 +129,10 @@ impl Session {
             // A session that keeps more than the saved one did gets all rows, and one that keeps
             // much less gets the first and the latest. The next turn recalls what it needs.
             let unfit = spills && (rows > budget + plan.chunk || !index.holds(PROTECTED));
-            let replaced = header.complete && ((rows < end && budget >= end) || unfit);
+            // Packing starts a new spill file, which needs the rows in order.
+            let unordered = plain && index.tail() < end;
+            let budget = if plain { end } else { budget };
+            let replaced = header.complete && ((rows < end && budget >= end) || unfit || unordered);
             if replaced {
                 let first = plan.scorer().map_or(0, |scorer| scorer.protected.first).min(end);
                 let kept = (0..first).chain((end.saturating_sub(budget) + first).min(end)..end);
@@ -137,6 +144,7 @@ impl Session {
             layer.reset(index)?;
             layer.received = received;
 
+            let stored = layer.format().with_types(plan.row_types(header.packed));
             for head in 0..heads {
                 let mut spill = |layer: &Layer, first: usize, records: &[u8]| {
                     if spills && spill_failure.is_none() {
@@ -144,8 +152,10 @@ impl Session {
                     }
                 };
                 let records = match header.complete {
-                    true => pick_rows(rest, layer, head, &mut spill)?,
-                    false => rest.bytes(rows * layer.record_bytes())?,
+                    true => pick_rows((rest, stored), layer, head, &mut spill)?,
+                    false => {
+                        stored.recode(rest.bytes(rows * stored.record_bytes())?, layer.format())
+                    }
                 };
                 layer.write_rows(head, 0, &records);
             }
@@ -175,7 +185,7 @@ fn convert<T>(lists: Vec<Vec<u32>>, from_word: fn(u32) -> T) -> Vec<Vec<T>> {
 
 /// Reads a head's records of all tokens, an extent at a time, and returns those of the rows that it holds.
 fn pick_rows(
-    file: &mut Reader,
+    (file, stored): (&mut Reader, Format),
     layer: &Layer,
     head: usize,
     each_extent: &mut dyn FnMut(&Layer, usize, &[u8]),
@@ -186,7 +196,8 @@ fn pick_rows(
     rows.sort_unstable();
     let (mut picked, mut rows) = (vec![0; rows.len() * size], rows.into_iter().peekable());
     for first in (0..end).step_by(EXTENT) {
-        let extent = file.bytes(EXTENT.min(end - first) * size)?;
+        let extent = file.bytes(EXTENT.min(end - first) * stored.record_bytes())?;
+        let extent = stored.recode(extent, layer.format());
         each_extent(layer, first, &extent);
         while let Some((at, row)) = rows.next_if(|&(at, _)| at < first + EXTENT) {
             picked[row * size..][..size].copy_from_slice(&extent[(at - first) * size..][..size]);

@@ -49,6 +49,9 @@ struct Header {
     /// Whether the file ends with each layer's state of recall. Version 1 has none.
     #[serde(default)]
     recall: bool,
+    /// Whether the records are packed, whatever the `types`. Those of version 1 are not.
+    #[serde(default)]
+    packed: bool,
 }
 
 impl Session {
@@ -102,6 +105,7 @@ impl Session {
             checkpoints: self.checkpoints.iter().map(|checkpoint| checkpoint.tokens).collect(),
             rows: layers.iter().map(Layer::len).collect(),
             recall: self.cache().has_spill(),
+            packed: self.packed,
         };
         files::write_atomically(path, Access::Private, |out| {
             let mut out = Writer::start(out, path)?;
