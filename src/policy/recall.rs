@@ -9,15 +9,15 @@ use super::{
 };
 
 /// A row that is not held is wanted if its estimated weight is this share of all held rows' together.
-pub const WANTED: f32 = 0.02;
+pub const WANTED: f32 = 0.005;
 /// The neighbouring tokens that are read at once, and the most such reads for a token in a KV head.
-pub const PAGE_TOKENS: usize = 4;
-pub const MOST_PAGES: usize = 4;
+pub const PAGE_TOKENS: usize = 2;
+pub const MOST_PAGES: usize = 8;
 pub const MOST_ROWS: usize = PAGE_TOKENS * MOST_PAGES;
 /// What is left of a row's use after each token.
 pub const DECAY: f32 = 0.9;
 /// The least use of a row that has just been written or fetched.
-pub const ARRIVAL: f32 = 0.005;
+pub const ARRIVAL: f32 = 0.001;
 
 /// Keys are sketched this many at a time. The latest as many are protected, so no row gives way
 /// before it has a sketch.

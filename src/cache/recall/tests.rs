@@ -22,7 +22,7 @@ use crate::{
     llama::layers::Softmax,
     policy::{
         Position,
-        recall::{MOST_PAGES, PAGE_TOKENS},
+        recall::{MOST_PAGES, PAGE_TOKENS, WANTED},
     },
 };
 
@@ -171,7 +171,9 @@ fn the_page_of_the_key_that_is_looked_for_is_wanted_unless_that_is_held() {
     let head = head(&keys);
     for (token, key) in keys.chunks(64).enumerate() {
         let query: Vec<f32> = key.iter().map(|value| value * 4.0).collect();
-        let lookups = [lookup(&kernel, head.rotation(), &query, kernel.logit(&query, key))];
+        // This puts the bar at a 32nd of the key's weight.
+        let offset = kernel.logit(&query, key) - 5.0 - WANTED.log2();
+        let lookups = [lookup(&kernel, head.rotation(), &query, offset)];
         let parts = (0..3).map(|part| head.wanted(&kernel, &lookups, (part, 3)));
         let pages: Vec<usize> = parts
             .flat_map(|pages| pages.iter().map(|(page, _)| page).collect::<Vec<_>>())
