@@ -57,7 +57,6 @@ fn check(name: &str, kinds: &str) {
             // its rows and stock's.
             for logits in [original, again(&mut whole)] {
                 let kl = kl(&expected, &logits);
-                eprintln!("{name} {pack} {kl}");
                 assert!(kl < if pack { 1e-3 } else { 1e-4 }, "{attention:?}, {pack}: {kl}");
             }
         }

@@ -161,6 +161,9 @@ impl Layer {
         let heads: Vec<Vec<u8>> = (0..self.kernel.shape.kv_heads).map(recoded).collect();
         self.store.resize(0, 0)?;
         (self.kernel.format, self.store.format) = (new, new);
+        if let Some(window) = &mut self.window {
+            window.refit(self.placement, &self.kernel)?;
+        }
         self.reserve(self.len(), 0)?;
         heads.iter().enumerate().for_each(|(head, records)| self.write_rows(head, 0, records));
         Ok(())

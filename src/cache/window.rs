@@ -3,6 +3,8 @@
 //! Ordinary graph nodes copy them here. The eval callback could, but having one stalls every
 //! graph split.
 
+use std::iter::repeat_n;
+
 use super::kernel::{Kernel, Queries};
 use crate::{
     Result,
@@ -24,6 +26,20 @@ impl Window {
     pub fn new(placement: Placement, kernel: &Kernel, capacity: usize) -> Result<Self> {
         let shape = [kernel.format.0[0].padded().dims, capacity, kernel.shape.heads];
         Ok(Self { buffer: Buffer::new(placement, [(F32, shape)])?, len: 0 })
+    }
+
+    /// Pads the queries anew, once `kernel` has keys of another width.
+    pub fn refit(&mut self, placement: Placement, kernel: &Kernel) -> Result<()> {
+        let (old, new) = (self.tensor().shape()[0], kernel.format.0[0].padded().dims);
+        if old != new {
+            let (mut queries, dims) = (Vec::<f32>::new(), kernel.shape.dims[0]);
+            for query in self.tensor().to_vec().chunks_exact(old) {
+                queries.extend(query[..dims].iter().copied().chain(repeat_n(0.0, new - dims)));
+            }
+            self.buffer = Self::new(placement, kernel, self.capacity())?.buffer;
+            self.tensor().write(0, &queries);
+        }
+        Ok(())
     }
 
     pub fn tensor(&self) -> Tensor<'_> {
