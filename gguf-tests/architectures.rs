@@ -129,5 +129,8 @@ fn the_real_gemma_3_recalls_past_its_sliding_window() {
     let mut session = session(&model, Some(&quick_profile(&model)), |_| {});
     let answer = session.complete(&model.tokenize(&prompt), &exactly(8), &mut unobserved).unwrap();
     assert!(answer.text.contains("58271"), "{}", answer.text);
-    assert!(session.usage().rows.iter().sum::<usize>() <= 3 * 212);
+    // A tenth is 204 rows of 1,024 bytes in each of 3 layers. A packed row takes 544.
+    let usage = session.usage();
+    let held = usage.rows.iter().sum::<usize>() * 544 + usage.sketch_bytes;
+    assert!(held <= 3 * 204 * 1024, "{usage:?}");
 }

@@ -20,13 +20,14 @@ fn a_turn_reads_only_its_new_tokens() {
     let mut sampling = Sampling::default();
     (sampling.max_tokens, sampling.seed, sampling.temperature) = (Some(30), Some(1), 2.0);
     chat.send(&prose(1500), &sampling, &mut unobserved).unwrap();
-    for question in ["Who is in it?", "Say that in French."] {
+    let read = ["Who is in it?", "Say that in French."].map(|question| {
         let before = chat.session().tokens().len();
         let timings = chat.send(question, &sampling, &mut unobserved).unwrap().timings;
         assert!(timings.cache_n == before && timings.prompt_n < 20, "{timings:?}");
-    }
+        timings.prompt_n
+    });
     let last = chat.messages()[5].clone();
-    assert_eq!(chat.regenerate(&sampling, &mut unobserved).unwrap().timings.prompt_n, 32);
+    assert_eq!(chat.regenerate(&sampling, &mut unobserved).unwrap().timings.prompt_n, read[1]);
     assert!(chat.messages().len() == 6 && chat.messages()[5] != last);
 }
 

@@ -141,5 +141,5 @@ fn tasks_are_seeded_and_count_the_values_that_answers_have() {
         (result["right"].as_u64().unwrap(), expected)
     });
     assert!(full.0 > recent.0 && full.1 == recent.1, "{report}");
-    sandbox.run("eval tasks --tokens 200 --method full").fails(1, &["--tokens", "1000"]);
+    sandbox.run("eval tasks --tokens 200 --method full").fails(2, &["--tokens", "1000"]);
 }

@@ -90,7 +90,14 @@ fn every_bounded_method_stays_within_its_budget_a_chunk_and_a_window() {
         session.complete(&prompt, &exactly(70), &mut unobserved).unwrap();
 
         let (usage, row) = (session.usage(), 2 * 256);
-        assert_eq!(usage.budgets.iter().sum::<usize>(), 300);
+        // Recall pays for its sketches with rows.
+        let budget = usage.budgets.iter().sum::<usize>();
+        if usage.sketch_bytes == 0 {
+            assert_eq!(budget, 300);
+        } else {
+            assert!(budget * row + usage.sketch_bytes <= 300 * row, "{usage:?}");
+            assert!(usage.bytes <= 300 * row, "{usage:?}");
+        }
         assert!(usage.bytes <= 3 * (100 + 32) * row, "{method}: {usage:?}");
         // One layer exists twice while it is resized.
         let resized = usage.budgets.iter().max().unwrap() + 32;
@@ -108,7 +115,8 @@ fn once_the_budget_is_full_only_the_sketches_add_to_the_peak() {
             session.complete(&tokens(&model, length), &exactly(40), &mut unobserved).unwrap();
             session.usage().peak_bytes - session.usage().sketch_bytes
         };
-        assert_eq!(peak(500), peak(1900));
+        // At these lengths the sketches do not grow during the answer, which is after the peak.
+        assert_eq!(peak(600), peak(1900));
     }
 }
 
@@ -164,7 +172,7 @@ fn rows_are_packed_only_once_they_do_not_fit_and_a_short_prompt_unpacks_them() {
 }
 
 #[test]
-fn a_q8_cache_takes_little_more_than_half_the_bytes() {
+fn the_rows_of_a_q8_cache_take_little_more_than_half_the_bytes() {
     let model = load("tiny-llama");
     let profile = quick_profile(&model);
     let [f16, q8] = [CacheType::F16, CacheType::Q8_0].map(|cache_type| {
@@ -172,7 +180,8 @@ fn a_q8_cache_takes_little_more_than_half_the_bytes() {
             (s.key_type, s.value_type, s.pack) = (cache_type, cache_type, false)
         });
         read(&mut session, &tokens(&model, 400));
-        session.usage().bytes as f64
+        // A sketch is the same size whatever the type of its key.
+        (session.usage().bytes - session.usage().sketch_bytes) as f64
     });
     assert!(q8 / f16 <= 0.55, "{q8} of {f16}");
 }

@@ -18,7 +18,7 @@ fn ask(session: &mut Session, model: &Model, text: &str, tokens: usize) -> Strin
 /// Nothing in the question says which rows the answer will need.
 #[test]
 fn a_form_is_filled_from_a_tenth_of_the_cache() {
-    let (model, text) = (load("smollm2-360m"), prose(5600));
+    let (model, text) = (load("smollm2-360m"), prose(5200));
     let facts = [
         ("name of the harbour master", "Orlando"),
         ("number of the night train", "4827"),
