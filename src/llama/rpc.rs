@@ -112,6 +112,8 @@ pub(super) fn explain_abort(message: &str) -> String {
         return format!("llama.cpp gave up ({}); the model file may be damaged", message.trim());
     }
     // ggml does not say which worker it lost. Those that still live take a connection.
+    // A process that is ending closes its connection a moment before it stops listening.
+    std::thread::sleep(Duration::from_millis(200));
     let workers = WORKERS.try_lock().map(|known| known.clone()).unwrap_or_default();
     let is_gone = |worker: &&String| {
         let refused = |e: io::Error| e.kind() != io::ErrorKind::TimedOut;
