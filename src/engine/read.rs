@@ -1,7 +1,7 @@
 //! Reading a prompt, a chunk at a time.
 //!
 //! A prompt's new tokens are read in two phases. The *body* attends only to the rows held, and
-//! under a bounded prefill is evicted between its chunks. The *question* is the last few tokens,
+//! under a bounded prefill is evicted between its chunks. The *question* is the last tokens,
 //! which recall as generated ones do. Then every layer is brought to its budget.
 
 use std::time::{Duration, Instant};
@@ -9,8 +9,11 @@ use std::time::{Duration, Instant};
 use super::{Event, Observer, Phase, Session, plan::Mode};
 use crate::{Error, Result, Token, llama::context::Outputs, policy::scorers::spans};
 
-/// The most tokens in the question.
+/// The most tokens in the question, without recall.
 pub(super) const QUESTION: usize = 32;
+/// The same with recall. What a user asks is often followed by a paragraph on how to answer, and a
+/// model that could not see the text while it read the question looks for the wrong thing later.
+pub(super) const RECALLING_QUESTION: usize = 256;
 
 /// What it took to read a prompt.
 #[derive(Clone, Copy, Debug, Default)]
@@ -82,14 +85,17 @@ impl Session {
     /// come back to before it. Otherwise the whole prompt is body, as it is for llama.cpp.
     fn question_start(&self, end: usize) -> usize {
         let lacks_rows = self.cache().has_evicted() || self.budgets.iter().any(|&rows| rows < end);
-        if self.context.is_forgetful() || (self.plan.mode == Mode::Recall && lacks_rows) {
-            self.turn_start.max(end.saturating_sub(QUESTION))
+        let length = if self.plan.mode == Mode::Recall && lacks_rows {
+            RECALLING_QUESTION
+        } else if self.context.is_forgetful() {
+            QUESTION
         } else {
-            end
-        }
+            0
+        };
+        self.turn_start.max(end.saturating_sub(length))
     }
 
-    /// Reads up to `question`. The last chunk is not evicted, so that the question sees all of it.
+    /// Reads up to `question`. The last chunk is not evicted, so that the question may see all of it.
     fn read_body(
         &mut self,
         prompt: &[Token],
@@ -114,6 +120,7 @@ impl Session {
         if self.tokens.len() == prompt.len() {
             return Ok(());
         }
+        self.make_room(self.plan.chunk.min(prompt.len() - self.tokens.len()))?;
         self.checkpoint();
         if self.cache().has_evicted() {
             self.back_up()?;
@@ -121,9 +128,16 @@ impl Session {
         self.cache_mut().layers.iter_mut().for_each(|layer| layer.set_bookmark());
         for chunk in prompt[self.tokens.len()..].chunks(self.plan.chunk) {
             self.report_progress(prompt, observer)?;
+            self.make_room(chunk.len())?;
             self.decode(chunk, Outputs::Last, Phase::Question)?;
         }
         Ok(())
+    }
+
+    /// Evicts if `tokens` more of the question would not fit, provided that it can recall.
+    fn make_room(&mut self, tokens: usize) -> Result<()> {
+        let is_full = self.plan.mode == Mode::Recall && self.room() < tokens;
+        if is_full { self.evict() } else { Ok(()) }
     }
 
     fn report_progress(&mut self, prompt: &[Token], observer: Observer<'_>) -> Result<()> {

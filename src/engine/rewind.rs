@@ -1,6 +1,9 @@
 //! Going back to an earlier token, in llama.cpp's layers and in ours.
 
-use super::{Session, read::QUESTION};
+use super::{
+    Session,
+    read::{QUESTION, RECALLING_QUESTION},
+};
 use crate::{
     Result, Token,
     cache::layer::Layer,
@@ -70,12 +73,12 @@ impl Session {
         }
         // A prompt that comes again should get the same logits, so its question is read again as
         // it was: a single token would go through other kernels, and round differently.
-        let question = prompt.len().saturating_sub(QUESTION)..prompt.len();
+        let question = prompt.len().saturating_sub(RECALLING_QUESTION)..prompt.len();
         let cache = self.cache();
         match cache.layers.first().and_then(Layer::bookmarked) {
             Some(bookmark) if bookmark <= shared && question.contains(&bookmark) => bookmark,
             _ if shared == prompt.len() || (cache.has_spill() && cache.has_evicted()) => {
-                shared.min(question.start)
+                shared.min(prompt.len().saturating_sub(QUESTION))
             }
             _ => shared,
         }
