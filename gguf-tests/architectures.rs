@@ -34,7 +34,7 @@ fn check(name: &str, kinds: &str) {
             };
             let mut first = new(Budget::Rows(80));
             let again = |session: &mut Session| {
-                assert_eq!(session.read(&text, &mut unobserved).unwrap().reused, 388);
+                assert_eq!(session.read(&text, &mut unobserved).unwrap().reused, 420 - 256);
                 session.logits().unwrap().to_vec()
             };
             let reading = first.read(&text, &mut unobserved).unwrap();

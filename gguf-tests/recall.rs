@@ -187,11 +187,11 @@ fn a_disk_error_in_mid_answer_loses_neither_the_answer_nor_the_conversation() {
         let answer = chat.send(&prose(600), &exactly(40), &mut observer).unwrap();
         assert_eq!((answer.timings.predicted_n, chat.messages().len()), (40, 2));
         assert!(matches!(&notices[..], [only] if only.contains("without recall")), "{notices:?}");
+        let longer = [chat.session().tokens(), &model.tokenize("More.")].concat();
         let before = chat.session().tokens().len();
-        assert_eq!(
-            chat.send("More.", &exactly(9), &mut unobserved).unwrap().timings.cache_n,
-            before
-        );
+        assert_eq!(chat.session_mut().read(&longer, &mut unobserved).unwrap().reused, before);
+        chat.send("More.", &exactly(9), &mut unobserved).unwrap();
+        assert_eq!(chat.messages().len(), 4);
     }
 }
 
@@ -212,7 +212,7 @@ fn going_back_leaves_no_trace_of_what_followed() {
             (first.text, kept, spilled)
         );
         // Without recall the heads' lengths differ once the answer is cut, so all is read again.
-        assert_eq!(again.timings.cache_n, if recall { 468 } else { 0 });
+        assert_eq!(again.timings.cache_n, if recall { 500 - 256 } else { 0 });
     }
 }
 

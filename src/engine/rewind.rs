@@ -73,13 +73,16 @@ impl Session {
         }
         // A prompt that comes again should get the same logits, so its question is read again as
         // it was: a single token would go through other kernels, and round differently.
-        let question = prompt.len().saturating_sub(RECALLING_QUESTION)..prompt.len();
-        let cache = self.cache();
-        match cache.layers.first().and_then(Layer::bookmarked) {
+        let again = shared == prompt.len();
+        let last = |tokens: usize| prompt.len().saturating_sub(tokens)..prompt.len();
+        let (question, cache) =
+            (last(if again { RECALLING_QUESTION } else { QUESTION }), self.cache());
+        let recalls = cache.has_spill() && cache.has_evicted();
+        // A bookmark at the first token is not saved, and so must make no difference.
+        match cache.layers.first().and_then(Layer::bookmarked).filter(|&bookmark| bookmark > 0) {
             Some(bookmark) if bookmark <= shared && question.contains(&bookmark) => bookmark,
-            _ if shared == prompt.len() || (cache.has_spill() && cache.has_evicted()) => {
-                shared.min(prompt.len().saturating_sub(QUESTION))
-            }
+            _ if recalls && question.start == 0 => 0,
+            _ if again || recalls => shared.min(last(QUESTION).start),
             _ => shared,
         }
     }
