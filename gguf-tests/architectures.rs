@@ -34,7 +34,10 @@ fn check(name: &str, kinds: &str) {
             };
             let mut first = new(Budget::Rows(80));
             let again = |session: &mut Session| {
-                assert_eq!(session.read(&text, &mut unobserved).unwrap().reused, 420 - 256);
+                let reused = session.read(&text, &mut unobserved).unwrap().reused;
+                // What evicts nothing has no need to go back as far.
+                let evicts = session.usage().rows.iter().any(|&rows| (1..420).contains(&rows));
+                assert!(reused == 420 - 256 || (!evicts && reused == 420 - 32), "{reused}");
                 session.logits().unwrap().to_vec()
             };
             let reading = first.read(&text, &mut unobserved).unwrap();

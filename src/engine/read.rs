@@ -126,7 +126,9 @@ impl Session {
             self.back_up()?;
         }
         self.cache_mut().layers.iter_mut().for_each(|layer| layer.set_bookmark());
-        for chunk in prompt[self.tokens.len()..].chunks(self.plan.chunk) {
+        // In short batches, since on a device a batch's tokens share the rows that they fetch. And
+        // llama.cpp rounds a long one differently once a sliding window has been restored.
+        for chunk in prompt[self.tokens.len()..].chunks(self.plan.chunk.min(QUESTION)) {
             self.report_progress(prompt, observer)?;
             self.make_room(chunk.len())?;
             self.decode(chunk, Outputs::Last, Phase::Question)?;
