@@ -81,7 +81,9 @@ fn a_template_that_rewrites_earlier_turns_goes_back_to_what_is_shared() {
             chat.send(&prose(400), &exactly(300), &mut unobserved).unwrap().timings.prompt_n;
         let expected = chat.prompt_for("And then?").unwrap();
         let timings = chat.send("And then?", &exactly(0), &mut unobserved).unwrap().timings;
-        assert!((first - 256..=first).contains(&timings.cache_n), "{name}: {timings:?}");
+        // Sliding-window and recurrent layers go back to their copy from before the question.
+        let back = if name == "tiny-llama" { 32 } else { 256 };
+        assert!((first - back..=first).contains(&timings.cache_n), "{name}: {timings:?}");
         assert!(chat.session().tokens() == expected && expected.len() < first + 20);
     }
 }

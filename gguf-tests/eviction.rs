@@ -95,7 +95,9 @@ fn every_bounded_method_stays_within_its_budget_a_chunk_and_a_window() {
         if usage.sketch_bytes == 0 {
             assert_eq!(budget, 300);
         } else {
-            assert!(budget * 272 + usage.sketch_bytes <= 300 * row, "{usage:?}");
+            // Each layer sets 8 rows aside for an answer, and loses less than 2 to rounding.
+            let spent = (budget + 3 * 8) * 272 + usage.sketch_bytes;
+            assert!((300 * row - 3 * 2 * 272..=300 * row).contains(&spent), "{usage:?}");
             assert!(usage.bytes <= 300 * row, "{usage:?}");
         }
         assert!(usage.bytes <= 3 * (100 + 32) * row, "{method}: {usage:?}");
