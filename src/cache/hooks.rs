@@ -83,7 +83,7 @@ unsafe impl Hooks for Cache {
             g.push(match (layer.recall.as_ref().filter(|_| self.batch.recall), &layer.device) {
                 (None, None) => builder.attend(sources),
                 (Some(state), None) => {
-                    recall::kernel::attend(builder, (state, &self.wanted), sources, decay)
+                    recall::kernel::attend(builder, (state, &self.scanned), sources, decay)
                 }
                 (state, Some(_)) => {
                     if let Some(state) = state {

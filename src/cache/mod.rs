@@ -35,7 +35,7 @@ use self::{
         attended::{Attended, Scratch},
     },
     layer::Layer,
-    recall::{Pages, Recall},
+    recall::{Recall, Scanned},
     spill::Spill,
     store::Meter,
     tap::Tap,
@@ -90,7 +90,7 @@ pub struct Cache {
     /// The work of the last graph's custom nodes.
     tasks: Vec<Task<'static>>,
     attended: Scratch<Attended>,
-    wanted: Scratch<Pages>,
+    scanned: Scratch<Scanned>,
 }
 
 impl Cache {
@@ -113,7 +113,7 @@ impl Cache {
             batch: Batch::default(),
             tasks: Vec::new(),
             attended: parts.clone().map(|_| RwLock::default()).collect(),
-            wanted: parts.map(|_| RwLock::default()).collect(),
+            scanned: parts.map(|_| RwLock::default()).collect(),
         };
         for layer in model.budgeted().filter(|_| !options.stock) {
             cache.add(layer, options)?;

@@ -19,6 +19,13 @@ pub const DECAY: f32 = 0.9;
 /// The least use of a row that has just been written or fetched.
 pub const ARRIVAL: f32 = 0.001;
 
+/// The rows that are neither held nor wanted are the *tail*. Leaving its weight out would swell all
+/// others, the attention sinks most. So it is shared among the rows at hand, in proportion to their
+/// own weights up to this one: the tail's values are like those of the rows that get little.
+pub const STAND_IN: f32 = 0.003;
+/// How much of the tail's estimated weight is real. Noise in logits inflates a sum of their powers.
+pub const TAIL: f32 = 0.8;
+
 /// Keys are sketched this many at a time. The latest as many are protected, so no row gives way
 /// before it has a sketch.
 pub const SKETCH_STEP: usize = 32;

@@ -12,7 +12,7 @@ pub type Scratch<T> = std::sync::Arc<[RwLock<T>]>;
 #[derive(Default)]
 pub struct Attended {
     rows: Range<usize>,
-    /// What [`narrow::part`] gave: for each query `stride` floats, of which `dims` are its sum.
+    /// For each query `stride` floats, of which `dims` are its sum.
     sums: Floats,
     stride: usize,
     dims: usize,
@@ -20,8 +20,8 @@ pub struct Attended {
 }
 
 impl Attended {
-    /// Attends to part `index` of `count` of the `rows` of `kv_head`.
-    pub fn set(
+    /// Gives weights to part `index` of `count` of the `rows` of `kv_head`.
+    pub fn weigh(
         &mut self,
         kernel: &Kernel,
         queries: Queries<'_>,
@@ -30,9 +30,21 @@ impl Attended {
     ) {
         self.rows = rows.len * index / count..rows.len * (index + 1) / count;
         (self.stride, self.dims) = (narrow::part_len(kernel), kernel.shape.dims[1]);
-        let (rows, sums) =
+        let (rows, out) =
             (rows.slice(self.rows.clone()), self.sums.take(self.stride * kernel.shape.group()));
-        narrow::part(kernel, queries, (kv_head, rows), sums, &mut self.weights);
+        out.fill(0.0);
+        if rows.len > 0 {
+            let scratch = &mut self.weights;
+            kernel.isa.run(narrow::Weigh { kernel, queries, kv_head, rows, out, scratch });
+        }
+    }
+
+    /// Sums this part's values, of the same `rows`, by their weights.
+    pub fn add_values(&mut self, kernel: &Kernel, rows: Rows<'_>) {
+        let (rows, weights, out) = (rows.slice(self.rows.clone()), &self.weights, &mut self.sums);
+        if rows.len > 0 {
+            kernel.isa.run(narrow::AddValues { kernel, rows, weights, out });
+        }
     }
 
     /// Makes room for `rows` rows, so that attending to as many allocates nothing.
@@ -51,6 +63,40 @@ impl Attended {
         if self.rows.is_empty() { 0.0 } else { (self.total(query).0 - all.0).exp2() / all.1 }
     }
 
+    /// Where `weights` has those of `query`.
+    fn weights_of(&self, query: usize) -> Range<usize> {
+        let start = query * self.rows.len().next_multiple_of(16);
+        start..start + self.rows.len()
+    }
+
+    /// The sum of the shares of `all` that `query` gives these rows, each counted up to `limit`.
+    pub fn clipped(&self, query: usize, all: Total, limit: f32) -> f32 {
+        let (factor, mut sums) = (self.factor(query, all), [0.0; 16]);
+        let (lines, rest) = self.weights[self.weights_of(query)].as_chunks::<16>();
+        let mut add = |weights: &[f32]| {
+            sums.iter_mut()
+                .zip(weights)
+                .for_each(|(sum, weight)| *sum += least(factor * weight, limit));
+        };
+        lines.iter().for_each(|line| add(line));
+        add(rest);
+        sums.iter().sum()
+    }
+
+    /// Adds to each of those shares `gain` times what [`Self::clipped`] counts of it. The values are
+    /// still to be added, and `all` is out of date afterwards.
+    pub fn boost(&mut self, query: usize, all: Total, limit: f32, gain: f32) {
+        let (factor, range) = (self.factor(query, all), self.weights_of(query));
+        if factor.is_normal() {
+            self.sums[query * self.stride + self.dims + 1] +=
+                gain * self.clipped(query, all, limit) / factor;
+            let limit = limit / factor;
+            self.weights[range]
+                .iter_mut()
+                .for_each(|weight| *weight += gain * least(*weight, limit));
+        }
+    }
+
     /// Adds these rows' share to the output of `query`, whose parts come to `all`.
     pub fn add_to(&self, query: usize, all: Total, out: &mut [f32]) {
         let (factor, sums) = (self.factor(query, all), &self.sums[query * self.stride..]);
@@ -60,11 +106,16 @@ impl Attended {
     /// Raises `values`, which are for all rows, to the attention that `query` gave these.
     pub fn raise(&self, query: usize, all: Total, values: &mut [f32]) {
         let factor = self.factor(query, all);
-        let weights = &self.weights[query * self.rows.len().next_multiple_of(16)..];
+        let weights = &self.weights[self.weights_of(query)];
         for (value, weight) in values[self.rows.clone()].iter_mut().zip(weights) {
             *value = if factor * weight > *value { factor * weight } else { *value };
         }
     }
+}
+
+/// `f32::min` without its care for NaN, which keeps a loop from being vectorized well.
+fn least(a: f32, b: f32) -> f32 {
+    if a < b { a } else { b }
 }
 
 /// A softmax denominator: the largest logit in bits, and the sum of weights relative to it.

@@ -11,39 +11,35 @@ const BLOCK: usize = 32;
 /// How far ahead rows are asked for, in bytes. The hardware's own guess stops at each page.
 const AHEAD: usize = 4096;
 
-/// The floats that [`part`] gives for each query head: the weighted sum of values, the largest
+/// The floats of a part's result for each query head: the weighted sum of values, the largest
 /// logit, and the sum of weights, with padding to a cache line.
 pub fn part_len(kernel: &Kernel) -> usize {
     (kernel.shape.dims[1] + 2).next_multiple_of(16)
 }
 
-/// The floats of scratch memory that [`part`] takes for `rows` rows.
+/// The floats of scratch memory that [`Weigh`] takes for `rows` rows.
 pub fn scratch_len(kernel: &Kernel, rows: usize) -> usize {
     kernel.shape.group() * (rows.next_multiple_of(16) + kernel.shape.dims[0])
 }
 
-/// Attends to `rows` of `kv_head`, for each head of its group. `scratch` is left with each head's
-/// weights, relative to its largest logit and padded to a multiple of 16.
-pub fn part(
-    kernel: &Kernel,
-    queries: Queries<'_>,
-    (kv_head, rows): (usize, Rows<'_>),
-    out: &mut [f32],
-    scratch: &mut Floats,
-) {
-    out.fill(0.0);
-    if rows.len > 0 {
-        kernel.isa.run(Part { kernel, queries, kv_head, rows, out, scratch });
-    }
+/// The first half of attending to `rows` of `kv_head`, for each head of its group. `scratch` gets
+/// each head's weights, relative to its largest logit and padded to a multiple of 16.
+pub struct Weigh<'a> {
+    pub kernel: &'a Kernel,
+    pub queries: Queries<'a>,
+    pub kv_head: usize,
+    /// At least one.
+    pub rows: Rows<'a>,
+    pub out: &'a mut [f32],
+    pub scratch: &'a mut Floats,
 }
 
-struct Part<'a> {
-    kernel: &'a Kernel,
-    queries: Queries<'a>,
-    kv_head: usize,
-    rows: Rows<'a>,
-    out: &'a mut [f32],
-    scratch: &'a mut Floats,
+/// The second half: adds the values of the same `rows` to `out`, by those `weights`.
+pub struct AddValues<'a> {
+    pub kernel: &'a Kernel,
+    pub rows: Rows<'a>,
+    pub weights: &'a [f32],
+    pub out: &'a mut [f32],
 }
 
 /// Calls `$function::<_, $element, G>` with as many of the `$left` queries as the registers hold,
@@ -62,7 +58,7 @@ macro_rules! some_queries {
     }};
 }
 
-impl Job for Part<'_> {
+impl Job for Weigh<'_> {
     type Output = ();
 
     #[inline(always)]
@@ -95,14 +91,25 @@ impl Job for Part<'_> {
             (out[value_dims], out[value_dims + 1]) =
                 exponentiate(simd, logits, rows.len, kernel.cap());
         }
+    }
+}
+
+impl Job for AddValues<'_> {
+    type Output = ();
+
+    #[inline(always)]
+    fn run<S: Lanes>(self, simd: S) {
+        let Self { kernel, rows, weights, out } = self;
+        let (group, width, out_width) =
+            (kernel.shape.group(), rows.len.next_multiple_of(16), part_len(kernel));
         for start in (0..rows.len).step_by(BLOCK) {
             let block = Block::new(kernel, rows, 1, start);
             let mut done = 0;
             while done < group {
-                let weights = (&logits[done * width + start..], width);
+                let weights = (&weights[done * width + start..], width);
                 let out = (&mut out[done * out_width..], out_width);
                 done += with_element!(kernel.format.0[1].cache_type, E => {
-                    some_queries!(group - done, weigh::<S, E>(simd, block, weights, out))
+                    some_queries!(group - done, add::<S, E>(simd, block, weights, out))
                 });
             }
         }
@@ -194,7 +201,7 @@ fn exponentiate<S: Lanes>(simd: S, logits: &mut [f32], len: usize, cap: f32) -> 
 /// Adds the values, by the weights of `G` queries, to those queries' sums. Each slice comes with
 /// the floats from one query to the next.
 #[inline(always)]
-fn weigh<S: Lanes, E: Element, const G: usize>(
+fn add<S: Lanes, E: Element, const G: usize>(
     simd: S,
     values: Block,
     weights: (&[f32], usize),
@@ -202,18 +209,18 @@ fn weigh<S: Lanes, E: Element, const G: usize>(
 ) {
     let mut dim = 0;
     while dim + 4 * S::F32_LANES <= values.dims {
-        weigh_columns::<S, E, G, 4>(simd, values, dim, weights, (out.0, out.1));
+        add_columns::<S, E, G, 4>(simd, values, dim, weights, (out.0, out.1));
         dim += 4 * S::F32_LANES;
     }
     while dim + S::F32_LANES <= values.dims {
-        weigh_columns::<S, E, G, 1>(simd, values, dim, weights, (out.0, out.1));
+        add_columns::<S, E, G, 1>(simd, values, dim, weights, (out.0, out.1));
         dim += S::F32_LANES;
     }
 }
 
-/// [`weigh`] for `C` vectors of each value, from `dim` on.
+/// [`add`] for `C` vectors of each value, from `dim` on.
 #[inline(always)]
-fn weigh_columns<S: Lanes, E: Element, const G: usize, const C: usize>(
+fn add_columns<S: Lanes, E: Element, const G: usize, const C: usize>(
     simd: S,
     values: Block,
     dim: usize,

@@ -1,7 +1,7 @@
 //! The kernel as nodes of llama.cpp's graph, on ggml's threads.
 
 use std::sync::{
-    Arc,
+    Arc, RwLockWriteGuard,
     atomic::{AtomicUsize, Ordering::Relaxed},
 };
 
@@ -49,7 +49,10 @@ impl<'g> Builder<'_, 'g> {
         let parts = Arc::new(self.parts(self.parts_of_a_head()));
         self.step_over_parts(&sources, parts.count, {
             let parts = parts.clone();
-            move |step, part| parts.attend(step, part)
+            move |step, part| {
+                parts.weigh(step, part);
+                parts.part(step, part).add_values(&parts.kernel, step.rows());
+            }
         });
         self.node(shape, &sources, move |node, thread| {
             for head in share(kernel.shape.kv_heads, thread) {
@@ -186,9 +189,13 @@ impl Parts {
         self.scratch[step.head * self.count..][..self.count].iter().map(read)
     }
 
-    pub fn attend(&self, step: Step<'_>, part: usize) {
-        let mut attended = write(&self.scratch[step.head * self.count + part]);
-        attended.set(&self.kernel, step.queries(), (step.head, step.rows()), (part, self.count));
+    pub fn part(&self, step: Step<'_>, part: usize) -> RwLockWriteGuard<'_, Attended> {
+        write(&self.scratch[step.head * self.count + part])
+    }
+
+    pub fn weigh(&self, step: Step<'_>, part: usize) {
+        let (kernel, rows) = (&self.kernel, (step.head, step.rows()));
+        self.part(step, part).weigh(kernel, step.queries(), rows, (part, self.count));
     }
 
     /// The softmax denominator of the group's `query`, over all parts and `more`.

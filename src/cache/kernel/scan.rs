@@ -31,10 +31,12 @@ pub struct Lookup {
     least: f32,
     /// Taken from each of its logits.
     pub offset: f32,
+    /// The sum of the weights that scans found to be below their bar, to within 4%.
+    pub tail: f32,
 }
 
 impl Lookup {
-    /// Becomes the lookup for `query`, with no offset. Only the first call allocates.
+    /// Becomes the lookup for `query`, with no offset and no tail. Only the first call allocates.
     pub fn set(&mut self, kernel: &Kernel, rotation: &Rotation, query: &[f32]) {
         let (scaled, scale) = (self.query.take(query.len()), kernel.query_scale());
         scaled.iter_mut().zip(query).for_each(|(scaled, value)| *scaled = value * scale);
@@ -46,7 +48,7 @@ impl Lookup {
         let fours = self.rotated.as_chunks::<4>().0;
         let sizes = fours.iter().map(|four| four.iter().map(|value| value.abs()).sum::<f32>());
         self.step = sizes.clone().fold(1e-20, f32::max) * 2.0 / TOP;
-        (self.least, self.offset) = (-sizes.sum::<f32>(), 0.0);
+        (self.least, self.offset, self.tail) = (-sizes.sum::<f32>(), 0.0, 0.0);
         self.tables.resize(fours.len() / 2, [[0; 16]; 2]);
         let unit = 2.0 / self.step;
         for (table, four) in self.tables.as_flattened_mut().iter_mut().zip(fours) {
@@ -63,35 +65,59 @@ impl Lookup {
     }
 }
 
-/// Takes a block's number, and a value for each of its rows. Those past the last sketch are noise.
+/// Takes a block's number, and a value for each of its rows.
 pub type Found<'a> = &'a mut dyn FnMut(usize, &[f32]);
 
-/// Gives each row in `blocks` the largest of its estimated logits for `lookups`, each in bits and
-/// less its offset. `found` hears of the blocks in which some row gets more than `bar`.
+/// The rows to scan.
+#[derive(Clone)]
+pub struct Sketched<'a> {
+    pub sketches: &'a Sketches,
+    pub blocks: Range<usize>,
+    /// A bit for each row to leave out, and a word for each block from the text's first. It may end early.
+    pub except: &'a [u64],
+}
+
+impl<'a> Sketched<'a> {
+    pub fn all(sketches: &'a Sketches) -> Self {
+        Self { sketches, blocks: 0..sketches.blocks(), except: &[] }
+    }
+
+    /// A bit for each row of `block` that is left out or has no sketch.
+    fn skipped(&self, block: usize) -> u64 {
+        let unsketched = u64::MAX.unbounded_shl((self.sketches.len() - block * BLOCK) as u32);
+        unsketched | self.except.get(block).unwrap_or(&0)
+    }
+}
+
+/// Gives each of `rows` the largest of its estimated logits for `lookups`, each in bits and less its
+/// offset, and other rows [`NEVER`]. `found` hears of the blocks in which some row gets more than
+/// `bar`, which is at most 0. The weights of the logits below it go to each lookup's tail.
 pub fn scan(
     kernel: &Kernel,
-    (sketches, blocks): (&Sketches, Range<usize>),
-    lookups: &[Lookup],
+    rows: Sketched<'_>,
+    lookups: &mut [Lookup],
     bar: f32,
     found: Found<'_>,
 ) {
-    kernel.isa.run(Scan { kernel, sketches, blocks, lookups, bar, found });
+    kernel.isa.run(Scan { kernel, rows, lookups, bar, found });
 }
 
-/// Every row's estimate, with vectors as wide as AVX-512's, on any CPU.
+/// [`scan`] with vectors as wide as AVX-512's, on any CPU.
 #[cfg(test)]
-pub fn in_16_lanes(kernel: &Kernel, sketches: &Sketches, lookups: &[Lookup]) -> Vec<f32> {
-    let (mut all, blocks, bar) = (Vec::new(), 0..sketches.blocks(), f32::NEG_INFINITY);
-    let found = &mut |_, block: &[f32]| all.extend(block);
-    Scan { kernel, sketches, blocks, lookups, bar, found }.run(pulp::Scalar512b);
-    all
+pub fn in_16_lanes(
+    kernel: &Kernel,
+    rows: Sketched<'_>,
+    lookups: &mut [Lookup],
+    bar: f32,
+    found: Found<'_>,
+) {
+    Scan { kernel, rows, lookups, bar, found }.run(pulp::Scalar512b);
 }
 
 struct Scan<'a, 'f> {
     kernel: &'a Kernel,
-    sketches: &'a Sketches,
-    blocks: Range<usize>,
-    lookups: &'a [Lookup],
+    rows: Sketched<'a>,
+    lookups: &'a mut [Lookup],
     bar: f32,
     found: Found<'f>,
 }
@@ -104,20 +130,32 @@ impl Job for Scan<'_, '_> {
 
     #[inline(always)]
     fn run<S: Lanes>(self, simd: S) {
-        let cap = self.kernel.cap();
-        for index in self.blocks {
-            let (block, mut best) = (self.sketches.block(index), Aligned([NEVER; BLOCK]));
+        let (cap, zero, bar) = (self.kernel.cap(), simd.splat_f32s(0.0), simd.splat_f32s(self.bar));
+        let (mut best, mut logits) = (Aligned([0.0; BLOCK]), Aligned([0.0; BLOCK]));
+        let mut penalties = Aligned([0.0; BLOCK]);
+        let (logits, penalties) =
+            (S::as_mut_simd_f32s(&mut logits.0).0, S::as_mut_simd_f32s(&mut penalties.0).0);
+        for index in self.rows.blocks.clone() {
+            let block = self.rows.sketches.block(index);
             let start = block.signs.as_ptr().cast::<u8>();
             for offset in (0..Sketches::block_bytes(block.mean.len())).step_by(64) {
                 simd.prefetch(start.wrapping_add(2048 + offset));
             }
-            let vectors = S::as_mut_simd_f32s(&mut best.0).0;
-            for lookup in self.lookups {
-                estimate(simd, &block, lookup, cap, vectors);
-            }
-            let mut max = vectors[0];
-            for &vector in &*vectors {
-                max = simd.max_f32s(max, vector);
+            penalise(simd, self.rows.skipped(index), penalties);
+            best.0.fill(NEVER);
+            let (vectors, mut max) = (S::as_mut_simd_f32s(&mut best.0).0, simd.splat_f32s(NEVER));
+            for lookup in &mut *self.lookups {
+                estimate(simd, &block, lookup, cap, logits);
+                let (offset, mut tail) = (simd.splat_f32s(lookup.offset), zero);
+                for ((best, &logit), &penalty) in vectors.iter_mut().zip(&*logits).zip(&*penalties)
+                {
+                    let logit = simd.add_f32s(simd.sub_f32s(logit, offset), penalty);
+                    (*best, max) = (simd.max_f32s(*best, logit), simd.max_f32s(max, logit));
+                    let is_low = simd.less_than_f32s(logit, bar);
+                    tail = simd
+                        .add_f32s(tail, simd.select_f32s(is_low, rough_exp2(simd, logit), zero));
+                }
+                lookup.tail += simd.reduce_sum_f32s(tail);
             }
             if simd.reduce_max_f32s(max) > self.bar {
                 (self.found)(index, &best.0);
@@ -126,9 +164,33 @@ impl Job for Scan<'_, '_> {
     }
 }
 
-/// Raises `best`, which has a lane for each row of `block`, to the estimates for `lookup`.
+/// Sets the lane of each row to [`NEVER`] if its bit in `skipped` is set, and to 0 if not.
 #[inline(always)]
-fn estimate<S: Lanes>(simd: S, block: &Block<'_>, lookup: &Lookup, cap: f32, best: &mut [S::f32s]) {
+fn penalise<S: Lanes>(simd: S, skipped: u64, penalties: &mut [S::f32s]) {
+    const BITS: [u32; 16] =
+        [1, 2, 4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048, 4096, 8192, 16384, 32768];
+    let lanes: S::u32s = bytemuck::pod_read_unaligned(bytemuck::cast_slice(&BITS[..S::F32_LANES]));
+    for (at, penalty) in penalties.iter_mut().enumerate() {
+        let bits = simd.and_u32s(simd.splat_u32s((skipped >> (at * S::F32_LANES)) as u32), lanes);
+        let is_set = simd.equal_u32s(bits, lanes);
+        *penalty = simd.select_f32s(is_set, simd.splat_f32s(NEVER), simd.splat_f32s(0.0));
+    }
+}
+
+/// 2 to the power of `x` up to 0, within 4% and right on average (Schraudolph, 1999).
+#[inline(always)]
+fn rough_exp2<S: Lanes>(simd: S, x: S::f32s) -> S::f32s {
+    // The sum's mantissa is `x` in fixed point, plus an exponent's bias.
+    let sum =
+        simd.add_f32s(simd.max_f32s(x, simd.splat_f32s(-100.0)), simd.splat_f32s(512.0 + 126.943));
+    simd.transmute_f32s_u32s(
+        simd.wrapping_dyn_shl_u32s(simd.transmute_u32s_f32s(sum), simd.splat_u32s(9)),
+    )
+}
+
+/// Sets `out`, which has a lane for each row of `block`, to the estimated logits for `lookup`.
+#[inline(always)]
+fn estimate<S: Lanes>(simd: S, block: &Block<'_>, lookup: &Lookup, cap: f32, out: &mut [S::f32s]) {
     let mut dot = simd.splat_f32s(0.0);
     let queries = S::as_simd_f32s(&lookup.query).0;
     for (mean, &query) in block.mean.chunks_exact(S::F32_LANES).zip(queries) {
@@ -147,12 +209,8 @@ fn estimate<S: Lanes>(simd: S, block: &Block<'_>, lookup: &Lookup, cap: f32, bes
             let scales =
                 unsafe { simd.load_i8(block.scales[at * S::F32_LANES..][..S::F32_LANES].as_ptr()) };
             let residuals = simd.mul_add_e_f32s(to_floats(simd, sums), step, least);
-            let mut logits = simd.mul_add_e_f32s(residuals, scales, base);
-            if cap > 0.0 {
-                logits = simd::cap(simd, logits, cap);
-            }
-            best[at] =
-                simd.max_f32s(simd.sub_f32s(logits, simd.splat_f32s(lookup.offset)), best[at]);
+            let logits = simd.mul_add_e_f32s(residuals, scales, base);
+            out[at] = if cap > 0.0 { simd::cap(simd, logits, cap) } else { logits };
         }
     }
 }

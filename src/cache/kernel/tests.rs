@@ -95,6 +95,34 @@ impl Case {
         scores
     }
 
+    /// The last token's attention, with a tail of a quarter shared out among its rows.
+    fn check_boost(&self, kernel: &Kernel, mut parts: [attended::Attended; 3]) {
+        let (tail, limit) = (0.25, 0.01);
+        let total = |parts: &[attended::Attended], head| {
+            attended::join(kernel, head, parts.iter().map(|part| part.total(head)))
+        };
+        for head in 0..kernel.shape.heads {
+            let all = total(&parts, head);
+            let gain = tail / parts.iter().map(|part| part.clipped(head, all, limit)).sum::<f32>();
+            parts.iter_mut().for_each(|part| part.boost(head, all, limit, gain));
+        }
+        let rows = Rows::of_records(&self.records, kernel.format);
+        parts.iter_mut().for_each(|part| part.add_values(kernel, rows));
+
+        let (tail, limit) = (f64::from(tail), f64::from(limit));
+        for head in 0..kernel.shape.heads {
+            let weights = self.weights(self.tokens - 1, head);
+            let clipped: f64 = weights.iter().map(|weight| weight.min(limit)).sum();
+            let share = |weight: &f64| (weight + tail * weight.min(limit) / clipped) / (1.0 + tail);
+            let sum = |dim: usize| {
+                weights.iter().zip(&self.values).map(|(w, v)| share(w) * f64::from(v[dim])).sum()
+            };
+            let (all, mut found) = (total(&parts, head), vec![0.0; kernel.shape.dims[1]]);
+            parts.iter().for_each(|part| part.add_to(head, all, &mut found));
+            assert_close(&found, &(0..found.len()).map(sum).collect::<Vec<_>>(), kernel.isa);
+        }
+    }
+
     fn check(self) {
         let (format, Shape { heads, dims, .. }) = (self.kernel.format, self.kernel.shape);
         let source = Source { head: 0, rows: Rows::of_records(&self.records, format) };
@@ -121,11 +149,14 @@ impl Case {
             }
 
             let last = self.queries().of_token(self.tokens - 1);
-            let parts = [0, 1, 2].map(|index| {
+            let weighed = |index| {
                 let mut part = attended::Attended::default();
-                part.set(&kernel, last, (0, source.rows), (index, 3));
+                part.weigh(&kernel, last, (0, source.rows), (index, 3));
                 part
-            });
+            };
+            self.check_boost(&kernel, [0, 1, 2].map(weighed));
+            let mut parts = [0, 1, 2].map(weighed);
+            parts.iter_mut().for_each(|part| part.add_values(&kernel, source.rows));
             for head in 0..heads {
                 let all = attended::join(&kernel, head, parts.iter().map(|part| part.total(head)));
                 let (mut found, mut uses) = (vec![0.0; dims[1]], vec![0.0; self.keys.len()]);

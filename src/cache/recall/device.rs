@@ -2,7 +2,8 @@
 //!
 //! A node on the CPU takes the queries, and gives a fixed number of rows for each head and where
 //! they go. `set_rows` puts them in place before the layer attends. The host never sees the rows
-//! held, so estimates from their sketches stand in for their logits.
+//! held, so estimates from their sketches stand in for their logits. Flash attention has no way to
+//! share out the tail's weight, so here that is left out.
 
 use super::{
     Recall,
@@ -15,7 +16,7 @@ use crate::{
         kernel::{
             Kernel, NEVER, Queries, attended,
             ops::{self, Builder},
-            scan::{self, Lookup},
+            scan::{self, Lookup, Sketched},
         },
         write,
     },
@@ -83,11 +84,11 @@ impl Work {
         let (mut arrivals, mut parcel) = (Arrivals::default(), Vec::<(usize, Vec<u8>)>::new());
         // All tokens will see the same rows. The last matters most, and so chooses first.
         for token in (0..queries.tokens).rev() {
-            let lookups = self.weigh_held(&mut head, queries.of_token(token), index);
+            let mut lookups = self.weigh_held(&mut head, queries.of_token(token), index);
             if parcel.len() == self.slots {
                 continue;
             }
-            let pages = head.wanted(&self.kernel, &lookups, (0, 1));
+            let pages = head.wanted(&self.kernel, &mut lookups, (0, 1));
             head.fetch((&self.recall.spill, index), &pages, &mut arrivals);
             self.weigh_arrivals(&mut arrivals, queries.of_token(token), index, &lookups);
             head.admit(&arrivals, end + 1 - queries.tokens, |arrival, row| {
@@ -146,8 +147,8 @@ impl Work {
                 (queries.get(0, query_head, kernel.shape.dims[0]), [Lookup::default()]);
             lookup[0].set(kernel, head.rotation(), query);
             estimates.clear();
-            let all = (&head.sketches, 0..head.sketches.blocks());
-            scan::scan(kernel, all, &lookup, f32::NEG_INFINITY, &mut |_, block| {
+            let all = Sketched::all(&head.sketches);
+            scan::scan(kernel, all, &mut lookup, f32::NEG_INFINITY, &mut |_, block| {
                 estimates.extend_from_slice(block);
             });
             estimates.truncate(head.sketches.len());

@@ -9,7 +9,7 @@ use crate::{
     cache::{
         kernel::{
             Kernel,
-            scan::{self, Lookup},
+            scan::{self, Lookup, Sketched},
         },
         spill::Spill,
     },
@@ -113,26 +113,26 @@ impl Head {
     }
 
     /// The pages in part `index` of `count` of the text whose rows `lookups` want most. Each
-    /// one's offset is the logarithm of its softmax denominator.
+    /// one's offset is the logarithm of its softmax denominator, and its tail gets the other rows that
+    /// are not held.
     pub fn wanted(
         &self,
         kernel: &Kernel,
-        lookups: &[Lookup],
+        lookups: &mut [Lookup],
         (index, count): (usize, usize),
     ) -> Pages {
         let (blocks, bar, mut pages) = (self.sketches.blocks(), WANTED.log2(), Pages::default());
-        let part = (&self.sketches, blocks * index / count..blocks * (index + 1) / count);
-        scan::scan(kernel, part, lookups, bar, &mut |block, estimates| {
+        let blocks = blocks * index / count..blocks * (index + 1) / count;
+        let absent = Sketched { sketches: &self.sketches, blocks, except: &self.held };
+        scan::scan(kernel, absent, lookups, bar, &mut |block, estimates| {
             let above = |bits: u64, (row, &estimate): (usize, &f32)| {
                 bits | u64::from(estimate > bar) << row
             };
-            let mut rows = estimates.iter().enumerate().fold(0, above) & !self.held[block];
+            let mut rows = estimates.iter().enumerate().fold(0, above);
             while rows != 0 {
                 let row = rows.trailing_zeros() as usize;
                 rows &= rows - 1;
-                if self.lacks(block * BLOCK + row) {
-                    pages.raise((block * BLOCK + row) / PAGE_TOKENS, estimates[row]);
-                }
+                pages.raise((block * BLOCK + row) / PAGE_TOKENS, estimates[row]);
             }
         });
         pages

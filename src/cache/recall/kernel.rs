@@ -1,10 +1,13 @@
 //! Attention with recall, for a store that the kernel runs on.
 //!
-//! A token attends to the rows held, scans the sketches, and attends to what that fetches. One
+//! A token weighs the rows held, scans the sketches, and fetches and sums the values. One
 //! token takes a node for each of these steps, so that threads can share a head in the first two.
 //! A batch goes token by token within one node, with a head to a thread.
 
-use std::{cell::RefCell, sync::Arc};
+use std::{
+    cell::RefCell,
+    sync::{Arc, RwLockReadGuard},
+};
 
 use super::{
     Recall,
@@ -21,7 +24,7 @@ use crate::{
         read, write,
     },
     llama::tensor::Tensor,
-    policy::recall::{MOST_ROWS, faded},
+    policy::recall::{MOST_ROWS, STAND_IN, TAIL, faded},
 };
 
 thread_local! {
@@ -29,26 +32,34 @@ thread_local! {
     static FETCHED: RefCell<(Arrivals, Attended)> = RefCell::default();
 }
 
+/// What the scan of one part of a KV head found.
+#[derive(Default)]
+pub struct Scanned {
+    pages: Pages,
+    /// For each query of the group, the estimated weight of the rows that are neither held nor wanted.
+    tails: Vec<attended::Total>,
+}
+
 struct Work {
     parts: Parts,
     recall: Recall,
-    wanted: Scratch<Pages>,
+    scanned: Scratch<Scanned>,
     decay: f32,
 }
 
 /// [`Builder::attend`], with recall. `decay` is what is left of a use after each token.
 pub fn attend<'g>(
     mut builder: Builder<'_, 'g>,
-    (recall, wanted): (&Recall, &Scratch<Pages>),
+    (recall, scanned): (&Recall, &Scratch<Scanned>),
     sources: [Tensor<'g>; 4],
     decay: f32,
 ) -> Tensor<'g> {
     let (shape, tokens) = (builder.kernel.shape, sources[0].shape()[2]);
     let count = if tokens == 1 { builder.parts_of_a_head() } else { 1 };
-    let (parts, recall, wanted) = (builder.parts(count), recall.clone(), wanted.clone());
-    let work = Arc::new(Work { parts, recall, wanted, decay });
+    let (parts, recall, scanned) = (builder.parts(count), recall.clone(), scanned.clone());
+    let work = Arc::new(Work { parts, recall, scanned, decay });
     if tokens == 1 {
-        for stage in [Work::attend, Work::scan] {
+        for stage in [Work::weigh, Work::scan] {
             let work = work.clone();
             builder.step_over_parts(&sources, count, move |step, part| stage(&work, step, part));
         }
@@ -57,7 +68,7 @@ pub fn attend<'g>(
         for head in ops::share(shape.kv_heads, thread) {
             for step in (0..tokens).map(|token| Step { node, head, token }) {
                 if tokens > 1 {
-                    work.attend(step, 0);
+                    work.weigh(step, 0);
                     work.scan(step, 0);
                 }
                 // SAFETY: the threads' shares do not overlap.
@@ -68,8 +79,8 @@ pub fn attend<'g>(
 }
 
 impl Work {
-    fn attend(&self, step: Step<'_>, part: usize) {
-        self.parts.attend(step, part);
+    fn weigh(&self, step: Step<'_>, part: usize) {
+        self.parts.weigh(step, part);
     }
 
     fn scan(&self, step: Step<'_>, part: usize) {
@@ -82,9 +93,33 @@ impl Work {
                 lookup.set(kernel, head.rotation(), query);
                 lookup.offset = attended::log(self.parts.total(step, index, None));
             }
-            *write(&self.wanted[step.head * count + part]) =
-                head.wanted(kernel, &lookups[..group], (part, count));
+            let mut scanned = write(&self.scanned[step.head * count + part]);
+            scanned.pages = head.wanted(kernel, &mut lookups[..group], (part, count));
+            scanned.tails.clear();
+            scanned
+                .tails
+                .extend(lookups[..group].iter().map(|lookup| (lookup.offset, lookup.tail)));
         });
+    }
+
+    fn scanned(&self, step: Step<'_>) -> impl Iterator<Item = RwLockReadGuard<'_, Scanned>> {
+        self.scanned[step.head * self.parts.count..][..self.parts.count].iter().map(read)
+    }
+
+    /// Shares the weight of each query's tail among the rows held and those `fetched`.
+    fn stand_in_for_tails(&self, step: Step<'_>, fetched: &mut Attended) {
+        for query in 0..self.parts.kernel.shape.group() {
+            let all = self.parts.total(step, query, Some(fetched));
+            let share = |(offset, sum): attended::Total| sum * (offset - all.0).exp2() / all.1;
+            let tail: f32 = self.scanned(step).map(|part| share(part.tails[query])).sum();
+            let held: f32 =
+                self.parts.of(step).map(|part| part.clipped(query, all, STAND_IN)).sum();
+            let gain = TAIL * tail / (held + fetched.clipped(query, all, STAND_IN)).max(STAND_IN);
+            fetched.boost(query, all, STAND_IN, gain);
+            for part in 0..self.parts.count {
+                self.parts.part(step, part).boost(query, all, STAND_IN, gain);
+            }
+        }
     }
 
     /// Fetches, writes the token's output, and lets the fetched rows in.
@@ -94,14 +129,19 @@ impl Work {
     unsafe fn finish(&self, step: Step<'_>) {
         let (kernel, mut head) = (&self.parts.kernel, write(&self.recall.heads[step.head]));
         let mut pages = Pages::default();
-        for part in &self.wanted[step.head * self.parts.count..][..self.parts.count] {
-            read(part).iter().for_each(|(page, estimate)| pages.offer(page, estimate));
+        for part in self.scanned(step) {
+            part.pages.iter().for_each(|(page, estimate)| pages.offer(page, estimate));
         }
         FETCHED.with_borrow_mut(|(arrivals, fetched)| {
             head.fetch((&self.recall.spill, step.head), &pages, arrivals);
             let rows = Rows::of_records(&arrivals.records, kernel.format);
             fetched.reserve(kernel, MOST_ROWS);
-            fetched.set(kernel, step.queries(), (step.head, rows), (0, 1));
+            fetched.weigh(kernel, step.queries(), (step.head, rows), (0, 1));
+            self.stand_in_for_tails(step, fetched);
+            fetched.add_values(kernel, rows);
+            for part in 0..self.parts.count {
+                self.parts.part(step, part).add_values(kernel, step.rows());
+            }
 
             let seen = step.rows().len();
             head.uses[..seen].iter_mut().for_each(|used| *used = faded(*used, self.decay));

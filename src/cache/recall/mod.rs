@@ -17,7 +17,7 @@ mod upkeep;
 use std::sync::{Arc, RwLock, RwLockWriteGuard};
 
 use self::head::Head;
-pub use self::{bookmark::Bookmark, head::Pages};
+pub use self::{bookmark::Bookmark, kernel::Scanned};
 use super::{spill::Spill, write};
 use crate::llama::layers::Shape;
 

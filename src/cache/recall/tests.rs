@@ -5,7 +5,7 @@ use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use super::{
-    head::Arrivals,
+    head::{Arrivals, Pages},
     rotation::Rotation,
     sketch::{BLOCK, Sketches, place},
     *,
@@ -14,8 +14,8 @@ use crate::{
     cache::{
         format::{CacheType, Format},
         kernel::{
-            Isa, Kernel,
-            scan::{self, Lookup},
+            Isa, Kernel, NEVER,
+            scan::{self, Lookup, Sketched},
         },
         layer::Layer,
     },
@@ -57,11 +57,22 @@ fn lookup(kernel: &Kernel, rotation: &Rotation, query: &[f32], offset: f32) -> L
     lookup
 }
 
-fn estimates(kernel: &Kernel, sketches: &Sketches, lookups: &[Lookup]) -> Vec<f32> {
-    let (mut all, blocks) = (Vec::new(), (sketches, 0..sketches.blocks()));
-    scan::scan(kernel, blocks, lookups, f32::NEG_INFINITY, &mut |_, block| all.extend(block));
+fn estimates(kernel: &Kernel, sketches: &Sketches, lookups: &mut [Lookup]) -> Vec<f32> {
+    let (mut all, rows) = (Vec::new(), Sketched::all(sketches));
+    scan::scan(kernel, rows, lookups, f32::NEG_INFINITY, &mut |_, block| all.extend(block));
     all.truncate(sketches.len());
     all
+}
+
+type Scan = fn(&Kernel, Sketched<'_>, &mut [Lookup], f32, scan::Found<'_>);
+
+/// The scan on each instruction set here, and at the width of AVX-512.
+fn scans(kernel: &Kernel) -> Vec<(Kernel, Scan)> {
+    let on = |isa| (Kernel { isa, ..kernel.clone() }, scan::scan as Scan);
+    let wide = kernel.shape.dims[0]
+        .is_multiple_of(16)
+        .then(|| (kernel.clone(), scan::in_16_lanes as Scan));
+    Isa::all_for(kernel.shape.dims).into_iter().map(on).chain(wide).collect()
 }
 
 /// The estimate of a dot product, and the most by which the scan's tables can round it.
@@ -98,11 +109,14 @@ proptest! {
         let (sketches, queries) = (sketch(&keys, &rotation), noise(&mut random, group * dims));
         let offsets = noise(&mut random, group);
         let group = || queries.chunks(dims).zip(&offsets);
-        let lookups: Vec<_> = group().map(|(query, &offset)| lookup(&kernel, &rotation, query, offset)).collect();
+        let mut lookups: Vec<_> = group().map(|(query, &offset)| lookup(&kernel, &rotation, query, offset)).collect();
 
-        let on = |isa| estimates(&Kernel { isa, ..kernel.clone() }, &sketches, &lookups);
-        let mut runs: Vec<Vec<f32>> = Isa::all_for([dims; 2]).into_iter().map(on).collect();
-        runs.extend(dims.is_multiple_of(16).then(|| scan::in_16_lanes(&kernel, &sketches, &lookups)));
+        let run = |(kernel, scan): (Kernel, Scan)| {
+            let mut all = Vec::<f32>::new();
+            scan(&kernel, Sketched::all(&sketches), &mut lookups, f32::NEG_INFINITY, &mut |_, block| all.extend(block));
+            all
+        };
+        let runs: Vec<_> = scans(&kernel).into_iter().map(run).collect();
         let (mut errors, mut bounds) = (0.0, 0.0);
         for token in 0..tokens {
             let (mut expected, mut bound) = (f32::MIN, 0.0_f32);
@@ -117,6 +131,30 @@ proptest! {
         }
         // Roundings mostly cancel.
         prop_assert!(errors < 0.5 * bounds);
+    }
+
+    #[test]
+    fn each_row_that_is_not_held_is_either_found_or_in_the_tail(tokens in 1..300usize, bar in -9.0..-3.0f32, seed: u64) {
+        let (mut random, kernel, rotation) = (ChaCha8Rng::seed_from_u64(seed), kernel(64, 0.0), Rotation::new(vec![1.0; 64]));
+        let (sketches, queries) = (sketch(&noise(&mut random, tokens * 64), &rotation), noise(&mut random, 2 * 64));
+        let held: Vec<u64> = (0..sketches.blocks()).map(|_| random.random()).collect();
+        let absent = || (0..tokens).filter(|token| held[token / BLOCK] >> (token % BLOCK) & 1 == 0);
+        let lookups = || [0, 1].map(|i| lookup(&kernel, &rotation, &queries[i * 64..][..64], 6.0 + i as f32));
+
+        for (kernel, scan) in scans(&kernel) {
+            let alone = lookups().map(|lookup| estimates(&kernel, &sketches, &mut [lookup]));
+            let (mut lookups, mut found) = (lookups(), Vec::new());
+            let rows = Sketched { except: &held, ..Sketched::all(&sketches) };
+            scan(&kernel, rows, &mut lookups, bar, &mut |block, logits| {
+                assert!(logits.iter().all(|&logit| logit == NEVER || logit > -99.0));
+                found.extend((block * BLOCK..).zip(logits).filter(|(_, logit)| **logit > bar).map(|(token, _)| token));
+            });
+            prop_assert_eq!(found, absent().filter(|&token| alone[0][token].max(alone[1][token]) > bar).collect::<Vec<_>>());
+            for (lookup, logits) in lookups.iter().zip(&alone) {
+                let tail: f32 = absent().map(|token| logits[token]).filter(|&logit| logit < bar).map(f32::exp2).sum();
+                prop_assert!((lookup.tail - tail).abs() <= 0.04 * tail + 1e-20, "{} for {tail}", lookup.tail);
+            }
+        }
     }
 }
 
@@ -146,7 +184,8 @@ fn estimates_are_unbiased_even_for_the_keys_that_a_query_is_aimed_at() {
         for (token, key) in keys.chunks(dims).enumerate() {
             let query: Vec<f32> =
                 key.iter().zip(noise(&mut random, dims)).map(|(k, n)| k + n).collect();
-            let found = estimates(&kernel, &sketches, &[lookup(&kernel, &rotation, &query, 0.0)]);
+            let found =
+                estimates(&kernel, &sketches, &mut [lookup(&kernel, &rotation, &query, 0.0)]);
             aimed = [aimed[0] + found[token], aimed[1] + kernel.logit(&query, key)];
             let error = |(key, found): (&[f32], &f32)| f64::from(found - kernel.logit(&query, key));
             errors.extend(keys.chunks(dims).zip(&found).map(error));
@@ -173,8 +212,8 @@ fn the_page_of_the_key_that_is_looked_for_is_wanted_unless_that_is_held() {
         let query: Vec<f32> = key.iter().map(|value| value * 4.0).collect();
         // This puts the bar at a 32nd of the key's weight.
         let offset = kernel.logit(&query, key) - 5.0 - WANTED.log2();
-        let lookups = [lookup(&kernel, head.rotation(), &query, offset)];
-        let parts = (0..3).map(|part| head.wanted(&kernel, &lookups, (part, 3)));
+        let mut lookups = [lookup(&kernel, head.rotation(), &query, offset)];
+        let parts = (0..3).map(|part| head.wanted(&kernel, &mut lookups, (part, 3)));
         let pages: Vec<usize> = parts
             .flat_map(|pages| pages.iter().map(|(page, _)| page).collect::<Vec<_>>())
             .collect();
