@@ -125,13 +125,16 @@ fn recall_keeps_predictions_closer_to_stocks_in_every_cache_type() {
         };
         let expected = with(&|s| s.stock = true);
         let without = mean_kl(&expected, &with(&|s| s.recall = Some(false)));
-        for attention in STORES {
+        let [kernel, ggml] = STORES.map(|attention| {
             let kl = mean_kl(&expected, &with(&|s| s.attention = attention));
             eprintln!(
                 "{cache_type} on {attention:?}: KL {kl:.3} with recall, {without:.3} without"
             );
             assert!(kl < without / 2.0, "{cache_type} on {attention:?}: {kl}, {without}");
-        }
+            kl
+        });
+        // Only the kernel makes up for the tail.
+        assert!(kernel < 0.7 * ggml, "{cache_type}: {kernel}, {ggml}");
     }
 }
 
