@@ -1,52 +1,10 @@
 //! `serve`, on loopback.
 
-use std::{
-    io::{Read, Write},
-    net::TcpStream,
-    thread,
-};
+use std::{io::Read, net::TcpStream, thread};
 
 use serde_json::{Value, json};
 
 use crate::support::*;
-
-const CHAT: &str = "POST /v1/chat/completions";
-
-impl Listening {
-    fn send(&self, route: &str, headers: &str, body: &[u8]) -> TcpStream {
-        let mut stream = TcpStream::connect(&self.address).unwrap();
-        let host = if headers.contains("Host:") {
-            String::new()
-        } else {
-            format!("Host: {}\r\n", self.address)
-        };
-        let head = format!(
-            "{route} HTTP/1.1\r\n{host}{headers}Connection: close\r\nContent-Length: {}\r\n\r\n",
-            body.len()
-        );
-        // The server may answer before it has read all of a body that is too large.
-        let _ = stream.write_all(&[head.as_bytes(), body].concat());
-        stream
-    }
-
-    fn request(&self, route: &str, headers: &str, body: &[u8]) -> (u16, Value) {
-        let mut reply = Vec::new();
-        let _ = self.send(route, headers, body).read_to_end(&mut reply);
-        let reply = String::from_utf8(reply).unwrap();
-        (
-            reply[9..12].parse().unwrap(),
-            serde_json::from_str(reply.split_once("\r\n\r\n").unwrap().1).unwrap(),
-        )
-    }
-
-    fn chat(&self, body: &Value) -> (u16, Value) {
-        self.request(CHAT, "", body.to_string().as_bytes())
-    }
-}
-
-fn asking(text: &str, tokens: usize) -> Value {
-    json!({"messages": [{"role": "user", "content": text}], "temperature": 0, "max_tokens": tokens, "ignore_eos": true})
-}
 
 #[test]
 fn openais_own_client_works() {
@@ -102,8 +60,20 @@ fn each_bad_request_gets_its_status_and_the_server_outlives_them() {
             "messages[0].content",
         ),
         (with("tools", json!([{"type": "function"}])), "tools"),
-        (with("logit_bias", json!({"5": 100})), "logit_bias"),
-        (with("mirostat", json!(2)), "mirostat"),
+        (with("logit_bias", json!({"99999": 100})), "logit_bias"),
+        (with("logit_bias", json!({"word": 1})), "logit_bias"),
+        (with("grammar", json!("root ::= root")), "grammar"),
+        (with("grammar", json!(format!("root ::= {}", "(".repeat(30_000)))), "grammar"),
+        (with("n", json!(0)), "`n`"),
+        (with("top_logprobs", json!(2)), "logprobs"),
+        (with("messages", json!([{"role": "user", "content": null}])), "messages[0].content"),
+        (
+            with(
+                "response_format",
+                json!({"type": "json_schema", "json_schema": {"strict": true, "schema": {"type": "number", "multipleOf": 2}}}),
+            ),
+            "multipleOf",
+        ),
         (with("temperature", json!("hot")), "temperature"),
         (with("top_p", json!(2)), "top_p"),
         (with("max_tokens", json!(-5)), "max_tokens"),
@@ -133,6 +103,11 @@ fn each_bad_request_gets_its_status_and_the_server_outlives_them() {
         schema(json!({"properties": {"next": {"anyOf": [{"$ref": "#"}, {"type": "null"}]}}})),
         schema(json!({"properties": {"a".repeat(512): {}}, "additionalProperties": true})),
         with("response_format", json!({"type": "json_schema", "json_schema": {"name": "any"}})),
+        with("grammar", json!(format!("root ::= {}\"a\"{}", "(".repeat(2000), ")".repeat(2000)))),
+        with(
+            "messages",
+            json!([{"role": "user", "content": "a"}, {"role": "assistant", "content": null}, {"role": "user", "content": "b"}]),
+        ),
         with("verbosity", json!("medium")),
         with("user", json!("\",".repeat(300_000))),
     ] {
@@ -219,4 +194,100 @@ fn sixteen_clients_each_get_their_own_answer_and_memory_stays_flat() {
     let (before, after) = (round(4), round(32));
     eprintln!("RSS {before} kB, and {after} kB after 512 more answers");
     assert!(after < before + 2048, "{before} kB, then {after} kB");
+}
+
+#[test]
+fn a_stream_that_waits_starts_at_once_and_a_signal_ends_every_request_cleanly() {
+    let sandbox = Sandbox::with("smollm2");
+    let mut endless = asking("Count.", 190_000);
+    endless["stream"] = true.into();
+    let read_until = |stream: &mut TcpStream, wanted: &str| {
+        let (mut text, mut byte) = (Vec::new(), [0]);
+        while !text.ends_with(wanted.as_bytes()) {
+            stream.read_exact(&mut byte).expect(wanted);
+            text.extend(byte);
+        }
+    };
+    for signal in ["TERM", "INT"] {
+        let mut server = Listening::start(&sandbox, "serve --budget 1 -c 200000");
+        let mut streams = [(); 2].map(|()| server.send(CHAT, "", endless.to_string().as_bytes()));
+        streams.iter_mut().for_each(|stream| read_until(stream, "assistant"));
+        eventually(|| server.metric("llamacpp:requests_processing") == 1.0);
+        assert_eq!(server.metric("llamacpp:requests_deferred"), 1.0);
+        assert_eq!(server.stop(signal).code, Some(0));
+        streams.iter_mut().for_each(|stream| read_until(stream, "the server is stopping"));
+    }
+}
+
+#[test]
+fn connections_past_the_limit_wait_for_a_place() {
+    let sandbox = Sandbox::profiled("tiny-llama");
+    let server = Listening::start(&sandbox, "serve");
+    let mut idle: Vec<_> = (0..256).map(|_| TcpStream::connect(&server.address).unwrap()).collect();
+    let mut late = server.send("GET /health", "", b"");
+    late.set_read_timeout(Some(std::time::Duration::from_millis(500))).unwrap();
+    assert!(late.read(&mut [0]).is_err());
+    idle.pop();
+    eventually(|| late.read(&mut [0]).is_ok_and(|count| count == 1));
+}
+
+#[test]
+fn only_a_page_that_was_named_is_let_in() {
+    let sandbox = Sandbox::profiled("tiny-llama");
+    sandbox.run("serve --cors localhost:3000").fails(2, &["scheme"]);
+    let server = Listening::start(&sandbox, "serve --cors http://Page.test:3000/ --api-key k");
+    let allowed = "access-control-allow-origin: http://page.test:3000\r\n";
+    for (route, headers, status) in [
+        ("OPTIONS /v1/models", "Access-Control-Request-Headers: authorization\r\n", "204"),
+        ("GET /v1/models", "Authorization: Bearer k\r\n", "200"),
+        ("GET /v1/models", "", "401"),
+    ] {
+        let reply = server.raw(route, &format!("Origin: http://page.test:3000\r\n{headers}"), b"");
+        assert!(&reply[9..12] == status && reply.contains(allowed), "{reply}");
+        assert_eq!(reply.contains("allow-headers: authorization"), status == "204");
+        let reply = server.raw(route, &format!("Origin: http://page.test:3001\r\n{headers}"), b"");
+        assert!(&reply[9..12] == "403" && !reply.contains("access-control"), "{reply}");
+    }
+}
+
+#[test]
+fn llama_servers_own_routes_work_and_an_unknown_field_is_logged_once() {
+    let sandbox = Sandbox::with("smollm2");
+    let mut server = Listening::start(&sandbox, "serve --alloc uniform -c 512 --temp 0.5");
+    let post = |route, body: Value| server.request(route, "", body.to_string().as_bytes());
+    let text = "<|im_start|>猫 and cat";
+    let tokens = post("POST /tokenize", json!({"content": text})).1;
+    assert_eq!(tokens["tokens"][0], 1);
+    assert_eq!(post("POST /detokenize", tokens).1["content"], text);
+    let plain = post("POST /tokenize", json!({"content": text, "parse_special": false})).1;
+    assert_eq!(plain["tokens"], json!(load("smollm2").tokenize(text)));
+    let pieces = post("POST /tokenize", json!({"content": text, "with_pieces": true})).1;
+    assert!(
+        pieces["tokens"][0]["piece"] == "<|im_start|>" && pieces["tokens"][1]["piece"][0] == 0xe7
+    );
+    assert_eq!(post("POST /detokenize", json!({"tokens": [-1]})).0, 400);
+    let props = &server.request("GET /props", "", b"").1["default_generation_settings"];
+    assert!(props["n_ctx"] == 512 && props["params"]["temperature"] == 0.5, "{props}");
+
+    let mut body = asking("hi", 3);
+    body["keep_alive"] = "5m".into();
+    assert_eq!([server.chat(&body).0, server.chat(&body).0], [200; 2]);
+    assert_eq!(server.metric("llamacpp:tokens_predicted_total"), 6.0);
+    assert_eq!(server.stop("TERM").err.matches("keep_alive").count(), 1);
+}
+
+#[test]
+fn messages_of_one_role_are_joined_for_a_template_that_wants_turns() {
+    let sandbox = Sandbox::profiled("tiny-llama");
+    let check = "{% if (m.role == 'user') != (loop.index0 is even) %}{{ raise_exception('take turns') }}{% endif %}";
+    sandbox.write(
+        "turns",
+        format!("{{% for m in messages %}}{check}[{{{{ m.content }}}}]{{% endfor %}}"),
+    );
+    let server = Listening::start(&sandbox, "serve --chat-template-file turns -sys S");
+    let (mut apart, joined) = (asking("one", 9), asking("one\n\ntwo", 9));
+    apart["messages"].as_array_mut().unwrap().push(json!({"role": "user", "content": "two"}));
+    let [apart, joined] = [apart, joined].map(|body| server.chat(&body).1);
+    assert_eq!(apart["choices"], joined["choices"]);
+    assert_eq!(apart["usage"]["total_tokens"].as_u64().unwrap(), joined["usage"]["total_tokens"]);
 }

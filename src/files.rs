@@ -1,9 +1,9 @@
 //! Writing files whole or not at all, and the folder for what can be made again.
 
 use std::{
-    fs::{self, File},
+    fs::{self, DirBuilder, File, Permissions},
     io::{self, BufWriter, Read, Write},
-    os::unix::fs::OpenOptionsExt,
+    os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt},
     path::{Path, PathBuf},
 };
 
@@ -25,6 +25,22 @@ pub fn cache_folder() -> Option<PathBuf> {
     let from_env = std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from);
     let base = from_env.filter(|path| path.is_absolute()).or_else(dirs::cache_dir)?;
     Some(base.join("ripple-llama"))
+}
+
+/// A private file that has no name, and so is gone when the process is. `folder` is made if need be.
+pub fn unnamed_in(folder: &Path) -> io::Result<File> {
+    DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+    let file = tempfile::tempfile_in(folder)?;
+    // Some file systems have no permissions; the file has no name there either.
+    let _ = file.set_permissions(Permissions::from_mode(0o600));
+    Ok(file)
+}
+
+/// What can still be written to the disk of `folder`.
+#[allow(clippy::useless_conversion, reason = "the types differ between systems")]
+pub fn free_bytes(folder: &Path) -> Option<u64> {
+    let disk = nix::sys::statvfs::statvfs(folder).ok()?;
+    Some(u64::from(disk.blocks_available()).saturating_mul(disk.fragment_size().into()))
 }
 
 /// The folder that holds `path`.

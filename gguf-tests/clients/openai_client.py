@@ -1,6 +1,7 @@
 """Drives a running server with OpenAI's own client. Usage: openai_client.py URL KEY"""
 
 import json
+import math
 import sys
 
 import openai
@@ -68,7 +69,37 @@ text = client.completions.create(**plain, max_tokens=8).choices[0].text
 pieces = client.completions.create(**plain, max_tokens=8, stream=True)
 assert "Paris" in text and "".join(piece.choices[0].text for piece in pieces) == text
 
-assert refused(openai.BadRequestError, lambda: chat(n=2)).param == "n"
+scored = client.completions.create(**plain, max_tokens=8, logprobs=2).choices[0]
+assert "".join(scored.logprobs.tokens) == text
+assert [
+    max(top.values()) for top in scored.logprobs.top_logprobs
+] == scored.logprobs.token_logprobs
+
+scored = chat(logprobs=True, top_logprobs=20).choices[0]
+assert (
+    "".join(entry.token for entry in scored.logprobs.content) == scored.message.content
+)
+for entry in scored.logprobs.content:
+    assert entry.top_logprobs[0].token == entry.token and len(entry.top_logprobs) == 20
+    assert 0.2 < sum(math.exp(other.logprob) for other in entry.top_logprobs) < 1.001
+chunks = chat(logprobs=True, top_logprobs=20, stream=True)
+assert [
+    entry for chunk in chunks for entry in chunk.choices[0].logprobs.content
+] == scored.logprobs.content
+
+several = chat(n=3, temperature=1.5, seed=3, max_tokens=8)
+texts = [choice.message.content for choice in several.choices]
+assert len(set(texts)) == 3 and several.usage.prompt_tokens == whole.usage.prompt_tokens
+streamed = ["", "", ""]
+for chunk in chat(n=3, temperature=1.5, seed=3, max_tokens=8, stream=True):
+    streamed[chunk.choices[0].index] += chunk.choices[0].delta.content or ""
+assert streamed == texts
+
+# SmolLM2's token 2 ends an answer.
+assert said(logit_bias={"2": 100}) == ""
+assert said(extra_body={"grammar": 'root ::= "mauve" | "taupe"'}) in ("mauve", "taupe")
+
+assert refused(openai.BadRequestError, lambda: chat(n=99)).param == "n"
 too_long = [{"role": "user", "content": "word " * 3000}]
 error = refused(openai.BadRequestError, lambda: chat(too_long, stream=True))
 assert error.code == "context_length_exceeded"

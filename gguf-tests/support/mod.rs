@@ -1,5 +1,6 @@
 //! The test models, and short ways to run them.
 
+mod http;
 mod sandbox;
 
 use std::{
@@ -17,7 +18,7 @@ use ripple_llama::{
 };
 use serde_json::Value;
 
-pub use self::sandbox::*;
+pub use self::{http::*, sandbox::*};
 
 pub const STORES: [Attention; 2] = [Attention::Auto, Attention::Ggml];
 

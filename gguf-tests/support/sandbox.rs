@@ -145,6 +145,8 @@ impl Sandbox {
 pub struct Listening {
     pub process: std::process::Child,
     pub address: String,
+    /// Its stderr from then on, which is read all the while so that it never fills.
+    pub log: std::sync::Mutex<std::sync::mpsc::Receiver<String>>,
 }
 
 impl Listening {
@@ -152,12 +154,16 @@ impl Listening {
         use std::io::BufRead;
         let mut process =
             sandbox.command("", &format!("{line} --port 0 >/dev/null")).spawn().unwrap();
-        let lines = std::io::BufReader::new(process.stderr.as_mut().unwrap()).lines();
-        let said = lines.map(Result::unwrap).find(|line| line.contains("listening on")).unwrap();
+        let lines = std::io::BufReader::new(process.stderr.take().unwrap()).lines();
+        let (sender, log) = std::sync::mpsc::channel();
+        std::thread::spawn(move || {
+            lines.map(Result::unwrap).try_for_each(|line| sender.send(line))
+        });
+        let said = log.iter().find(|line| line.contains("listening on")).unwrap();
         let address = said.rsplit([' ', '/']).next().unwrap().to_owned();
         assert!(address.starts_with("127.0.0.1:"));
         eventually(|| std::net::TcpStream::connect(&address).is_ok());
-        Self { process, address }
+        Self { process, address, log: log.into() }
     }
 }
 

@@ -5,9 +5,9 @@
 //! extent, each head of each layer has its records in one run.
 
 use std::{
-    fs::{DirBuilder, File, Permissions},
+    fs::File,
     ops::Range,
-    os::unix::fs::{DirBuilderExt, FileExt, PermissionsExt},
+    os::unix::fs::FileExt,
     path::{Path, PathBuf},
     sync::{
         Arc,
@@ -15,7 +15,7 @@ use std::{
     },
 };
 
-use crate::{Error, Result};
+use crate::{Error, Result, files};
 
 /// The tokens in an extent, which is also the most that is moved at once.
 pub const EXTENT: usize = 256;
@@ -43,14 +43,7 @@ pub struct Spill {
 impl Spill {
     /// Makes a file in `folder` for layers with these numbers of KV heads and bytes in a record.
     pub fn create(folder: &Path, layers: &[(usize, usize)]) -> Result<Vec<Self>> {
-        let create = || {
-            DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
-            let file = tempfile::tempfile_in(folder)?;
-            // Some file systems have no permissions; the file has no name there either.
-            let _ = file.set_permissions(Permissions::from_mode(0o600));
-            Ok(file)
-        };
-        let file = create().map_err(Error::io("make a spill file in", folder))?;
+        let file = files::unnamed_in(folder).map_err(Error::io("make a spill file in", folder))?;
         advise_random(&file);
         let bytes =
             |layers: &[(usize, usize)]| layers.iter().map(|(heads, bytes)| heads * bytes).sum();
@@ -164,6 +157,8 @@ fn will_need(_: &File, _: u64, _: usize) {}
 
 #[cfg(test)]
 mod tests {
+    use std::os::unix::fs::PermissionsExt;
+
     use super::*;
 
     #[test]

@@ -1,10 +1,11 @@
 //! A conversation: messages, the model's chat template, and the end of the context.
 
-mod prompt;
+pub(crate) mod prompt;
 mod saved;
 mod specials;
 pub mod template;
 mod turn;
+pub(crate) mod warm;
 
 use chrono::{DateTime, FixedOffset, Local};
 use serde::{Deserialize, Serialize};
@@ -163,17 +164,14 @@ impl Chat {
     }
 
     fn prompt(&self, messages: &[Message], opening: &str) -> Result<(String, Vec<Token>)> {
-        let (text, context) =
-            (self.prompter.render(messages, opening)?, self.session.context_length());
-        let tokens = self.prompter.tokenize(&text, &self.transcript, context)?;
-        if tokens.len() >= context {
-            return Err(Error::too_long(tokens.len(), context, self.session.model()));
-        }
+        let text = self.prompter.render(messages, opening)?;
+        let tokens =
+            self.prompter.fitting(&text, &self.transcript, self.session.context_length())?;
         Ok((text, tokens))
     }
 
     /// Answers `messages`, as they are. They do not become the conversation.
-    pub(crate) fn answer(
+    fn answer(
         &mut self,
         messages: &[Message],
         opening: &str,
@@ -182,24 +180,13 @@ impl Chat {
     ) -> Result<Completion> {
         let (text, tokens) = self.prompt(messages, opening)?;
         let completion = self.session.complete(&tokens, sampling, observer)?;
-        // A stop string, or half a character, is in the tokens and not in the text.
-        let exact = self.session.model().vocab().text(&self.session.tokens()[tokens.len()..])
-            == completion.text;
-        let answer = exact.then(|| self.prompter.quote(&completion.text));
-        self.transcript.record(text, answer.as_deref(), self.session.tokens());
+        let all = (self.session.tokens(), tokens.len());
+        self.prompter.record(&mut self.transcript, text, &completion.text, all);
         Ok(completion)
     }
 
-    /// Goes on from `text`, which the caller has put through a template: special tokens count.
-    pub(crate) fn continue_text(
-        &mut self,
-        text: &str,
-        sampling: &Sampling,
-        observer: Observer<'_>,
-    ) -> Result<Completion> {
-        let tokens =
-            self.prompter.tokenize(text, &Transcript::default(), self.session.context_length())?;
-        self.session.complete(&tokens, sampling, observer)
+    pub(crate) fn into_parts(self) -> (Session, Prompter, Vec<Message>) {
+        (self.session, self.prompter, self.messages)
     }
 }
 

@@ -35,6 +35,11 @@ impl Prompter {
         Ok(())
     }
 
+    /// The template that is in use.
+    pub fn source(&self) -> Option<&str> {
+        self.source.as_deref()
+    }
+
     pub fn is_raw(&self) -> bool {
         self.template.is_none()
     }
@@ -59,19 +64,22 @@ impl Prompter {
                 "eos_token": spelling(vocab.eos()),
             }))
         };
-        let rendered = match (render(messages), messages) {
+        let with_system = |messages: &[Message]| match (render(messages), messages) {
             // Some templates refuse a system message, and some drop it. It then leads the first turn.
             (rendered, [system @ Message { role: Role::System, .. }, user, rest @ ..])
                 if !rendered
                     .as_ref()
                     .is_ok_and(|text| !self.drops(text, system, &render, &messages[1..])) =>
             {
-                let joined =
-                    Message::new(user.role, format!("{}\n\n{}", system.content, user.content));
-                render(&[&[joined], rest].concat())
+                render(&[&[joined(user.role, [system, user])], rest].concat())
             }
             (rendered, _) => rendered,
         };
+        // Some want the roles to take turns.
+        let rendered = with_system(messages).or_else(|_| {
+            let runs = messages.chunk_by(|a, b| a.role == b.role);
+            with_system(&runs.map(|run| joined(run[0].role, run)).collect::<Vec<_>>())
+        });
         Ok(rendered? + &self.quote(opening))
     }
 
@@ -99,8 +107,40 @@ impl Prompter {
         text + &self.quote(opening)
     }
 
-    /// The tokens of `prompt`. Those that `transcript` already has for its start are kept.
-    pub fn tokenize(
+    /// The tokens of `prompt`, if they leave room for an answer. Those that `transcript` already has
+    /// for its start are kept.
+    pub fn fitting(
+        &self,
+        prompt: &str,
+        transcript: &Transcript,
+        context: usize,
+    ) -> Result<Vec<Token>> {
+        let tokens = self.tokenize(prompt, transcript, context)?;
+        if tokens.len() >= context {
+            return Err(Error::too_long(tokens.len(), context, &self.model));
+        }
+        Ok(tokens)
+    }
+
+    /// The tokens of `text`, in which the spellings of special tokens count. It gets no BOS token.
+    pub fn with_specials(&self, text: &str) -> Vec<Token> {
+        self.specials.tokenize(&self.model.vocab(), text)
+    }
+
+    /// Notes that `prompt` got `answer`. Of their `tokens`, the first `length` are the prompt's.
+    pub fn record(
+        &self,
+        transcript: &mut Transcript,
+        prompt: String,
+        answer: &str,
+        (tokens, length): (&[Token], usize),
+    ) {
+        // A stop string, or half a character, is in the tokens and not in the text.
+        let exact = self.model.vocab().text(&tokens[length..]) == answer;
+        transcript.record(prompt, exact.then(|| self.quote(answer)).as_deref(), tokens);
+    }
+
+    fn tokenize(
         &self,
         prompt: &str,
         transcript: &Transcript,
@@ -134,6 +174,11 @@ impl Prompter {
     }
 }
 
+fn joined<'a>(role: Role, messages: impl IntoIterator<Item = &'a Message>) -> Message {
+    let texts: Vec<&str> = messages.into_iter().map(|message| &*message.content).collect();
+    Message::new(role, texts.join("\n\n"))
+}
+
 /// The text and the tokens of a conversation so far.
 ///
 /// A model's own tokens are often not those that the tokenizer would make of its answer. Keeping
@@ -148,7 +193,7 @@ pub struct Transcript {
 
 impl Transcript {
     /// The bytes and the tokens up to the last answer that `prompt` has too.
-    fn shared_with(&self, prompt: &str) -> (usize, &[Token]) {
+    pub fn shared_with(&self, prompt: &str) -> (usize, &[Token]) {
         let same =
             self.text.bytes().zip(prompt.bytes()).take_while(|(old, new)| old == new).count();
         let fits = |&&(bytes, tokens): &&(usize, usize)| {
@@ -161,7 +206,7 @@ impl Transcript {
     }
 
     /// Notes that `prompt` was answered. `answer` is left out if it is not all that `tokens` say.
-    pub fn record(&mut self, prompt: String, answer: Option<&str>, tokens: &[Token]) {
+    fn record(&mut self, prompt: String, answer: Option<&str>, tokens: &[Token]) {
         let (bytes, _) = self.shared_with(&prompt);
         self.ends.retain(|&(end, _)| end <= bytes);
         self.text = prompt + answer.unwrap_or_default();

@@ -24,7 +24,7 @@ impl Chat {
         // A grammar cannot be taken up in the middle.
         while whole.finish_reason == FinishReason::Length
             && limit != Some(whole.timings.predicted_n)
-            && sampling.json_schema.is_none()
+            && !sampling.is_constrained()
         {
             sampling.max_tokens = limit.map(|limit| limit - whole.timings.predicted_n);
             let so_far = format!("{opening}{}", whole.text);

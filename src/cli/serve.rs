@@ -20,6 +20,12 @@ pub struct Args {
     /// A name that clients may reach this server by, besides localhost and IP addresses
     #[arg(long, value_name = "NAME")]
     allow_host: Vec<String>,
+    /// The origin of a web page that may use this server, such as http://localhost:3000
+    #[arg(long, value_name = "ORIGIN", value_parser = server::parse_origin)]
+    cors: Vec<String>,
+    /// The disk space for idle conversations, in MiB; 0 keeps none [default: 16384 with recall, else 0]
+    #[arg(long, value_name = "MIB")]
+    cache_disk: Option<u32>,
     /// The requests that may wait for the model; more get a 503
     #[arg(long, value_name = "N", default_value_t = 16, value_parser = clap::value_parser!(u16).range(1..))]
     queue: u16,
@@ -45,7 +51,10 @@ pub fn main(args: &Args) -> Result<()> {
         api_key: args.api_key.clone(),
         hosts: [&args.allow_host[..], std::slice::from_ref(&args.host)].concat(),
         queue: args.queue.into(),
+        origins: args.cors.clone(),
+        idle_bytes: args.cache_disk.map(|mib| u64::from(mib) << 20),
         sampling,
+        must_stop: terminal::stop_gently(),
         notice: |text| terminal::notice(&text),
     };
     let address = listener.local_addr()?;

@@ -20,12 +20,29 @@ use signal_hook::{consts, flag};
 /// Whether Ctrl-C ends the process, as it does unless [`Interruptible`] work is running.
 static LETHAL: LazyLock<Arc<AtomicBool>> = LazyLock::new(|| Arc::new(AtomicBool::new(true)));
 
+/// The same for SIGTERM, which only a server waits for.
+static TERM_IS_LETHAL: LazyLock<Arc<AtomicBool>> =
+    LazyLock::new(|| Arc::new(AtomicBool::new(true)));
+
 pub fn handle_signals() -> Result<()> {
-    flag::register_conditional_default(consts::SIGINT, LETHAL.clone())?;
-    flag::register(consts::SIGINT, LETHAL.clone())?;
+    for (signal, lethal) in [(consts::SIGINT, &LETHAL), (consts::SIGTERM, &TERM_IS_LETHAL)] {
+        // Process 1, as in a container, cannot die of a signal, and has to exit.
+        if std::process::id() == 1 {
+            flag::register_conditional_shutdown(signal, 128 + signal, Arc::clone(lethal))?;
+        } else {
+            flag::register_conditional_default(signal, Arc::clone(lethal))?;
+        }
+        flag::register(signal, Arc::clone(lethal))?;
+    }
     // A file past `ulimit -f` is then an error like a full disk, and not the end of the process.
     flag::register(consts::SIGXFSZ, Arc::default())?;
     Ok(())
+}
+
+/// From now on, a first Ctrl-C or SIGTERM is only noted. Returns what tells whether one has come.
+pub fn stop_gently() -> fn() -> bool {
+    [&LETHAL, &TERM_IS_LETHAL].iter().for_each(|lethal| lethal.store(false, Relaxed));
+    || LETHAL.load(Relaxed) || TERM_IS_LETHAL.load(Relaxed)
 }
 
 /// While this lives, the first Ctrl-C is only noted. The second still ends the process.

@@ -10,6 +10,9 @@ use crate::{
     llama::{context::Outputs, sampler::Sampler},
 };
 
+/// Takes a token of the answer, and the logits that it was sampled from.
+pub type Chosen<'a> = &'a mut dyn FnMut(Token, &[f32]);
+
 /// Why an answer ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -80,10 +83,21 @@ impl Session {
         sampling: &Sampling,
         observer: Observer<'_>,
     ) -> Result<Completion> {
+        self.complete_with(prompt, sampling, observer, &mut |_, _| {})
+    }
+
+    /// [`Self::complete`], where `chosen` hears of each token before the observer hears of its text.
+    pub(crate) fn complete_with(
+        &mut self,
+        prompt: &[Token],
+        sampling: &Sampling,
+        observer: Observer<'_>,
+        chosen: Chosen<'_>,
+    ) -> Result<Completion> {
         // First, so that bad settings do not wait for a long prompt.
         let sampler = Sampler::new(&self.model.weights, sampling, prompt)?;
         let reading = self.read(prompt, observer)?;
-        self.generate_with(sampler, reading, sampling, observer)
+        self.generate_with(sampler, reading, sampling, observer, chosen)
     }
 
     /// Generates what follows the prompt that has just been read, which took `reading`.
@@ -94,7 +108,7 @@ impl Session {
         observer: Observer<'_>,
     ) -> Result<Completion> {
         let sampler = Sampler::new(&self.model.weights, sampling, &self.tokens)?;
-        self.generate_with(sampler, reading, sampling, observer)
+        self.generate_with(sampler, reading, sampling, observer, &mut |_, _| {})
     }
 
     fn generate_with(
@@ -103,7 +117,13 @@ impl Session {
         reading: Reading,
         sampling: &Sampling,
         observer: Observer<'_>,
+        chosen: Chosen<'_>,
     ) -> Result<Completion> {
+        if !sampler.unenforced.is_empty() {
+            let names = sampler.unenforced.join(", ");
+            self.notice(format!("answers may break these keywords of the JSON schema: {names}"));
+            self.tell(observer);
+        }
         let (started, model, before) = (Instant::now(), self.model.clone(), self.tokens.len());
         let (mut stream, mut piece) = (TextStream::new(&sampling.stop), Vec::new());
         let end =
@@ -119,6 +139,7 @@ impl Session {
             if model.vocab().is_end(token) {
                 break FinishReason::Stop;
             }
+            chosen(token, logits);
             piece.clear();
             model.vocab().append_piece(token, &mut piece);
             let flow = observer(Event::Text(stream.push(&piece)));

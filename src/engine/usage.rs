@@ -112,6 +112,10 @@ impl Session {
         matches!(self.plan.mode, Mode::KeepAll | Mode::Recall)
     }
 
+    pub(crate) fn recalls(&self) -> bool {
+        self.plan.mode == Mode::Recall
+    }
+
     /// What to say when an answer has used up the context.
     #[doc(hidden)]
     pub fn filled_notice(&self) -> &'static str {

@@ -17,7 +17,7 @@ pub mod ollama;
 mod resident;
 pub mod rpc;
 pub mod sampler;
-mod schema;
+pub mod schema;
 pub mod tensor;
 pub mod threads;
 pub mod vocab;

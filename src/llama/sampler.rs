@@ -8,11 +8,18 @@ use llama_cpp_2::{
     },
 };
 
-use super::{Token, model::Weights, schema};
+use super::{
+    Token,
+    model::Weights,
+    schema::{self, Grammar},
+};
 use crate::{Error, Result};
 
 /// The tokens that the penalties look back over.
 const PENALTY_WINDOW: usize = 64;
+/// llama.cpp reads a grammar by recursion, through its rules and its parentheses.
+const MAX_GRAMMAR_BYTES: usize = 32 << 10;
+const MAX_GRAMMAR_GROUPS: usize = 2000;
 
 /// How an answer is generated. The defaults are llama-cli's.
 #[derive(Clone, Debug)]
@@ -42,6 +49,10 @@ pub struct Sampling {
     pub stop: Vec<String>,
     /// A JSON schema that the answer is made to follow.
     pub json_schema: Option<String>,
+    /// A grammar that the answer is made to follow, in llama.cpp's GBNF. It starts at `root`.
+    pub grammar: Option<String>,
+    /// What to add to the logits of some tokens. Minus infinity bans a token.
+    pub logit_bias: Vec<(Token, f32)>,
 }
 
 impl Default for Sampling {
@@ -56,6 +67,8 @@ impl Default for Sampling {
             frequency_penalty: 0.0,
             presence_penalty: 0.0,
             json_schema: None,
+            grammar: None,
+            logit_bias: Vec::new(),
             seed: None,
             ignore_eos: false,
             stop: Vec::new(),
@@ -69,6 +82,11 @@ impl Sampling {
         Self { max_tokens: Some(max_tokens), temperature: 0.0, ..Self::default() }
     }
 
+    /// Whether the answer follows a schema or a grammar.
+    pub(crate) fn is_constrained(&self) -> bool {
+        self.json_schema.is_some() || self.grammar.is_some()
+    }
+
     /// Fails for values that the samplers are not defined for.
     pub fn check(&self) -> Result<()> {
         let problem = if !self.temperature.is_finite() {
@@ -79,8 +97,16 @@ impl Sampling {
             "the repeat penalty must be from 0.001 to 1000; 1 turns it off"
         } else if !self.frequency_penalty.is_finite() || !self.presence_penalty.is_finite() {
             "the penalties must be numbers"
-        } else if self.json_schema.is_some() && self.ignore_eos {
-            "an answer that follows a schema has to end, so EOS cannot be ignored"
+        } else if self.logit_bias.iter().any(|&(_, bias)| bias.is_nan() || bias > 1e6) {
+            "a logit bias must be a number of at most a million"
+        } else if self.json_schema.is_some() && self.grammar.is_some() {
+            "an answer can follow a schema or a grammar, but not both"
+        } else if self.is_constrained() && self.ignore_eos {
+            "an answer that follows a schema or a grammar has to end, so EOS cannot be ignored"
+        } else if self.grammar.as_ref().is_some_and(|text| {
+            text.len() > MAX_GRAMMAR_BYTES || text.matches('(').count() > MAX_GRAMMAR_GROUPS
+        }) {
+            "a grammar may have at most 32 KiB, and 2,000 parentheses"
         } else if self.json_schema.as_ref().is_some_and(|text| text.len() > schema::MAX_BYTES) {
             "a JSON schema may have at most 32 KiB"
         } else {
@@ -94,6 +120,8 @@ pub struct Sampler {
     chain: LlamaSampler,
     grammar: Option<LlamaSampler>,
     candidates: LlamaTokenDataArray,
+    /// The keywords of the JSON schema that the answer may break.
+    pub unenforced: Vec<&'static str>,
 }
 
 impl Sampler {
@@ -101,18 +129,31 @@ impl Sampler {
     pub fn new(weights: &Weights, sampling: &Sampling, prompt: &[Token]) -> Result<Self> {
         sampling.check()?;
         let vocab = weights.vocab();
-        let grammar = sampling
-            .json_schema
-            .as_deref()
-            .map(|text| schema::grammar(weights, text))
-            .transpose()?;
+        let schema = sampling.json_schema.as_deref().map(Grammar::of_schema).transpose()?;
+        let compile = |rules: &str| LlamaSampler::grammar(weights.bindings(), rules, "root");
+        let grammar = match (&schema, &sampling.grammar) {
+            (Some(schema), _) => Some(compile(&schema.rules).map_err(|_| schema::unusable())?),
+            (_, Some(rules)) => Some(compile(rules).map_err(|_| {
+                let way_out = "it must be GBNF, with a rule `root` and no left recursion";
+                Error::Invalid(format!("llama.cpp cannot read the grammar; {way_out}"))
+            })?),
+            _ => None,
+        };
+        if let Some((token, _)) =
+            sampling.logit_bias.iter().find(|(token, _)| !vocab.contains(*token))
+        {
+            return Err(Error::Invalid(format!(
+                "logit_bias has {token}, which is not a token of this model"
+            )));
+        }
         let size = vocab.size() as i32;
         let ends = (0..size).filter(|&token| sampling.ignore_eos && vocab.is_end(token));
-        let ban = |token| LlamaLogitBias::new(LlamaToken(token), f32::NEG_INFINITY);
-        let banned: Vec<_> = vocab.suppressed().chain(ends).map(ban).collect();
+        let banned = vocab.suppressed().chain(ends).map(|token| (token, f32::NEG_INFINITY));
+        let bias = |(token, bias)| LlamaLogitBias::new(LlamaToken(token), bias);
+        let biases: Vec<_> = banned.chain(sampling.logit_bias.iter().copied()).map(bias).collect();
 
         let mut chain = vec![
-            LlamaSampler::logit_bias(size, &banned),
+            LlamaSampler::logit_bias(size, &biases),
             LlamaSampler::penalties(
                 size,
                 PENALTY_WINDOW as i32,
@@ -136,7 +177,13 @@ impl Sampler {
         let mut chain = LlamaSampler::chain_simple(chain);
         let recent = &prompt[prompt.len().saturating_sub(PENALTY_WINDOW)..];
         chain.accept_many(recent.iter().copied().map(LlamaToken));
-        Ok(Self { chain, grammar, candidates: LlamaTokenDataArray::new(Vec::new(), false) })
+        let unenforced = schema.map(|schema| schema.unenforced).unwrap_or_default();
+        Ok(Self {
+            chain,
+            grammar,
+            candidates: LlamaTokenDataArray::new(Vec::new(), false),
+            unenforced,
+        })
     }
 
     pub fn sample(&mut self, logits: &[f32]) -> Result<Token> {
@@ -150,9 +197,16 @@ impl Sampler {
         // Checking the whole vocabulary against a grammar is slow, and the free choice mostly fits.
         let mut token = self.choose(logits, false).ok_or_else(broken)?;
         if self.grammar.as_mut().is_some_and(|grammar| !allows(grammar, token)) {
-            let stuck =
-                || Error::Invalid("no token can go on within the JSON schema; simplify it".into());
-            token = self.choose(logits, true).ok_or_else(stuck)?;
+            let stuck = || {
+                Error::Invalid(
+                    "no token can go on within the JSON schema or the grammar; simplify it".into(),
+                )
+            };
+            // The biases may ban all that fits, and llama.cpp aborts on an end that does not.
+            let chosen = self.choose(logits, true).zip(self.grammar.as_mut());
+            let fitting =
+                chosen.and_then(|(token, grammar)| allows(grammar, token).then_some(token));
+            token = fitting.ok_or_else(stuck)?;
         }
         if let Some(grammar) = &mut self.grammar {
             grammar

@@ -79,7 +79,12 @@ impl Vocab<'_> {
 
     /// How a template writes `token`.
     pub fn spelling(&self, token: Token) -> String {
-        String::from_utf8_lossy(&self.0.token_to_piece(LlamaToken(token), true, None)).into_owned()
+        String::from_utf8_lossy(&self.spelled(token)).into_owned()
+    }
+
+    /// The same as bytes, which may be part of a character.
+    pub fn spelled(&self, token: Token) -> Vec<u8> {
+        self.0.token_to_piece(LlamaToken(token), true, None)
     }
 
     pub fn specials(&self) -> Vec<Special> {

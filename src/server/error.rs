@@ -9,6 +9,8 @@ use serde_json::{Value, json};
 
 use crate::Error;
 
+pub type Result<T> = std::result::Result<T, ApiError>;
+
 #[derive(Debug)]
 pub struct ApiError {
     status: StatusCode,

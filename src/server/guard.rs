@@ -7,9 +7,9 @@ use std::{net::IpAddr, sync::Arc};
 
 use axum::{
     extract::{Request, State},
-    http::{StatusCode, header, uri::Authority},
+    http::{HeaderValue, Method, StatusCode, Uri, header, uri::Authority},
     middleware::Next,
-    response::Response,
+    response::{IntoResponse, Response},
 };
 use sha2::{Digest, Sha256};
 
@@ -18,11 +18,46 @@ use super::{Server, error::ApiError};
 /// The one route that needs no key.
 pub const HEALTH: &str = "/health";
 
-pub async fn check(
-    State(server): State<Arc<Server>>,
-    request: Request,
-    next: Next,
-) -> Result<Response, ApiError> {
+/// An origin as a browser sends it.
+pub fn parse_origin(text: &str) -> Result<String, &'static str> {
+    let origin = text.trim_end_matches('/').to_ascii_lowercase();
+    let is_whole = |uri: Uri| {
+        uri.scheme()
+            .zip(uri.authority())
+            .is_some_and(|(scheme, host)| origin == format!("{scheme}://{host}"))
+    };
+    match origin.parse().is_ok_and(is_whole) && !origin.contains('*') {
+        true => Ok(origin),
+        false => Err("give one page's scheme, host and port, such as http://localhost:3000"),
+    }
+}
+
+/// Refuses strangers, and tells a browser when its page has been let in with `--cors`.
+pub async fn check(State(server): State<Arc<Server>>, request: Request, next: Next) -> Response {
+    let invited = request
+        .headers()
+        .get(header::ORIGIN)
+        .cloned()
+        .filter(|origin| server.options.origins.iter().any(|ours| ours == origin));
+    let mut response = if invited.is_some() && request.method() == Method::OPTIONS {
+        let headers = request.headers().get(header::ACCESS_CONTROL_REQUEST_HEADERS).cloned();
+        let headers = headers.map(|names| [(header::ACCESS_CONTROL_ALLOW_HEADERS, names)]);
+        (StatusCode::NO_CONTENT, [(header::ACCESS_CONTROL_ALLOW_METHODS, "GET, POST")], headers, ())
+            .into_response()
+    } else {
+        match admit(&server, &request, invited.is_some()) {
+            Ok(()) => next.run(request).await,
+            Err(refusal) => refusal.into_response(),
+        }
+    };
+    if let Some(origin) = invited {
+        response.headers_mut().insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, origin);
+        response.headers_mut().insert(header::VARY, HeaderValue::from_static("Origin"));
+    }
+    response
+}
+
+fn admit(server: &Server, request: &Request, is_invited: bool) -> Result<(), ApiError> {
     let [host, origin, authorization] = [header::HOST, header::ORIGIN, header::AUTHORIZATION]
         .map(|name| request.headers().get(name).map(|value| value.to_str().unwrap_or("?")));
     let host = host.unwrap_or_default();
@@ -31,12 +66,14 @@ pub async fn check(
             format!("this server is not `{host}`; start it with --allow-host to use that name");
         return Err(ApiError::new(StatusCode::FORBIDDEN, message));
     }
-    if origin.is_some_and(|origin| {
-        origin.split_once("://").is_none_or(|(_, rest)| !rest.eq_ignore_ascii_case(host))
-    }) {
+    if !is_invited
+        && origin.is_some_and(|origin| {
+            origin.split_once("://").is_none_or(|(_, rest)| !rest.eq_ignore_ascii_case(host))
+        })
+    {
         return Err(ApiError::new(
             StatusCode::FORBIDDEN,
-            "web pages from other origins may not use this server",
+            "web pages from other origins may not use this server; let one in with --cors",
         ));
     }
     if let Some(key) = server.options.api_key.as_ref().filter(|_| request.uri().path() != HEALTH) {
@@ -50,7 +87,7 @@ pub async fn check(
             );
         }
     }
-    Ok(next.run(request).await)
+    Ok(())
 }
 
 /// Nobody else can point an IP address, or `localhost`, at this machine.

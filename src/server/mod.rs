@@ -2,13 +2,23 @@
 
 #![allow(missing_docs)]
 
+mod connections;
 mod error;
+mod fields;
 mod guard;
+mod info;
+mod logprobs;
+mod metrics;
 mod reply;
 mod request;
+mod sampling;
 mod worker;
 
-use std::{net::TcpListener, sync::Arc, time::Duration};
+use std::{
+    net::TcpListener,
+    sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc},
+    time::Duration,
+};
 
 use axum::{
     Json, Router,
@@ -17,21 +27,31 @@ use axum::{
     http::{StatusCode, Uri},
     middleware,
     response::Response,
-    routing::{get, post},
+    routing::{MethodRouter, get, post},
 };
-use serde_json::json;
+use serde_json::{Value, json};
 
+pub use self::guard::parse_origin;
 use self::{
-    error::ApiError,
+    error::{ApiError, Result},
+    fields::Fields,
+    metrics::Metrics,
     reply::Reply,
     request::{Endpoint, Request},
-    worker::Queue,
 };
-use crate::{Chat, Error, Result, Sampling};
+use crate::{
+    Chat, Error, Message, Model, Sampling,
+    chat::{prompt::Prompter, warm::Conversations},
+};
 
 /// The largest request: some 4 million tokens.
 const MAX_BODY: usize = 16 << 20;
 const BODY_PATIENCE: Duration = Duration::from_secs(120);
+/// How often a thread that waits looks whether it is time to stop.
+const POLL: Duration = Duration::from_millis(100);
+const IDLE_BYTES: u64 = 16 << 30;
+/// The most unknown fields that the operator hears of.
+const MAX_UNKNOWN: usize = 100;
 
 pub struct Options {
     /// The model's name in the API.
@@ -39,41 +59,100 @@ pub struct Options {
     pub api_key: Option<String>,
     /// The names that the server may be reached by, besides `localhost` and IP addresses.
     pub hosts: Vec<String>,
+    /// The origins of the web pages that may use it, as [`parse_origin`] gives them.
+    pub origins: Vec<String>,
     /// The requests that may wait.
     pub queue: usize,
+    /// The disk space for idle conversations. By default only a session with recall has any.
+    pub idle_bytes: Option<u64>,
     /// For the fields that a request leaves out.
     pub sampling: Sampling,
     /// Tells the operator.
     pub notice: fn(&str),
+    pub must_stop: fn() -> bool,
 }
 
+/// What the model's thread and the requests share.
 struct Server {
     options: Options,
-    queue: Queue,
+    model: Model,
+    context: usize,
+    prompter: Prompter,
+    /// The system prompt that the server was started with, for requests that bring none.
+    system: Vec<Message>,
+    queue: mpsc::SyncSender<worker::Entry>,
+    metrics: Mutex<Metrics>,
+    unknown_fields: Mutex<Vec<String>>,
 }
 
-pub fn listen(host: &str, port: u16) -> Result<TcpListener> {
+impl Server {
+    fn metrics(&self) -> MutexGuard<'_, Metrics> {
+        self.metrics.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Tells the operator of a field that is ignored, the first time.
+    fn note_unknown(&self, name: &str) {
+        let name: String = name.escape_default().take(64).collect();
+        let mut noted = self.unknown_fields.lock().unwrap_or_else(PoisonError::into_inner);
+        if noted.len() < MAX_UNKNOWN && !noted.contains(&name) {
+            (self.options.notice)(&format!("ignoring the unknown field `{name}` in requests"));
+            noted.push(name);
+        }
+    }
+}
+
+pub fn listen(host: &str, port: u16) -> crate::Result<TcpListener> {
     TcpListener::bind((host, port)).map_err(|cause| {
         Error::Backend(format!("cannot listen on {host}:{port}: {cause}; change --host or --port"))
     })
 }
 
-/// Serves until the process ends. The model runs on the calling thread, and HTTP on another.
-pub fn run(listener: TcpListener, chat: Chat, options: Options) -> Result<()> {
+/// Serves until it must stop. The model runs on the calling thread, and HTTP on another.
+pub fn run(listener: TcpListener, chat: Chat, options: Options) -> crate::Result<()> {
     let failed = |cause: std::io::Error| Error::Backend(format!("the server failed: {cause}"));
-    let ((queue, jobs), notice) = (Queue::new(options.queue), options.notice);
-    let context = chat.session().context_length();
-    let model = json!({
-        "id": options.model, "object": "model", "created": reply::now(), "owned_by": "ripple-llama",
-        "meta": {"n_ctx": context},
+    let ((session, prompter, system), (queue, jobs)) =
+        (chat.into_parts(), mpsc::sync_channel(options.queue));
+    let idle_bytes = options.idle_bytes.unwrap_or(if session.recalls() { IDLE_BYTES } else { 0 });
+    let server = Arc::new(Server {
+        model: session.model().clone(),
+        context: session.context_length(),
+        metrics: Mutex::new(Metrics { cache: Some(session.usage()), ..Metrics::default() }),
+        unknown_fields: Mutex::default(),
+        options,
+        prompter,
+        system,
+        queue,
     });
-    let models = json!({"object": "list", "data": [model]});
-    let server = Arc::new(Server { options, queue });
-    let router = Router::new()
+
+    // Requests are read one at a time, since that takes many times their size in memory. llama.cpp
+    // reads a schema by recursion, and gets the stack that a main thread has.
+    let mut runtime = tokio::runtime::Builder::new_current_thread();
+    let runtime = runtime
+        .enable_all()
+        .max_blocking_threads(1)
+        .thread_stack_size(8 << 20)
+        .build()
+        .map_err(failed)?;
+    listener.set_nonblocking(true).map_err(failed)?;
+    let listener =
+        runtime.block_on(async { tokio::net::TcpListener::from_std(listener) }).map_err(failed)?;
+    let serve = connections::serve(listener, routes(&server), server.options.must_stop);
+    let http = std::thread::spawn(move || runtime.block_on(serve));
+    server.work(Conversations::new(session, idle_bytes), jobs);
+    http.join().map_err(|_| failed(std::io::Error::other("its thread panicked")))
+}
+
+fn routes(server: &Arc<Server>) -> Router {
+    let model = info::model(server);
+    Router::new()
         .route("/v1/chat/completions", post(|server, body| complete(Endpoint::Chat, server, body)))
         .route("/v1/completions", post(|server, body| complete(Endpoint::Text, server, body)))
-        .route("/v1/models", get(Json(models)))
+        .route("/v1/models", get(Json(json!({"object": "list", "data": [model]}))))
         .route("/v1/models/{*id}", get(Json(model)))
+        .route("/tokenize", at_once(info::tokenize))
+        .route("/detokenize", at_once(info::detokenize))
+        .route("/props", get(Json(info::props(server))))
+        .route("/metrics", get(async |server: State<Arc<Server>>| server.metrics().text()))
         .route(guard::HEALTH, get(Json(json!({"status": "ok"}))))
         .fallback(async |uri: Uri| {
             ApiError::new(StatusCode::NOT_FOUND, format!("there is no route {}", uri.path()))
@@ -82,37 +161,39 @@ pub fn run(listener: TcpListener, chat: Chat, options: Options) -> Result<()> {
             ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "this route takes another method")
         })
         .layer(middleware::from_fn_with_state(server.clone(), guard::check))
-        .with_state(server);
+        .with_state(server.clone())
+}
 
-    listener.set_nonblocking(true).map_err(failed)?;
-    let runtime =
-        tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(failed)?;
-    let serve = async { axum::serve(tokio::net::TcpListener::from_std(listener)?, router).await };
-    let http = std::thread::spawn(move || runtime.block_on(serve));
-    worker::work(chat, jobs, notice);
-    http.join()
-        .unwrap_or_else(|_| Err(std::io::Error::other("its thread panicked")))
-        .map_err(failed)
+/// A route that does not wait for the model.
+fn at_once(answer: fn(&Server, Fields) -> Result<Value>) -> MethodRouter<Arc<Server>> {
+    post(async move |State(server), body| read(server, body, answer).await.map(Json))
 }
 
 async fn complete(
     endpoint: Endpoint,
     State(server): State<Arc<Server>>,
     body: Body,
-) -> std::result::Result<Response, ApiError> {
-    let Request { job, stream, stream_usage } = {
-        let body = tokio::time::timeout(BODY_PATIENCE, axum::body::to_bytes(body, MAX_BODY)).await;
-        let body = body.map_err(|_| {
-            ApiError::new(StatusCode::REQUEST_TIMEOUT, "the request's body did not arrive")
-        })?;
-        let too_large = |_| {
-            ApiError::new(
-                StatusCode::PAYLOAD_TOO_LARGE,
-                format!("a request may have at most {} MiB", MAX_BODY >> 20),
-            )
-        };
-        Request::parse(endpoint, &body.map_err(too_large)?, &server.options.sampling)?
+) -> Result<Response> {
+    let parse = move |server: &Server, fields| Request::parse(server, endpoint, fields);
+    let Request { job, stream, stream_usage } = read(server.clone(), body, parse).await?;
+    let reply = Reply::new(endpoint, &server.options.model, &job);
+    let updates = server.submit(job)?;
+    if stream { Ok(reply.streamed(updates, stream_usage)) } else { reply.whole(updates).await }
+}
+
+/// Gives the fields of `body` to `parse`, on a thread where that keeps no stream waiting.
+async fn read<T: Send + 'static>(
+    server: Arc<Server>,
+    body: Body,
+    parse: impl FnOnce(&Server, Fields) -> Result<T> + Send + 'static,
+) -> Result<T> {
+    let late = |_| ApiError::new(StatusCode::REQUEST_TIMEOUT, "the request's body did not arrive");
+    let too_large = |_| {
+        let limit = format!("a request may have at most {} MiB", MAX_BODY >> 20);
+        ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, limit)
     };
-    let (updates, reply) = (server.queue.submit(job)?, Reply::new(endpoint, &server.options.model));
-    if stream { reply.streamed(updates, stream_usage).await } else { reply.whole(updates).await }
+    let body = tokio::time::timeout(BODY_PATIENCE, axum::body::to_bytes(body, MAX_BODY)).await;
+    let body = body.map_err(late)?.map_err(too_large)?;
+    let parsed = tokio::task::spawn_blocking(move || parse(&server, Fields::of_body(&body)?)).await;
+    parsed.map_err(|cause| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, cause.to_string()))?
 }

@@ -1,80 +1,122 @@
 //! The model's thread, and the bounded queue in front of it.
 
-use std::{ops::ControlFlow, sync::mpsc};
+use std::{cell::RefCell, ops::ControlFlow, sync::mpsc};
 
 use axum::http::StatusCode;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 
-use super::error::ApiError;
-use crate::{Chat, Completion, Event, Message, Result, Role, Sampling};
-
-pub enum Prompt {
-    Chat { messages: Vec<Message>, opening: String },
-    Text(String),
-}
+use super::{
+    POLL, Server,
+    error::{ApiError, Result},
+    logprobs::Logprob,
+};
+use crate::{
+    Completion, Error, Event, FinishReason, Sampling,
+    chat::warm::{Conversations, Rendered},
+};
 
 pub struct Job {
-    pub prompt: Prompt,
+    pub prompt: Rendered,
     pub sampling: Sampling,
+    /// How many answers to give, one after another.
+    pub choices: usize,
+    /// The alternatives to list for each token, if probabilities are wanted.
+    pub logprobs: Option<usize>,
 }
 
 pub enum Update {
-    /// The prompt has been accepted, so the status will be 200.
-    Started,
-    Text(String),
+    /// More of the present answer, with the probabilities of its latest tokens.
+    Text(String, Vec<Logprob>),
+    /// The end of one answer, or of the job.
     Done(Result<Completion>),
 }
 
 /// Dropping this stops its job. What it can buffer is bounded by the context.
 pub type Updates = UnboundedReceiver<Update>;
-type Entry = (Job, UnboundedSender<Update>);
+pub type Entry = (Job, UnboundedSender<Update>);
 
-pub struct Queue(mpsc::SyncSender<Entry>);
-
-impl Queue {
-    pub fn new(length: usize) -> (Self, mpsc::Receiver<Entry>) {
-        let (sender, receiver) = mpsc::sync_channel(length);
-        (Self(sender), receiver)
-    }
-
-    pub fn submit(&self, job: Job) -> std::result::Result<Updates, ApiError> {
-        let (sender, updates) = unbounded_channel();
-        let full = |_| {
-            ApiError::new(
-                StatusCode::SERVICE_UNAVAILABLE,
-                "the queue is full; try again, or raise --queue",
-            )
-        };
-        self.0.try_send((job, sender)).map(|()| updates).map_err(full)
-    }
+fn stopping() -> ApiError {
+    ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "the server is stopping")
 }
 
-/// Answers one job after another. Each reuses what its prompt shares with the one before.
-pub fn work(mut chat: Chat, jobs: mpsc::Receiver<Entry>, notice: fn(&str)) {
-    // The system prompt that the server was started with, for requests that bring none.
-    let system = chat.messages().to_vec();
-    for (Job { prompt, sampling }, client) in jobs.iter().filter(|(_, client)| !client.is_closed())
-    {
+impl Server {
+    pub fn submit(&self, job: Job) -> Result<Updates> {
+        let ((sender, updates), mut metrics) = (unbounded_channel(), self.metrics());
+        self.queue.try_send((job, sender)).map_err(|refusal| match refusal {
+            mpsc::TrySendError::Disconnected(_) => stopping(),
+            mpsc::TrySendError::Full(_) => ApiError::new(
+                StatusCode::SERVICE_UNAVAILABLE,
+                "the queue is full; try again, or raise --queue",
+            ),
+        })?;
+        metrics.waiting += 1;
+        Ok(updates)
+    }
+
+    /// Answers one job after another, until it is time to stop.
+    pub fn work(&self, mut conversations: Conversations, jobs: mpsc::Receiver<Entry>) {
+        while !(self.options.must_stop)() {
+            let Ok((job, client)) = jobs.recv_timeout(POLL) else { continue };
+            let mut metrics = self.metrics();
+            (metrics.waiting, metrics.processing) = (metrics.waiting - 1, 1);
+            drop(metrics);
+            let outcome = match client.is_closed() {
+                true => Ok(()),
+                false => self.answer(&mut conversations, &job, &client),
+            };
+            let mut metrics = self.metrics();
+            (metrics.processing, metrics.idle) = (0, conversations.idle());
+            metrics.cache = Some(conversations.session().usage());
+            if let Err(error) = outcome {
+                let error =
+                    if matches!(error, Error::Interrupted) { stopping() } else { error.into() };
+                let _ = client.send(Update::Done(Err(error)));
+            }
+        }
+        jobs.try_iter().for_each(|(_, client)| drop(client.send(Update::Done(Err(stopping())))));
+    }
+
+    fn answer(
+        &self,
+        conversations: &mut Conversations,
+        job: &Job,
+        client: &UnboundedSender<Update>,
+    ) -> crate::Result<()> {
+        let logprobs = RefCell::new(Vec::new());
         let mut observer = |event: Event<'_>| {
             match event {
-                Event::Progress { done: 0, .. } => drop(client.send(Update::Started)),
                 Event::Text(text) if !text.is_empty() => {
-                    drop(client.send(Update::Text(text.into())))
+                    drop(client.send(Update::Text(text.into(), logprobs.take())))
                 }
-                Event::Notice(text) => notice(text),
+                Event::Notice(text) => (self.options.notice)(text),
                 _ => {}
             }
-            if client.is_closed() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+            let stops = client.is_closed() || (self.options.must_stop)();
+            if stops { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         };
-        let result = match prompt {
-            Prompt::Chat { mut messages, opening } => {
-                if messages[0].role != Role::System {
-                    messages.splice(..0, system.iter().cloned());
-                }
-                chat.answer(&messages, &opening, &sampling, &mut observer)
+        let mut chosen = |token, logits: &[f32]| {
+            let logprob = job.logprobs.map(|top| Logprob::new(&self.model, token, logits, top));
+            logprobs.borrow_mut().extend(logprob);
+        };
+        let tokens = conversations.open(&self.prompter, &job.prompt, &mut observer)?;
+        for choice in 0..job.choices as u32 {
+            let seed = job.sampling.seed.map(|seed| seed.wrapping_add(choice) % u32::MAX);
+            let sampling = Sampling { seed, ..job.sampling.clone() };
+            let answer = conversations.session().complete_with(
+                &tokens,
+                &sampling,
+                &mut observer,
+                &mut chosen,
+            )?;
+            // What is left of them belongs to a stop string.
+            logprobs.take();
+            conversations.record(&self.prompter, &job.prompt, &answer);
+            self.metrics().count(&answer.timings);
+            if answer.finish_reason == FinishReason::Interrupted {
+                return Err(Error::Interrupted);
             }
-            Prompt::Text(text) => chat.continue_text(&text, &sampling, &mut observer),
-        };
-        let _ = client.send(Update::Done(result));
+            let _ = client.send(Update::Done(Ok(answer)));
+        }
+        Ok(())
     }
 }

@@ -54,8 +54,14 @@ pub struct Reader {
 
 impl Reader {
     pub fn open(path: &Path) -> Result<Self> {
+        Self::of(File::open(path).map_err(Error::io("read", path))?, path)
+    }
+
+    /// Errors call the file `path`.
+    pub fn of(mut file: File, path: &Path) -> Result<Self> {
         let failed = Error::io("read", path);
-        let mut file = BufReader::with_capacity(1 << 16, File::open(path).map_err(&failed)?);
+        file.rewind().map_err(&failed)?;
+        let mut file = BufReader::with_capacity(1 << 16, file);
         let length = file.get_ref().metadata().map_err(&failed)?.len();
         let mut preamble = Vec::new();
         (&mut file).take(PREAMBLE).read_to_end(&mut preamble).map_err(&failed)?;

@@ -18,7 +18,10 @@ pub struct Saved {
 
 impl Saved {
     pub fn open(path: &Path, model: &Model) -> Result<Self> {
-        let mut rest = Reader::open(path)?;
+        Self::read(Reader::open(path)?, model)
+    }
+
+    pub(super) fn read(mut rest: Reader, model: &Model) -> Result<Self> {
         let header: Header =
             serde_json::from_slice(&rest.section()?).map_err(|_| rest.damaged())?;
         if !model.fingerprint.is_model(&header.fingerprint) {
@@ -27,7 +30,10 @@ impl Saved {
                 "was saved with another model ({name}), not with {}",
                 model.path().display()
             );
-            return Err(Error::file(path, format!("{problem}; use that model, or another file")));
+            return Err(Error::file(
+                &rest.path,
+                format!("{problem}; use that model, or another file"),
+            ));
         }
         if !header.tokens.iter().all(|&token| model.vocab().contains(token)) {
             return Err(rest.damaged());

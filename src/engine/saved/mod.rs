@@ -6,8 +6,9 @@
 
 mod container;
 mod load;
+mod parked;
 
-use std::path::Path;
+use std::{io::Write, path::Path};
 
 use serde::{Deserialize, Serialize};
 
@@ -20,7 +21,7 @@ use crate::{
     llama::context::Extent,
 };
 
-pub use self::{container::check_replaceable, load::Saved};
+pub use self::{container::check_replaceable, load::Saved, parked::Parked};
 
 /// Changes when llama.cpp's state, or the encoding of its rows, may have.
 const ENGINE: &str = "llama-cpp-sys-2 0.1.161";
@@ -87,6 +88,18 @@ impl Session {
     }
 
     pub(crate) fn save_with(&mut self, path: &Path, attachment: serde_json::Value) -> Result<()> {
+        files::write_atomically(path, Access::Private, |out| {
+            self.write_state(out, path, attachment)
+        })
+    }
+
+    /// Errors call `out` by the name `path`.
+    fn write_state(
+        &mut self,
+        out: &mut dyn Write,
+        path: &Path,
+        attachment: serde_json::Value,
+    ) -> Result<()> {
         self.cache_mut().for_each(|_, layer| layer.count_received())?;
         let llama = self.context.snapshot(Extent::Whole);
         let layers = &self.cache().layers;
@@ -107,19 +120,17 @@ impl Session {
             recall: self.cache().has_spill(),
             packed: self.packed,
         };
-        files::write_atomically(path, Access::Private, |out| {
-            let mut out = Writer::start(out, path)?;
-            out.section(&serde_json::to_vec(&header).expect("the header is plain data"))?;
-            for snapshot in [&llama].into_iter().chain(&self.checkpoints) {
-                out.section(&snapshot.bytes)?;
-            }
-            layers.iter().try_for_each(|layer| write_layer(&mut out, layer, header.complete))?;
-            for layer in layers.iter().filter(|_| header.recall) {
-                let words = layer.recall_state().into_iter();
-                out.section(&words.flat_map(u32::to_le_bytes).collect::<Vec<u8>>())?;
-            }
-            out.finish()
-        })
+        let mut out = Writer::start(out, path)?;
+        out.section(&serde_json::to_vec(&header).expect("the header is plain data"))?;
+        for snapshot in [&llama].into_iter().chain(&self.checkpoints) {
+            out.section(&snapshot.bytes)?;
+        }
+        layers.iter().try_for_each(|layer| write_layer(&mut out, layer, header.complete))?;
+        for layer in layers.iter().filter(|_| header.recall) {
+            let words = layer.recall_state().into_iter();
+            out.section(&words.flat_map(u32::to_le_bytes).collect::<Vec<u8>>())?;
+        }
+        out.finish()
     }
 }
 

@@ -1,0 +1,100 @@
+//! The fields of a request that say how its answer is sampled.
+
+use serde_json::{Value, json};
+
+use super::{error::Result, fields::Fields};
+use crate::{Sampling, Token, llama::schema::Grammar};
+
+const MAX_STOPS: usize = 64;
+const MAX_STOP_BYTES: usize = 1024;
+
+pub fn parse(fields: &mut Fields, defaults: &Sampling) -> Result<Sampling> {
+    let mut sampling = defaults.clone();
+    for (name, value, range) in [
+        ("temperature", &mut sampling.temperature, 0.0..=100.0),
+        ("top_p", &mut sampling.top_p, 0.0..=1.0),
+        ("min_p", &mut sampling.min_p, 0.0..=1.0),
+        ("repeat_penalty", &mut sampling.repeat_penalty, 0.001..=1000.0),
+        ("frequency_penalty", &mut sampling.frequency_penalty, -2.0..=2.0),
+        ("presence_penalty", &mut sampling.presence_penalty, -2.0..=2.0),
+    ] {
+        *value = match fields.take(name)? {
+            Some(given) if !range.contains(&given) => {
+                return Err(fields
+                    .error(name, format!("must be from {} to {}", range.start(), range.end())));
+            }
+            given => given.unwrap_or(*value),
+        };
+    }
+    for name in ["max_tokens", "max_completion_tokens"] {
+        match fields.take::<i64>(name)? {
+            Some(..-1) => return Err(fields.error(name, "must not be negative")),
+            Some(limit) => sampling.max_tokens = limit.try_into().ok(),
+            None => {}
+        }
+    }
+    if let Some(top_k) = fields.take::<i64>("top_k")? {
+        sampling.top_k = top_k.try_into().unwrap_or(0);
+    }
+    // llama.cpp's seeds have 32 bits, and the last one means a random seed, as -1 does.
+    if let Some(seed) = fields.take::<i64>("seed")? {
+        sampling.seed = (seed != -1).then(|| seed.rem_euclid(u32::MAX.into()) as u32);
+    }
+    sampling.ignore_eos = fields.take("ignore_eos")?.unwrap_or(sampling.ignore_eos);
+    sampling.stop = fields.strings("stop")?.unwrap_or_default();
+    if sampling.stop.len() > MAX_STOPS
+        || sampling.stop.iter().any(|stop| stop.len() > MAX_STOP_BYTES)
+    {
+        return Err(
+            fields.error("stop", format!("may have {MAX_STOPS} strings of {MAX_STOP_BYTES} bytes"))
+        );
+    }
+    if let Some(biases) = fields.take("logit_bias")? {
+        let problem = "must give the numbers of tokens, each with a bias or false";
+        sampling.logit_bias =
+            logit_bias(biases).ok_or_else(|| fields.error("logit_bias", problem))?;
+    }
+    if let Some(rules) = fields.take::<String>("grammar")?.filter(|rules| !rules.is_empty()) {
+        (sampling.grammar, sampling.json_schema) = (Some(rules), None);
+    }
+    if let Some(format) = fields.take("response_format")? {
+        respond_in(&format, &mut sampling)
+            .map_err(|problem| fields.error("response_format", problem))?;
+    }
+    Ok(sampling)
+}
+
+/// OpenAI has an object, and llama-server also takes a list of pairs.
+fn logit_bias(biases: Value) -> Option<Vec<(Token, f32)>> {
+    let bias = |bias: &Value| {
+        if *bias == false { Some(f32::NEG_INFINITY) } else { Some(bias.as_f64()? as f32) }
+    };
+    let pair = |pair: &Value| Some((pair[0].as_i64()?.try_into().ok()?, bias(&pair[1])?));
+    match biases {
+        Value::Object(named) => {
+            named.iter().map(|(token, value)| Some((token.parse().ok()?, bias(value)?))).collect()
+        }
+        other => other.as_array()?.iter().map(pair).collect(),
+    }
+}
+
+fn respond_in(format: &Value, sampling: &mut Sampling) -> std::result::Result<(), String> {
+    let schema = format.pointer("/json_schema/schema").or(format.get("schema"));
+    sampling.json_schema = match format["type"].as_str() {
+        Some("text") => None,
+        Some("json_object" | "json_schema") => {
+            Some(schema.unwrap_or(&json!({"type": "object"})).to_string())
+        }
+        _ => return Err("must be text, json_object or json_schema".into()),
+    };
+    sampling.check().map_err(|cause| format!("cannot be used: {cause}"))?;
+    let strict =
+        sampling.json_schema.as_deref().filter(|_| format["json_schema"]["strict"] == true);
+    match strict.and_then(|schema| Grammar::of_schema(schema).ok()) {
+        Some(Grammar { unenforced, .. }) if !unenforced.is_empty() => Err(format!(
+            "has keywords that cannot be enforced as they are used: {}; leave them out, or turn `strict` off",
+            unenforced.join(", ")
+        )),
+        _ => Ok(()),
+    }
+}
