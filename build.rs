@@ -1,5 +1,5 @@
 //! Applies `patches/` to llama.cpp without touching the bindings' copy of it, and adds the RPC
-//! back end, which the bindings leave out.
+//! back end, which the bindings leave out, and our C interface to its chat templates.
 //!
 //! Each patched file is compiled here with the flags of its original, and linked whole. It defines
 //! every symbol of that original, so the linker never takes the one in the bindings' archive. That
@@ -9,9 +9,12 @@ use std::{
     env, fs,
     path::{Path, PathBuf},
     process::ExitCode,
+    thread,
 };
 
 type Result<T> = std::result::Result<T, String>;
+
+const SHIM: &str = "src/llama/chat/shim.cpp";
 
 fn main() -> ExitCode {
     match build() {
@@ -25,6 +28,7 @@ fn main() -> ExitCode {
 
 fn build() -> Result<()> {
     println!("cargo::rerun-if-changed=patches");
+    println!("cargo::rerun-if-changed={SHIM}");
     let upstream = Upstream::find()?;
     let out = path_from_env("OUT_DIR")?;
 
@@ -42,16 +46,29 @@ fn build() -> Result<()> {
             compilers.push(compiler);
         }
     }
-    let mut rpc = upstream
-        .compiler_for("ggml/src/ggml-backend.cpp")
-        .ok_or("llama.cpp's compile_commands.json lacks ggml-backend.cpp")?;
+    let like = |file: &str| {
+        let lacking = || format!("llama.cpp's compile_commands.json lacks {file}");
+        upstream.compiler_for(file).ok_or_else(lacking)
+    };
+    let (mut rpc, mut shim) = (like("ggml/src/ggml-backend.cpp")?, like("common/chat.cpp")?);
     let folder = upstream.source.join("ggml/src/ggml-rpc");
     rpc.include(&folder).files([out.join("ggml-rpc.cpp"), folder.join("transport.cpp")]);
-    compilers.push(rpc);
+    shim.include(&out).file(SHIM);
+    compilers.extend([rpc, shim]);
 
+    // In as many lanes as cargo allows jobs.
+    let jobs: usize = env::var("NUM_JOBS").ok().and_then(|jobs| jobs.parse().ok()).unwrap_or(1);
+    let compile = |lane: usize| -> Result<Vec<_>> {
+        let own = compilers.iter().skip(lane).step_by(jobs);
+        own.map(|one| one.try_compile_intermediates().map_err(|e| e.to_string())).collect()
+    };
+    let lanes = thread::scope(|scope| {
+        let lanes: Vec<_> = (0..jobs).map(|lane| scope.spawn(move || compile(lane))).collect();
+        lanes.into_iter().map(|lane| lane.join()).collect::<Vec<_>>()
+    });
     let mut archive = cc::Build::new();
-    for compiler in compilers {
-        archive.objects(compiler.try_compile_intermediates().map_err(|e| e.to_string())?);
+    for objects in lanes {
+        archive.objects(objects.map_err(|_| "a compiler's thread panicked")??.concat());
     }
     archive.cpp(true).link_lib_modifier("+whole-archive");
     archive.try_compile("llama-patched").map_err(|e| e.to_string())
@@ -83,7 +100,8 @@ impl Upstream {
             self.commands.iter().find(|entry| entry["file"].as_str().is_some_and(is_file))?;
         let mut compiler = cc::Build::new();
         compiler.cpp(true).std("c++17").opt_level(3).warnings(false).flag("-w");
-        compiler.include(self.source.join(file).parent()?);
+        // Only for quoted names, since one of its folders has a `string.h`.
+        compiler.flag("-iquote").flag(self.source.join(file).parent()?);
         for flag in shlex::split(entry["command"].as_str()?)? {
             if ["-D", "-I", "-m", "-f"].iter().any(|prefix| flag.starts_with(prefix)) {
                 compiler.flag(flag);

@@ -108,9 +108,17 @@ fn a_file_that_is_not_text_and_a_template_that_fails() {
     let sandbox = Sandbox::profiled("tiny-llama");
     sandbox.write("paper.pdf", b"%PDF-1.4\n\xff\x00");
     sandbox.run("run -f paper.pdf").fails(1, &["paper.pdf is a PDF"]);
-    for template in
-        ["{% if", "{% for a in range(99999) %}{% for b in range(99999) %}{% endfor %}{% endfor %}"]
-    {
+    for template in [
+        "",
+        "{% if",
+        "{% for a in range(99999) %}{% for b in range(99999) %}{% endfor %}{% endfor %}",
+        "{{ range(999999999999) }}",
+        "{{ 'x' * 999999999999 }}",
+        "{% macro again() %}{{ again() }}{% endmacro %}{{ again() }}",
+        &format!("{{{{ {}1{} }}}}", "(".repeat(99_999), ")".repeat(99_999)),
+        &format!("{{{{ 1{} }}}}", "+1".repeat(400_000)),
+        &"{% if 1 %}".repeat(99_999),
+    ] {
         sandbox.write("template", template);
         sandbox
             .run("run -p hi --chat-template-file template")

@@ -2,12 +2,10 @@
 
 use std::fs;
 
-use chrono::DateTime;
 use ripple_llama::{
     Budget, BudgetOf, Method, Token,
-    internal::{Template, mean_kl, spearman},
+    internal::{Template, TemplateInputs, mean_kl, spearman},
 };
-use serde_json::Value;
 
 use crate::support::*;
 
@@ -73,22 +71,24 @@ fn templates_render_as_transformers_renders_them() {
         let source = fs::read_to_string(model.join("chat_template.jinja"))
             .unwrap_or_else(|_| parse(&config["chat_template"]));
         let clock = json(model.join("meta.json"))["clock_unix_secs"].as_i64().unwrap_or(0);
-        let template =
-            Template::new(&source, DateTime::from_timestamp(clock, 0).unwrap().fixed_offset())
-                .unwrap();
+        let ends = ["bos_token", "eos_token"].map(|name| {
+            config[name].get("content").unwrap_or(&config[name]).as_str().unwrap_or_default()
+        });
+        let template = Template::new(&source, ends).unwrap();
+        // The cases were made in UTC, and llama.cpp tells the local time.
+        let clock = chrono::DateTime::from_timestamp(clock, 0).unwrap().naive_utc();
+        let clock = clock.and_local_timezone(chrono::Local).unwrap().timestamp();
         for case in list(model.join("cases")) {
-            let mut variables = json(&case)["input"].clone();
-            for name in ["bos_token", "eos_token"] {
-                if let token @ Value::String(_) =
-                    config[name].get("content").unwrap_or(&config[name])
-                {
-                    variables[name] = token.clone();
-                }
-            }
+            let mut variables = json(&case)["input"].as_object().unwrap().clone();
+            let mut take = |name| variables.remove(name).unwrap_or_default();
+            let mut inputs = TemplateInputs::new(take("messages"), clock);
+            inputs.tools = take("tools").as_array().cloned().unwrap_or_default();
+            inputs.add_generation_prompt = take("add_generation_prompt") == true;
+            inputs.variables = variables;
             let expected =
                 model.join("expected").join(case.with_extension("txt").file_name().unwrap());
             assert_eq!(
-                template.render(&variables).unwrap(),
+                template.apply(&inputs).unwrap().0.prompt,
                 fs::read_to_string(expected).unwrap(),
                 "{case:?}"
             );

@@ -7,14 +7,6 @@ use serde_json::{Value, json};
 use crate::support::*;
 
 #[test]
-fn openais_own_client_works() {
-    let sandbox = Sandbox::with("smollm2");
-    SMOLLM2_PROFILE.save(sandbox.path("model.ripple.json")).unwrap();
-    let server = Listening::start(&sandbox, "serve -c 2048 --api-key sesame");
-    sandbox.python("openai_client.py", &[&format!("http://{}", server.address), "sesame"]);
-}
-
-#[test]
 fn a_request_that_extends_or_edits_an_earlier_one_reuses_its_prefix() {
     let sandbox = Sandbox::profiled("tiny-llama");
     let server = Listening::start(&sandbox, "serve");
@@ -54,7 +46,10 @@ fn each_bad_request_gets_its_status_and_the_server_outlives_them() {
         (json!([]), "JSON object"),
         (json!({}), "messages"),
         (with("messages", json!([])), "messages"),
-        (with("messages", json!([{"role": "tool", "content": "x"}])), "messages[0].role"),
+        (with("messages", json!([{"role": "judge", "content": "x"}])), "messages[0].role"),
+        (with("messages", json!([{"role": "tool", "content": "x"}])), "--chat-template-file"),
+        (with("tools", json!([{"function": {"name": "f"}}])), "--chat-template-file"),
+        (with("tool_choice", json!("required")), "tool_choice"),
         (
             with("messages", json!([{"role": "user", "content": [{"type": "image_url"}]}])),
             "messages[0].content",
@@ -140,7 +135,7 @@ fn each_bad_request_gets_its_status_and_the_server_outlives_them() {
 #[test]
 fn a_full_queue_gets_a_503_and_a_client_that_hangs_up_frees_the_model() {
     let sandbox = Sandbox::with("smollm2");
-    let server = Listening::start(&sandbox, "serve --budget 1 --queue 1 -c 200000");
+    let server = Listening::start(&sandbox, "serve --budget 1 -np 2 --queue 1 -c 200000");
     // Each of these would run for hours.
     let mut endless = asking("Count.", 190_000);
     for stream in [true, false] {
@@ -209,7 +204,7 @@ fn a_stream_that_waits_starts_at_once_and_a_signal_ends_every_request_cleanly() 
         }
     };
     for signal in ["TERM", "INT"] {
-        let mut server = Listening::start(&sandbox, "serve --budget 1 -c 200000");
+        let mut server = Listening::start(&sandbox, "serve --budget 1 -np 1 -c 200000");
         let mut streams = [(); 2].map(|()| server.send(CHAT, "", endless.to_string().as_bytes()));
         streams.iter_mut().for_each(|stream| read_until(stream, "assistant"));
         eventually(|| server.metric("llamacpp:requests_processing") == 1.0);

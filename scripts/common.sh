@@ -60,6 +60,12 @@ need_python() {
   fi
 }
 
+# The test of the server's page drives one. CHROMIUM names it, if it has none of the usual names.
+need_browser() {
+  have "${CHROMIUM:-chromium}" || have chromium-browser || have google-chrome ||
+    install_packages Chromium chromium chromium chromium chromium
+}
+
 build() {
   need_toolchain
   [ -x "$ripple" ] || say "building; llama.cpp takes several minutes the first time"

@@ -61,10 +61,11 @@ pub use crate::{
 #[doc(hidden)]
 pub mod internal {
     pub use crate::{
-        chat::template::Template,
+        chat::sources::Source,
         engine::saved::check_replaceable,
         files::{check_writable, write_bytes},
         llama::{
+            chat::{Inputs as TemplateInputs, Template},
             hub::fetch as fetch_from_hub,
             locate::{default_model, remember},
             log::{on_abort, set_verbose},

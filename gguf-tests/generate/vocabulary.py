@@ -1,5 +1,7 @@
 """The vocabulary of every model: token N is byte N, and a few more follow."""
 
+from collections.abc import Sequence
+
 from gguf import GGUFWriter, TokenType
 
 BOS = "<|begin_of_text|>"
@@ -29,18 +31,25 @@ TOKENS = [*BYTES, *CONTROL, "".join(MERGE)]
 SIZE = len(TOKENS)
 
 
-def add_to(writer: GGUFWriter) -> None:
-    """Adds the tokenizer and the chat template to a file."""
+def add_to(
+    writer: GGUFWriter,
+    control: Sequence[str] = (),
+    added: Sequence[str] = (),
+    template: str = CHAT_TEMPLATE,
+) -> None:
+    """Adds the tokenizer, with any more tokens of two kinds, and a chat template."""
     writer.add_tokenizer_model("gpt2")
     # Unlike Llama's, this one gives back the spaces before punctuation.
     writer.add_tokenizer_pre("qwen2")
-    writer.add_token_list(TOKENS)
+    writer.add_token_list([*TOKENS, *control, *added])
     writer.add_token_types(
         [TokenType.CONTROL if t in CONTROL else TokenType.NORMAL for t in TOKENS]
+        + [TokenType.CONTROL] * len(control)
+        + [TokenType.USER_DEFINED] * len(added)
     )
     writer.add_token_merges([" ".join(MERGE)])
     writer.add_token_type_count(1)  # BERT does not load without it.
     writer.add_bos_token_id(TOKENS.index(BOS))
     writer.add_eos_token_id(TOKENS.index(EOS))
     writer.add_add_bos_token(True)
-    writer.add_chat_template(CHAT_TEMPLATE)
+    writer.add_chat_template(template)

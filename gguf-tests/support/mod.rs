@@ -2,6 +2,7 @@
 
 mod http;
 mod sandbox;
+mod scripted;
 
 use std::{
     ffi::CString,
@@ -18,7 +19,7 @@ use ripple_llama::{
 };
 use serde_json::Value;
 
-pub use self::{http::*, sandbox::*};
+pub use self::{http::*, sandbox::*, scripted::*};
 
 pub const STORES: [Attention; 2] = [Attention::Auto, Attention::Ggml];
 

@@ -24,9 +24,13 @@ pub struct Outcome {
 }
 
 impl Sandbox {
+    pub fn empty() -> Self {
+        Self(tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap())
+    }
+
     /// With the test model `name` as `model.gguf`.
     pub fn with(name: &str) -> Self {
-        let sandbox = Self(tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap());
+        let sandbox = Self::empty();
         std::os::unix::fs::symlink(path(name), sandbox.path("model.gguf")).unwrap();
         sandbox
     }

@@ -23,7 +23,7 @@ pub struct Batch {
     /// Whether they recall.
     pub recall: bool,
     /// Whether llama.cpp built a graph for other tokens than these.
-    pub mismatch: bool,
+    mismatch: bool,
     /// All that a graph for this batch would have built in, and what the last graph has.
     needs: Vec<usize>,
     built: Vec<usize>,
@@ -36,6 +36,12 @@ impl Batch {
 
     pub fn invalidate(&mut self) {
         self.built.clear();
+    }
+
+    /// Notes that a graph is being built for other tokens than these.
+    pub fn refuse_graph(&mut self) {
+        self.mismatch = true;
+        self.invalidate();
     }
 
     pub fn note_graph(&mut self) {

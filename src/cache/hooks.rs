@@ -21,6 +21,10 @@ impl Cache {
 // SAFETY: a graph refers to the stores, the windows, the inputs and the tasks. The first three are
 // only replaced along with a number in `Batch::needs`, and the tasks along with the graph.
 unsafe impl Hooks for Cache {
+    fn identify(&self, identity: &mut Vec<u64>) {
+        identity.push(self.id);
+    }
+
     fn claim(&mut self, offer: &Offer) -> bool {
         let dims = [offer.key_dims as usize, offer.value_dims as usize];
         let record = Format::new(self.types, dims).map_or(0, Format::record_bytes);
@@ -42,8 +46,7 @@ unsafe impl Hooks for Cache {
         let output = [layer.kernel.shape.dims[1] * heads, tokens, 1];
         if tokens != self.batch.tokens {
             // Only the shape matters to a graph that is built to be measured.
-            self.batch.mismatch = true;
-            self.batch.invalidate();
+            self.batch.refuse_graph();
             return Some(call.placeholder(layer.kernel.shape.dims[1]));
         }
         if call.layer == self.layers[0].number {

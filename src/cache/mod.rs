@@ -8,6 +8,7 @@
 mod batch;
 pub mod format;
 mod graph;
+pub mod group;
 mod hooks;
 pub mod index;
 pub mod kernel;
@@ -24,7 +25,10 @@ mod window;
 
 use std::{
     path::Path,
-    sync::{Arc, Mutex, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard},
+    sync::{
+        Arc, Mutex, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
 };
 
 use self::{
@@ -63,6 +67,7 @@ pub enum Attention {
     Ggml,
 }
 
+#[derive(Clone)]
 pub struct Options {
     /// Claim no layer, and only count what llama.cpp allocates.
     pub stock: bool,
@@ -77,6 +82,8 @@ pub struct Options {
 pub struct Cache {
     pub layers: Vec<Layer>,
     pub tap: Tap,
+    /// No other cache has it.
+    id: u64,
     model: Arc<Layers>,
     types: [CacheType; 2],
     threads: usize,
@@ -95,6 +102,7 @@ pub struct Cache {
 
 impl Cache {
     pub fn new(model: &Arc<Layers>, options: &Options) -> Result<Self> {
+        static CREATED: AtomicU64 = AtomicU64::new(0);
         for layer in &model.cached {
             Format::new(options.types, layer.shape.dims)?;
         }
@@ -103,6 +111,7 @@ impl Cache {
         let mut cache = Self {
             layers: Vec::new(),
             tap: Tap::default(),
+            id: CREATED.fetch_add(1, Relaxed),
             model: model.clone(),
             types: options.types,
             threads: options.threads,
@@ -161,6 +170,11 @@ impl Cache {
                 Kernel { format: layer.format().with_types(types), ..layer.kernel.clone() };
             graph::check_support(layer.placement, &kernel, batch).is_ok()
         })
+    }
+
+    /// Takes on what `other` was told when the context that they share was created.
+    pub fn join(&mut self, other: &Self) {
+        self.full_bytes = other.full_bytes;
     }
 
     /// The bytes of K, V and sketches that are allocated now, by us and by llama.cpp.

@@ -1,17 +1,31 @@
 //! A conversation: messages, the model's chat template, and the end of the context.
 
+pub(crate) mod ask;
 pub(crate) mod prompt;
+pub(crate) mod reader;
 mod saved;
+pub mod sources;
 mod specials;
-pub mod template;
+mod template;
+pub(crate) mod transcript;
 mod turn;
 pub(crate) mod warm;
+
+use std::ops::ControlFlow;
 
 use chrono::{DateTime, FixedOffset, Local};
 use serde::{Deserialize, Serialize};
 
-use self::prompt::{Prompter, Transcript};
-use crate::{Completion, Error, Observer, Result, Sampling, Session, Token};
+use self::{
+    ask::Ask,
+    prompt::{Prompter, Rendered},
+    reader::{Kind, Part},
+    transcript::Transcript,
+};
+use crate::{
+    Completion, Error, Event, Observer, Reading, Result, Sampling, Session, Token,
+    llama::sampler::Sampler,
+};
 
 /// Who says a [`Message`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -51,10 +65,19 @@ pub struct ChatOptions {
     pub system: Option<String>,
     /// A Jinja chat template to use in place of the model's.
     pub template: Option<String>,
+    /// Variables for the template, as a JSON object. `{"enable_thinking": false}` turns reasoning off.
+    pub template_kwargs: Option<String>,
     /// Use no template: the model goes straight on from the text.
     pub raw: bool,
     /// Let the spellings of special tokens in messages be those tokens.
     pub parse_special: bool,
+}
+
+/// What [`Chat::prepare`] makes.
+pub struct Prompt {
+    /// What the model is to read.
+    pub tokens: Vec<Token>,
+    rendered: Rendered,
 }
 
 /// A conversation on a [`Session`]. Each turn reads only its new tokens.
@@ -160,14 +183,22 @@ impl Chat {
     /// The tokens that [`Self::send`] would read for `text`, if the context has room for them.
     #[doc(hidden)]
     pub fn prompt_for(&self, text: &str) -> Result<Vec<Token>> {
-        Ok(self.prompt(&[&self.messages[..], &[Message::new(Role::User, text)]].concat(), "")?.1)
+        Ok(self.prepare(text, &Sampling::default())?.tokens)
     }
 
-    fn prompt(&self, messages: &[Message], opening: &str) -> Result<(String, Vec<Token>)> {
-        let text = self.prompter.render(messages, opening)?;
-        let tokens =
-            self.prompter.fitting(&text, &self.transcript, self.session.context_length())?;
-        Ok((text, tokens))
+    /// The same, with the way to an answer. Neither becomes part of the conversation.
+    #[doc(hidden)]
+    pub fn prepare(&self, text: &str, sampling: &Sampling) -> Result<Prompt> {
+        self.prompt(&[&self.messages[..], &[Message::new(Role::User, text)]].concat(), "", sampling)
+    }
+
+    fn prompt(&self, messages: &[Message], opening: &str, sampling: &Sampling) -> Result<Prompt> {
+        let rendered = self.prompter.render(&Ask::of_messages(messages, opening), sampling)?;
+        let context = self.session.context_length();
+        Ok(Prompt {
+            tokens: self.prompter.fitting(&rendered.text, &self.transcript, context)?,
+            rendered,
+        })
     }
 
     /// Answers `messages`, as they are. They do not become the conversation.
@@ -178,11 +209,52 @@ impl Chat {
         sampling: &Sampling,
         observer: Observer<'_>,
     ) -> Result<Completion> {
-        let (text, tokens) = self.prompt(messages, opening)?;
-        let completion = self.session.complete(&tokens, sampling, observer)?;
-        let all = (self.session.tokens(), tokens.len());
-        self.prompter.record(&mut self.transcript, text, &completion.text, all);
-        Ok(completion)
+        sampling.check()?;
+        let prompt = self.prompt(messages, opening, sampling)?;
+        // First, so that bad settings do not wait for a long prompt.
+        Sampler::new(&self.session.model().weights, &prompt.rendered.sampling, &[])?;
+        let reading = self.session.read(&prompt.tokens, observer)?;
+        self.generate(&prompt, reading, observer)
+    }
+
+    /// Answers `prompt`, which the session has just read.
+    #[doc(hidden)]
+    pub fn generate(
+        &mut self,
+        prompt: &Prompt,
+        reading: Reading,
+        observer: Observer<'_>,
+    ) -> Result<Completion> {
+        let (mut reader, mut text, mut reasoning) =
+            (prompt.rendered.reader(), String::new(), String::new());
+        let mut show = |parts: Vec<Part>, observer: Observer<'_>| {
+            let (mut flow, was_reasoning) = (None, text.is_empty() && !reasoning.is_empty());
+            for part in &parts {
+                let (all, event) = match part.kind {
+                    Kind::Reasoning => (&mut reasoning, Event::Reasoning(&part.text)),
+                    _ => (&mut text, Event::Text(&part.text)),
+                };
+                all.push_str(&part.text);
+                let next = observer(event);
+                flow = flow.filter(ControlFlow::is_break).or(Some(next));
+            }
+            flow.unwrap_or_else(|| {
+                observer(if was_reasoning { Event::Reasoning("") } else { Event::Text("") })
+            })
+        };
+        let written =
+            self.session.generate(
+                reading,
+                &prompt.rendered.sampling,
+                &mut |event| match event {
+                    Event::Text(text) => show(reader.push(text), observer),
+                    other => observer(other),
+                },
+            )?;
+        let _ = show(reader.finish(), observer);
+        let all = (self.session.tokens(), prompt.tokens.len());
+        self.prompter.record(&mut self.transcript, &prompt.rendered, &written.text, all);
+        Ok(Completion { text, reasoning, ..written })
     }
 
     pub(crate) fn into_parts(self) -> (Session, Prompter, Vec<Message>) {

@@ -1,110 +1,152 @@
 //! From messages to tokens.
 
-use chrono::{DateTime, FixedOffset};
-use serde::{Deserialize, Serialize};
-use serde_json::json;
+use std::sync::Arc;
 
-use super::{ChatOptions, Message, Role, specials::Specials, template::Template};
-use crate::{Error, Model, Result, Token};
+use chrono::{DateTime, FixedOffset, Local, TimeZone};
+use serde_json::{Map, Value};
+
+use super::{
+    ChatOptions,
+    ask::{Ask, Speaker},
+    reader::Reader,
+    specials::Specials,
+    template::{ChatTemplate, Format, Framed},
+    transcript::Transcript,
+};
+use crate::{
+    Error, Model, Result, Sampling, Token,
+    llama::grammar::{Constraint, Syntax},
+};
 
 /// No tokenizer averages more bytes to a token than this on any text worth reading.
 const BYTES_PER_TOKEN: usize = 32;
 
 pub struct Prompter {
     model: Model,
-    source: Option<String>,
-    template: Option<Template>,
+    template: Option<ChatTemplate>,
+    /// Some models have a second one, for requests with tools.
+    for_tools: Option<ChatTemplate>,
+    variables: Map<String, Value>,
+    now: i64,
     specials: Specials,
     parse_special: bool,
 }
 
+/// A prompt's text, with the special tokens that it may have, and the way to its answer.
+pub struct Rendered {
+    pub text: String,
+    pub sampling: Sampling,
+    /// Whether it may quote earlier answers, which then keep the tokens that they had.
+    pub is_chat: bool,
+    format: Option<Arc<Format>>,
+    one_call: bool,
+}
+
+impl Rendered {
+    /// A text that is simply continued.
+    pub fn plain(text: String, sampling: Sampling) -> Self {
+        Self { text, sampling, is_chat: false, format: None, one_call: false }
+    }
+
+    pub fn reader(&self) -> Reader {
+        Reader::new(self.format.clone(), self.one_call)
+    }
+}
+
 impl Prompter {
     pub fn new(model: &Model, options: &ChatOptions, now: DateTime<FixedOffset>) -> Result<Self> {
-        let own = || model.weights.metadata("tokenizer.chat_template");
-        let source = options.template.clone().or_else(own).filter(|_| !options.raw);
-        let (specials, parse_special) = (Specials::new(&model.vocab())?, options.parse_special);
-        let mut prompter =
-            Self { model: model.clone(), source, template: None, specials, parse_special };
-        prompter.set_clock(now)?;
+        let own = |key: &str| model.weights.metadata(key).filter(|source| !source.is_empty());
+        let sources = match &options.template {
+            _ if options.raw => [None, None],
+            Some(given) => [Some(given.clone()), None],
+            None => [own("tokenizer.chat_template"), own("tokenizer.chat_template.tool_use")],
+        };
+        let vocab = model.vocab();
+        let specials =
+            Specials::new(&vocab, &sources.iter().flatten().cloned().collect::<String>())?;
+        let [bos, eos] = [vocab.bos(), vocab.eos()]
+            .map(|end| end.map(|token| vocab.spelling(token)).unwrap_or_default());
+        let [template, for_tools] =
+            sources.map(|source| source.map(|source| ChatTemplate::new(source, [&bos, &eos])));
+        let variables = options.template_kwargs.as_deref().map(serde_json::from_str).transpose();
+        let variables = variables.map_err(|cause| {
+            Error::Invalid(format!("the chat template's kwargs must be a JSON object: {cause}"))
+        })?;
+        let mut prompter = Self {
+            model: model.clone(),
+            template: template.transpose()?,
+            for_tools: for_tools.and_then(Result::ok),
+            variables: variables.unwrap_or_default(),
+            now: 0,
+            specials,
+            parse_special: options.parse_special,
+        };
+        prompter.set_clock(now);
         Ok(prompter)
     }
 
-    pub fn set_clock(&mut self, now: DateTime<FixedOffset>) -> Result<()> {
-        self.template =
-            self.source.as_deref().map(|source| Template::new(source, now)).transpose()?;
-        Ok(())
+    /// llama.cpp gives a template the local time, which must read as `now` did where it was taken.
+    pub fn set_clock(&mut self, now: DateTime<FixedOffset>) {
+        let here = Local.from_local_datetime(&now.naive_local()).earliest();
+        self.now = here.map_or(now.timestamp(), |here| here.timestamp());
     }
 
     /// The template that is in use.
     pub fn source(&self) -> Option<&str> {
-        self.source.as_deref()
+        self.template.as_ref().map(|template| &*template.source)
     }
 
     pub fn is_raw(&self) -> bool {
         self.template.is_none()
     }
 
-    pub fn quote(&self, text: &str) -> String {
+    pub fn has_tools(&self) -> bool {
+        self.for_tools.as_ref().or(self.template.as_ref()).is_some_and(ChatTemplate::has_tools)
+    }
+
+    fn quote(&self, text: &str) -> String {
         if self.parse_special { text.into() } else { self.specials.quote(text) }
     }
 
-    /// The prompt for an answer to `messages` that begins with `opening`.
-    pub fn render(&self, messages: &[Message], opening: &str) -> Result<String> {
-        let Some(template) = &self.template else { return Ok(self.raw(messages, opening)) };
-        let vocab = self.model.vocab();
-        let spelling =
-            |token: Option<Token>| token.map(|token| vocab.spelling(token)).unwrap_or_default();
-        let render = |messages: &[Message]| {
-            let quoted =
-                |message: &Message| Message::new(message.role, self.quote(&message.content));
-            template.render(&json!({
-                "messages": messages.iter().map(quoted).collect::<Vec<_>>(),
-                "add_generation_prompt": true,
-                "bos_token": spelling(vocab.bos()),
-                "eos_token": spelling(vocab.eos()),
-            }))
+    /// The prompt for `ask`, whose answer is to be sampled by `sampling`.
+    pub fn render(&self, ask: &Ask, sampling: &Sampling) -> Result<Rendered> {
+        let mut ask = ask.quoted(&|text| self.quote(text));
+        ask.variables = self.variables.clone().into_iter().chain(ask.variables).collect();
+        let for_tools =
+            self.for_tools.as_ref().filter(|_| !ask.tools.is_empty() || ask.has_calls());
+        let Framed { prompt, format } = match for_tools.or(self.template.as_ref()) {
+            Some(template) => template.frame(&ask, sampling.json_schema.as_deref(), self.now)?,
+            None => Framed { prompt: raw(&ask), format: None },
         };
-        let with_system = |messages: &[Message]| match (render(messages), messages) {
-            // Some templates refuse a system message, and some drop it. It then leads the first turn.
-            (rendered, [system @ Message { role: Role::System, .. }, user, rest @ ..])
-                if !rendered
-                    .as_ref()
-                    .is_ok_and(|text| !self.drops(text, system, &render, &messages[1..])) =>
-            {
-                render(&[&[joined(user.role, [system, user])], rest].concat())
-            }
-            (rendered, _) => rendered,
-        };
-        // Some want the roles to take turns.
-        let rendered = with_system(messages).or_else(|_| {
-            let runs = messages.chunk_by(|a, b| a.role == b.role);
-            with_system(&runs.map(|run| joined(run[0].role, run)).collect::<Vec<_>>())
-        });
-        Ok(rendered? + &self.quote(opening))
-    }
-
-    /// Whether `text` is what the template gives without `system` too.
-    fn drops(
-        &self,
-        text: &str,
-        system: &Message,
-        render: &dyn Fn(&[Message]) -> Result<String>,
-        rest: &[Message],
-    ) -> bool {
-        !text.contains(self.quote(&system.content).trim())
-            && render(rest).is_ok_and(|without| without == text)
-    }
-
-    /// Without a template, an answer goes straight on from its question.
-    fn raw(&self, messages: &[Message], opening: &str) -> String {
-        let mut text = String::new();
-        for message in messages {
-            if message.role != Role::Assistant && !text.is_empty() {
-                text.push_str("\n\n");
-            }
-            text.push_str(&self.quote(&message.content));
+        // A grammar that the template did not make binds from the start, and knows no format.
+        let is_apart =
+            |format: &Format| sampling.is_constrained() && format.applied.grammar.is_empty();
+        let format = format.filter(|format| !is_apart(format));
+        let mut syntax = format.as_ref().map(|format| self.syntax(format)).unwrap_or_default();
+        // One tool's schema that is too much for a grammar should not put all out of reach.
+        let is_optional = !syntax.triggers.is_empty() && !ask.tools.iter().any(|tool| tool.strict);
+        if is_optional && Constraint::of_syntax(&self.model.weights, &syntax).is_none() {
+            syntax.rules = None;
         }
-        text + &self.quote(opening)
+        Ok(Rendered {
+            text: prompt,
+            sampling: Sampling { syntax, ..sampling.clone() },
+            is_chat: true,
+            format: format.map(Arc::new),
+            one_call: ask.one_call,
+        })
+    }
+
+    fn syntax(&self, Format { applied, unenforced, .. }: &Format) -> Syntax {
+        Syntax {
+            rules: Some(applied.grammar.clone()).filter(|rules| !rules.is_empty()),
+            unenforced: unenforced.clone(),
+            triggers: applied.triggers.clone(),
+            opening: self.specials.continuation(&self.model.vocab(), &applied.generation_prompt),
+            reasoning: (applied.reasoning_start.clone(), applied.reasoning_ends.clone()),
+            marks: applied.marks.iter().flat_map(|mark| self.specials.within(mark)).collect(),
+            stops: applied.stops.clone(),
+        }
     }
 
     /// The tokens of `prompt`, if they leave room for an answer. Those that `transcript` already has
@@ -131,13 +173,25 @@ impl Prompter {
     pub fn record(
         &self,
         transcript: &mut Transcript,
-        prompt: String,
+        prompt: &Rendered,
         answer: &str,
         (tokens, length): (&[Token], usize),
     ) {
+        let (vocab, marks) = (self.model.vocab(), &prompt.sampling.syntax.marks);
+        let (mut text, mut quoted) = (String::new(), String::new());
+        // A mark that was written as its token stands unquoted, as it will in the next prompt.
+        for run in tokens[length..].split_inclusive(|token| marks.contains(token)) {
+            let (plain, mark) = match run.split_last() {
+                Some((last, plain)) if marks.contains(last) => {
+                    (vocab.text(plain), vocab.spelling(*last))
+                }
+                _ => (vocab.text(run), String::new()),
+            };
+            quoted.extend([self.quote(&plain), mark.clone()]);
+            text.extend([plain, mark]);
+        }
         // A stop string, or half a character, is in the tokens and not in the text.
-        let exact = self.model.vocab().text(&tokens[length..]) == answer;
-        transcript.record(prompt, exact.then(|| self.quote(answer)).as_deref(), tokens);
+        transcript.record(prompt.text.clone(), (text == answer).then_some(&quoted), tokens);
     }
 
     fn tokenize(
@@ -161,56 +215,22 @@ impl Prompter {
                 ));
             }
         }
-        // SentencePiece puts a space before a text's start, which a continuation must not get.
-        let after_newline = || {
-            let tokens = self.specials.tokenize(&vocab, &format!("\n{new}"));
-            tokens.strip_prefix(&vocab.plain("\n")[..]).map(<[Token]>::to_vec)
+        let new = match bytes {
+            0 => self.specials.tokenize(&vocab, new),
+            _ => self.specials.continuation(&vocab, new),
         };
-        let new = (bytes > 0)
-            .then(after_newline)
-            .flatten()
-            .unwrap_or_else(|| self.specials.tokenize(&vocab, new));
         Ok(vocab.with_bos([tokens, &new].concat()))
     }
 }
 
-fn joined<'a>(role: Role, messages: impl IntoIterator<Item = &'a Message>) -> Message {
-    let texts: Vec<&str> = messages.into_iter().map(|message| &*message.content).collect();
-    Message::new(role, texts.join("\n\n"))
-}
-
-/// The text and the tokens of a conversation so far.
-///
-/// A model's own tokens are often not those that the tokenizer would make of its answer. Keeping
-/// them lets the next turn share its whole start with the session.
-#[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Transcript {
-    text: String,
-    tokens: Vec<Token>,
-    /// The bytes and the tokens at the end of each answer.
-    ends: Vec<(usize, usize)>,
-}
-
-impl Transcript {
-    /// The bytes and the tokens up to the last answer that `prompt` has too.
-    pub fn shared_with(&self, prompt: &str) -> (usize, &[Token]) {
-        let same =
-            self.text.bytes().zip(prompt.bytes()).take_while(|(old, new)| old == new).count();
-        let fits = |&&(bytes, tokens): &&(usize, usize)| {
-            bytes <= same && prompt.is_char_boundary(bytes) && tokens <= self.tokens.len()
-        };
-        self.ends
-            .iter()
-            .rfind(fits)
-            .map_or((0, &[]), |&(bytes, tokens)| (bytes, &self.tokens[..tokens]))
+/// Without a template, an answer goes straight on from its question.
+fn raw(ask: &Ask) -> String {
+    let mut text = String::new();
+    for entry in &ask.entries {
+        if entry.role != Speaker::Assistant && !text.is_empty() {
+            text.push_str("\n\n");
+        }
+        text.push_str(&entry.content);
     }
-
-    /// Notes that `prompt` was answered. `answer` is left out if it is not all that `tokens` say.
-    fn record(&mut self, prompt: String, answer: Option<&str>, tokens: &[Token]) {
-        let (bytes, _) = self.shared_with(&prompt);
-        self.ends.retain(|&(end, _)| end <= bytes);
-        self.text = prompt + answer.unwrap_or_default();
-        self.tokens = tokens.to_vec();
-        self.ends.extend(answer.map(|_| (self.text.len(), tokens.len())));
-    }
+    text + &ask.opening
 }

@@ -5,7 +5,7 @@ use std::path::Path;
 use chrono::DateTime;
 use serde::{Deserialize, Serialize};
 
-use super::{Chat, Message, prompt::Transcript};
+use super::{Chat, Message, transcript::Transcript};
 use crate::{Error, Observer, Result, engine::saved::Saved};
 
 #[derive(Serialize, Deserialize)]
@@ -50,6 +50,7 @@ impl Chat {
         let Conversation { messages, transcript, answers, .. } = conversation;
         (self.messages, self.transcript, self.clock, self.answers) =
             (messages, transcript, clock, answers);
-        self.prompter.set_clock(clock)
+        self.prompter.set_clock(clock);
+        Ok(())
     }
 }

@@ -20,8 +20,8 @@ pub struct Specials {
 }
 
 impl Specials {
-    pub fn new(vocab: &Vocab<'_>) -> Result<Self> {
-        let tokens = vocab.specials();
+    pub fn new(vocab: &Vocab<'_>, template: &str) -> Result<Self> {
+        let tokens = vocab.specials(template);
         let finder = AhoCorasick::builder()
             .match_kind(MatchKind::LeftmostLongest)
             .build(tokens.iter().map(|special| &special.spelling))
@@ -47,12 +47,38 @@ impl Specials {
         quoted + &text[copied..]
     }
 
+    /// Those that are spelled in `text`.
+    pub fn within(&self, text: &str) -> impl Iterator<Item = Token> {
+        self.finder.find_iter(text).map(|found| self.tokens[found.pattern()].token)
+    }
+
+    /// The tokens of `text`, none of them special. It is cut within each spelling that the
+    /// tokenizer would take for one all the same.
+    fn plain(&self, vocab: &Vocab<'_>, text: &str) -> Vec<Token> {
+        let (mut cuts, mut from) = (Vec::new(), 0);
+        while let Some(found) = self.find(text, from) {
+            from = found.start() + 1;
+            cuts.extend(self.tokens[found.pattern()].is_eager.then_some(from));
+        }
+        cuts.push(text.len());
+        let mut tokens = vocab.plain(&text[..cuts[0]]);
+        for cut in cuts.windows(2) {
+            tokens.extend(going_on(vocab, &text[cut[0]..cut[1]], |text| vocab.plain(text)));
+        }
+        tokens
+    }
+
+    /// [`Self::tokenize`] for a text that follows another.
+    pub fn continuation(&self, vocab: &Vocab<'_>, text: &str) -> Vec<Token> {
+        going_on(vocab, text, |text| self.tokenize(vocab, text))
+    }
+
     /// The tokens of `prompt`, which may have quoted text in it.
     pub fn tokenize(&self, vocab: &Vocab<'_>, prompt: &str) -> Vec<Token> {
         let plain = |text: &str| {
             let pieces: Vec<String> =
                 text.split(LITERAL_MARK).map(|piece| piece.replace(MARK, "")).collect();
-            vocab.plain(&pieces.join(&MARK.to_string()))
+            self.plain(vocab, &pieces.join(&MARK.to_string()))
         };
         let is_space = |c: char| c.is_ascii_whitespace();
         let (mut tokens, mut done, mut from) = (Vec::new(), 0, 0);
@@ -73,4 +99,12 @@ impl Specials {
         tokens.extend(plain(&prompt[done..]));
         tokens
     }
+}
+
+/// SentencePiece puts a space before a text's start, which a continuation must not get.
+fn going_on(vocab: &Vocab<'_>, text: &str, tokenize: impl Fn(&str) -> Vec<Token>) -> Vec<Token> {
+    let after_newline = tokenize(&format!("\n{text}"));
+    after_newline
+        .strip_prefix(&vocab.plain("\n")[..])
+        .map_or_else(|| tokenize(text), <[Token]>::to_vec)
 }

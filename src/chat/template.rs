@@ -1,169 +1,178 @@
-//! Jinja chat templates, rendered as transformers renders them.
+//! Putting a conversation through a chat template, in a way that the template takes.
 
-use std::{fmt::Write, io};
+use serde_json::{Value, json};
 
-use chrono::{DateTime, FixedOffset};
-use minijinja::{
-    Environment, ErrorKind, Value,
-    syntax::SyntaxConfig,
-    value::{Kwargs, Serde},
+use super::ask::{Ask, Entry, Speaker, Tool, ToolChoice};
+use crate::{
+    Error, Result,
+    llama::{
+        chat::{Applied, Inputs, Parser, Template},
+        schema::{self, Rewritten},
+    },
 };
-use serde::Serialize;
-use serde_json::ser::{Formatter, PrettyFormatter, Serializer};
 
-use crate::{Error, Result};
+pub struct ChatTemplate {
+    pub source: String,
+    template: Template,
+    /// Whether its answers may begin with reasoning.
+    reasons: bool,
+}
 
-/// A template comes with a downloaded model, and must not be able to run for ever.
-const FUEL: u64 = 50_000_000;
-const MAX_SOURCE: usize = 1 << 20;
-const MAX_PROMPT: usize = 256 << 20;
-const NAME: &str = "template";
+/// A prompt, and how its answer is held to a format and read.
+pub struct Framed {
+    pub prompt: String,
+    /// `None` if the answer is plain text.
+    pub format: Option<Format>,
+}
 
-/// A compiled chat template.
-pub struct Template(Environment<'static>);
+pub struct Format {
+    pub applied: Applied,
+    pub parser: Parser,
+    /// The end of the prompt that the parser has to be given.
+    pub unparsed: String,
+    /// The keywords of schemas that the grammar lets an answer break.
+    pub unenforced: Vec<&'static str>,
+}
 
-impl Template {
-    /// `now` is what `strftime_now` gives. It stands still, or each turn would change the prompt's start.
-    pub fn new(source: &str, now: DateTime<FixedOffset>) -> Result<Self> {
-        if source.len() > MAX_SOURCE {
-            return Err(Error::Template(format!("it has more than {} MiB", MAX_SOURCE >> 20)));
-        }
-        let mut jinja = Environment::new();
-        jinja.set_syntax(
-            SyntaxConfig::builder()
-                .trim_blocks(true)
-                .lstrip_blocks(true)
-                .build()
-                .map_err(failed)?,
-        );
-        jinja.set_fuel(Some(FUEL));
-        jinja.set_unknown_method_callback(minijinja_contrib::pycompat::unknown_method_callback);
-        jinja.add_filter("tojson", to_json);
-        jinja.add_function("raise_exception", |message: String| Err::<(), _>(invalid(message)));
-        jinja.add_function("strftime_now", move |format: &str| {
-            let mut text = String::new();
-            write!(text, "{}", now.format(format))
-                .map(|()| text)
-                .map_err(|_| invalid("a bad date format"))
-        });
-        jinja.add_template_owned(NAME, without_generation_tags(source)).map_err(failed)?;
-        Ok(Self(jinja))
+impl ChatTemplate {
+    /// `ends` are the spellings of the BOS and EOS tokens.
+    pub fn new(source: String, ends: [&str; 2]) -> Result<Self> {
+        let template = Template::new(&source, ends)?;
+        let probe = template.apply(&Inputs::new(json!([Entry::new(Speaker::User, "Hello")]), 0));
+        Ok(Self { source, template, reasons: probe.is_ok_and(|(applied, _)| applied.reasons) })
     }
 
-    /// `variables` has `messages`, `add_generation_prompt`, `bos_token` and so on.
-    pub fn render(&self, variables: &serde_json::Value) -> Result<String> {
-        let (template, mut prompt) =
-            (self.0.get_template(NAME).map_err(failed)?, Prompt::default());
-        match template.render_captured_to(Serde(variables), &mut prompt) {
-            Err(error) if error.kind() == ErrorKind::WriteFailure => {
-                Err(Error::Template(format!("it wrote more than {} MiB", MAX_PROMPT >> 20)))
+    pub fn has_tools(&self) -> bool {
+        self.template.supports.tools
+    }
+
+    /// `ask` has been quoted. `now` stands still, or each turn would change the prompt's start.
+    pub fn frame(&self, ask: &Ask, schema: Option<&str>, now: i64) -> Result<Framed> {
+        let is_parsed = self.reasons || ask.may_call();
+        // A template with no switch for reasoning gets some that is empty, and has ended.
+        let skips_reasoning = ask.variables.get("enable_thinking") == Some(&json!(false))
+            && !self.source.contains("enable_thinking")
+            && !ask.may_call();
+        let continues = self.reasons && (skips_reasoning || !ask.opening.is_empty());
+        let schema = schema.filter(|_| is_parsed).map(rewrite).transpose()?;
+        let mut inputs = Inputs {
+            tools: ask.tools.iter().map(function).collect(),
+            tool_choice: match ask.choice {
+                ToolChoice::Auto => "auto",
+                ToolChoice::None => "none",
+                ToolChoice::Required | ToolChoice::Named(_) => "required",
+            },
+            parallel_tool_calls: !ask.one_call && self.template.supports.parallel_calls,
+            json_schema: schema.as_ref().map(|one| one.schema.to_string()).unwrap_or_default(),
+            variables: ask.variables.clone(),
+            continues,
+            plain: !is_parsed,
+            ..Inputs::new(Value::Null, now)
+        };
+        let opening = Entry {
+            reasoning_content: "\n".into(),
+            ..Entry::new(Speaker::Assistant, &ask.opening)
+        };
+        let (mut applied, parser) =
+            self.apply(&mut inputs, &ask.entries, continues.then_some(opening))?;
+
+        let unparsed = if continues { "" } else { &ask.opening }.to_owned();
+        let (prompt, mut unenforced) =
+            (std::mem::take(&mut applied.prompt) + &unparsed, Vec::new());
+        if let Some(schema) = schema.filter(|_| !applied.grammar.is_empty()) {
+            (applied.grammar, unenforced) = (schema.complete(applied.grammar), schema.unenforced);
+        } else if ask.may_call() {
+            unenforced = self.tighten(&mut applied.grammar, ask, inputs)?;
+        }
+        Ok(Framed {
+            prompt,
+            format: is_parsed.then_some(Format { applied, parser, unparsed, unenforced }),
+        })
+    }
+
+    /// Tries the messages as they are, and then as a stricter template wants them.
+    fn apply(
+        &self,
+        inputs: &mut Inputs,
+        entries: &[Entry],
+        last: Option<Entry>,
+    ) -> Result<(Applied, Parser)> {
+        let mut attempt = |entries: &[Entry]| {
+            inputs.messages = json!(entries.iter().chain(&last).collect::<Vec<_>>());
+            self.template.apply(inputs)
+        };
+        let systems = || entries.iter().filter(|entry| entry.role == Speaker::System);
+        let has_role = self.template.supports.system_role;
+        if has_role || systems().next().is_none() {
+            // Some drop a system message that is not the first.
+            let is_whole =
+                |prompt: &str| systems().all(|entry| prompt.contains(entry.content.trim()));
+            if let Some(found) =
+                attempt(entries).ok().filter(|(applied, _)| is_whole(&applied.prompt))
+            {
+                return Ok(found);
             }
-            Err(error) => Err(failed(error)),
-            Ok(_) => {
-                String::from_utf8(prompt.0).map_err(|cause| Error::Template(cause.to_string()))
+        }
+        attempt(&in_turns(entries, has_role)).or_else(|_| attempt(&in_turns(entries, false)))
+    }
+
+    /// Makes `grammar` that of only the tools that may be called, with our own rules for their
+    /// schemas. Returns the keywords that are still not enforced.
+    fn tighten(
+        &self,
+        grammar: &mut String,
+        ask: &Ask,
+        mut inputs: Inputs,
+    ) -> Result<Vec<&'static str>> {
+        let is_allowed =
+            |tool: &&Tool| !matches!(&ask.choice, ToolChoice::Named(name) if *name != tool.name);
+        let (mut schemas, offered) = (Vec::new(), std::mem::take(&mut inputs.tools));
+        for tool in ask.tools.iter().filter(is_allowed) {
+            let schema = Rewritten::new(tool.parameters.clone())?;
+            inputs
+                .tools
+                .push(function(&Tool { parameters: schema.schema.clone(), ..tool.clone() }));
+            schemas.push(schema);
+        }
+        if inputs.tools != offered && !grammar.is_empty() {
+            let rules = self.template.apply(&inputs)?.0.grammar;
+            *grammar = schemas.iter().fold(rules, |rules, schema| schema.complete(rules));
+        }
+        if grammar.is_empty() && ask.must_call() {
+            return Err(Error::Template("llama.cpp cannot tell how it calls a tool".into()));
+        }
+        let mut unenforced: Vec<_> =
+            schemas.into_iter().flat_map(|schema| schema.unenforced).collect();
+        unenforced.sort_unstable();
+        unenforced.dedup();
+        Ok(unenforced)
+    }
+}
+
+fn rewrite(schema: &str) -> Result<Rewritten> {
+    Rewritten::new(serde_json::from_str(schema).map_err(|_| schema::unusable())?)
+}
+
+fn function(tool: &Tool) -> Value {
+    json!({"type": "function", "function": tool})
+}
+
+/// `entries` with the roles taking turns. System messages become the user's, but for those at the
+/// start if the template `has_role` for them.
+fn in_turns(entries: &[Entry], has_role: bool) -> Vec<Entry> {
+    let mut turns: Vec<Entry> = Vec::new();
+    for mut entry in entries.iter().cloned() {
+        let is_leading = turns.iter().all(|turn| turn.role == Speaker::System);
+        if entry.role == Speaker::System && !(has_role && is_leading) {
+            entry.role = Speaker::User;
+        }
+        match turns.last_mut() {
+            Some(last) if last.role == entry.role && !last.is_about_a_call() => {
+                *last =
+                    Entry { content: format!("{}\n\n{}", last.content, entry.content), ..entry };
             }
+            _ => turns.push(entry),
         }
     }
-}
-
-/// Takes up to [`MAX_PROMPT`] bytes.
-#[derive(Default)]
-struct Prompt(Vec<u8>);
-
-impl io::Write for Prompt {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.0.write(&bytes[..bytes.len().min(MAX_PROMPT - self.0.len())])
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
-fn failed(error: minijinja::Error) -> Error {
-    Error::Template(error.to_string())
-}
-
-fn invalid(message: impl ToString) -> minijinja::Error {
-    minijinja::Error::new(ErrorKind::InvalidOperation, message.to_string())
-}
-
-/// `{% generation %}` marks the assistant's text for training. A block that is always taken has
-/// the same effect on white space.
-fn without_generation_tags(source: &str) -> String {
-    let rewrite = |tag: &str| match tag
-        .split_once("%}")
-        .map(|(inside, _)| inside.trim_matches(['-', '+', ' ']))
-    {
-        Some("generation") => tag.replacen("generation", "if true", 1),
-        Some("endgeneration") => tag.replacen("endgeneration", "endif", 1),
-        _ => tag.to_owned(),
-    };
-    source.split("{%").map(rewrite).collect::<Vec<_>>().join("{%")
-}
-
-/// Python's `json.dumps`, which has spaces after separators and leaves HTML alone.
-fn to_json(value: &Value, options: Kwargs) -> std::result::Result<String, minijinja::Error> {
-    let mut json = Vec::new();
-    let written = match options.get::<Option<usize>>("indent")? {
-        Some(width) => {
-            let indent = vec![b' '; width.min(64)];
-            value.serialize(&mut Serializer::with_formatter(
-                &mut json,
-                PrettyFormatter::with_indent(&indent),
-            ))
-        }
-        None => value.serialize(&mut Serializer::with_formatter(&mut json, Spaced)),
-    };
-    written.map_err(invalid)?;
-    String::from_utf8(json).map_err(invalid)
-}
-
-struct Spaced;
-
-impl Formatter for Spaced {
-    fn begin_array_value<W: io::Write + ?Sized>(
-        &mut self,
-        out: &mut W,
-        first: bool,
-    ) -> io::Result<()> {
-        out.write_all(if first { b"" } else { b", " })
-    }
-
-    fn begin_object_key<W: io::Write + ?Sized>(
-        &mut self,
-        out: &mut W,
-        first: bool,
-    ) -> io::Result<()> {
-        self.begin_array_value(out, first)
-    }
-
-    fn begin_object_value<W: io::Write + ?Sized>(&mut self, out: &mut W) -> io::Result<()> {
-        out.write_all(b": ")
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use serde_json::json;
-
-    use super::*;
-
-    fn render(source: &str) -> Result<String> {
-        let now = DateTime::parse_from_rfc3339("2025-03-09T10:00:00Z").unwrap();
-        Template::new(source, now)?.render(&json!({"tool": {"b": [1, "<é>"], "a": null}}))
-    }
-
-    #[test]
-    fn the_extensions_of_transformers_are_there() {
-        assert_eq!(render("{{ tool | tojson }}").unwrap(), r#"{"b": [1, "<é>"], "a": null}"#);
-        assert_eq!(render("{{ strftime_now('%d %b %Y') }}").unwrap(), "09 Mar 2025");
-        assert_eq!(
-            render("a {%- generation %}\n{{ ' b '.strip() }}{% endgeneration %}").unwrap(),
-            "ab"
-        );
-        assert!(
-            render("{{ raise_exception('no way') }}").unwrap_err().to_string().contains("no way")
-        );
-    }
+    turns
 }

@@ -33,7 +33,8 @@ impl Chat {
                 break;
             }
             match self.answer(&messages, &so_far, &sampling, observer) {
-                Ok(Completion { text, finish_reason, timings: more }) => {
+                Ok(Completion { text, reasoning, finish_reason, timings: more }) => {
+                    whole.reasoning += &reasoning;
                     (whole.text, whole.finish_reason) = (whole.text + &text, finish_reason);
                     whole.timings.add(
                         (more.prompt_n, more.prompt_ms),
@@ -50,8 +51,8 @@ impl Chat {
     }
 
     fn prompt_length(&self, messages: &[Message], opening: &str) -> Result<usize> {
-        match self.prompt(messages, opening) {
-            Ok((_, tokens)) => Ok(tokens.len()),
+        match self.prompt(messages, opening, &Sampling::default()) {
+            Ok(prompt) => Ok(prompt.tokens.len()),
             Err(Error::PromptTooLong { tokens, .. }) => Ok(tokens),
             Err(error) => Err(error),
         }
@@ -80,7 +81,7 @@ impl Chat {
         };
         let dropped = turns.partition_point(too_long).clamp(1, turns.len() - 1);
         let kept = from(turns[dropped]);
-        self.prompt(&kept, opening)?;
+        self.prompt(&kept, opening, &Sampling::default())?;
         *messages = kept;
         let _ = observer(Event::Notice(&format!(
             "the context of {context} tokens is full: dropped the oldest {dropped} of {} turns, and reading the rest again",

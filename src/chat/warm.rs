@@ -1,22 +1,18 @@
-//! Many conversations on one session. Those that are idle wait on disk, and are found again by
+//! Many conversations on a few sessions. Those that are idle wait on disk, and are found again by
 //! the tokens that they share with a prompt.
 
 use std::collections::VecDeque;
 
-use super::prompt::{Prompter, Transcript};
-use crate::{Completion, Observer, Result, Session, Token, engine::saved::Parked, files};
+use super::{
+    prompt::{Prompter, Rendered},
+    transcript::Transcript,
+};
+use crate::{Observer, Result, Session, Token, engine::saved::Parked, files};
 
 /// Each keeps a file open, and its text and tokens in memory.
 const MOST_CONVERSATIONS: usize = 128;
 /// What is left free on the disk, for the spill file and for other programs.
 const RESERVE: u64 = 1 << 30;
-
-/// A prompt's text, with the special tokens that it may have.
-pub struct Rendered {
-    pub text: String,
-    /// Whether it may quote earlier answers, which then keep the tokens that they had.
-    pub is_chat: bool,
-}
 
 /// What tells a conversation's next turn from the start of another.
 #[derive(Clone, Default)]
@@ -26,22 +22,40 @@ struct History {
     prompt: usize,
 }
 
+/// A session, and the conversation that is in it.
+pub struct Slot {
+    pub session: Session,
+    history: History,
+}
+
+impl Slot {
+    /// Notes the `answer` to the prompt that it was opened for.
+    pub fn record(&mut self, prompter: &Prompter, prompt: &Rendered, answer: &str) {
+        let History { transcript, prompt: length } = &mut self.history;
+        prompter.record(transcript, prompt, answer, (self.session.tokens(), *length));
+    }
+}
+
+/// In both lists the least recently used comes first.
 pub struct Conversations {
-    session: Session,
-    current: History,
-    /// The least recently used comes first.
+    /// The slots that no request has.
+    free: Vec<Slot>,
     idle: VecDeque<(Parked, History)>,
-    /// The most bytes that they may take on disk.
+    /// The most bytes that those may take on disk.
     limit: u64,
 }
 
 impl Conversations {
-    pub fn new(session: Session, limit: u64) -> Self {
-        Self { session, current: History::default(), idle: VecDeque::new(), limit }
+    pub fn new(limit: u64) -> Self {
+        Self { free: Vec::new(), idle: VecDeque::new(), limit }
     }
 
-    pub fn session(&mut self) -> &mut Session {
-        &mut self.session
+    pub fn add(&mut self, session: Session) {
+        self.close(Slot { session, history: History::default() });
+    }
+
+    pub fn free(&self) -> &[Slot] {
+        &self.free
     }
 
     /// How many are idle, and their bytes on disk.
@@ -49,59 +63,89 @@ impl Conversations {
         (self.idle.len(), self.idle.iter().map(|(parked, _)| parked.bytes).sum())
     }
 
-    /// Gives the session the conversation that has most of `prompt`, and returns the prompt's tokens.
+    /// Takes a free slot, of which there must be one, and gives it the conversation that has most
+    /// of `prompt`. That may be a copy of one that is `busy`. Returns the prompt's tokens too.
     pub fn open(
         &mut self,
         prompter: &Prompter,
         prompt: &Rendered,
+        mut busy: Vec<&mut Slot>,
         observer: Observer<'_>,
-    ) -> Result<Vec<Token>> {
-        let histories = self.idle.iter().map(|(_, history)| history).chain([&self.current]);
+    ) -> Result<(Slot, Vec<Token>)> {
+        let slots = busy.iter().map(|slot| &**slot).chain(&self.free);
+        let histories =
+            self.idle.iter().map(|(_, history)| history).chain(slots.map(|slot| &slot.history));
         let transcripts = histories.map(|history| &history.transcript).filter(|_| prompt.is_chat);
         let transcript = transcripts.max_by_key(|known| known.shared_with(&prompt.text).0);
         let transcript = transcript.cloned().unwrap_or_default();
-        let tokens = prompter.fitting(&prompt.text, &transcript, self.session.context_length())?;
+        let tokens =
+            prompter.fitting(&prompt.text, &transcript, self.free[0].session.context_length())?;
 
         let shared =
             |known: &[Token]| known.iter().zip(&tokens).take_while(|(a, b)| a == b).count();
-        let at_hand = shared(self.session.tokens());
-        let matches = self.idle.iter().map(|(parked, _)| shared(&parked.tokens)).zip(0..);
-        let best = matches.max().filter(|&(found, index)| {
-            is_worth_a_copy(found.saturating_sub(at_hand), self.idle[index].0.tokens.len())
-        });
-        // Taken out first, so that making room for the current one does not drop it.
-        let best = best.and_then(|(found, index)| Some((found, self.idle.remove(index)?)));
-        if self.current.would_lose(self.session.tokens(), at_hand) {
-            self.park();
+        // A few tokens of the template are no reason to take the place of a recent conversation.
+        let worth = |Slot { session, history }: &Slot| {
+            let (known, found) = (session.tokens(), shared(session.tokens()));
+            let is_harmless = !history.would_lose(known, found);
+            (if is_worth_a_copy(found, known.len()) { found } else { 0 }, is_harmless)
+        };
+        let chosen = (0..self.free.len()).rev().max_by_key(|&index| worth(&self.free[index]));
+        let mut slot = self.free.remove(chosen.unwrap_or_default());
+        let at_hand = shared(slot.session.tokens());
+        let gains = |known: &[Token], over: usize| {
+            is_worth_a_copy(shared(known).saturating_sub(over), known.len())
+        };
+
+        let best = (0..self.idle.len()).max_by_key(|&index| shared(&self.idle[index].0.tokens));
+        let best = best.filter(|&index| gains(&self.idle[index].0.tokens, at_hand));
+        let found = best.map_or(at_hand, |index| shared(&self.idle[index].0.tokens));
+        busy.retain(|other| gains(other.session.tokens(), found));
+        // Taken out first, so that making room for another does not drop it.
+        let best = match busy.into_iter().max_by_key(|other| shared(other.session.tokens())) {
+            Some(other) => self.park(&mut other.session).map(|copy| (copy, History::default())),
+            None => best.and_then(|index| self.idle.remove(index)),
+        };
+        if slot.history.would_lose(slot.session.tokens(), at_hand) {
+            self.put_aside(&mut slot);
         }
-        if let Some((found, (parked, history))) = best {
-            match self.session.resume(&parked, observer) {
+        if let Some((parked, history)) = best {
+            match slot.session.resume(&parked, observer) {
                 Ok(()) if history.would_lose(&parked.tokens, found) => self.keep(parked, history),
                 Ok(()) => {}
-                Err(error) => self.session.notice(format!("{error}; a conversation is read again")),
+                Err(error) => slot.session.notice(format!("{error}; a conversation is read again")),
             }
         }
-        self.current = History { transcript, prompt: tokens.len() };
-        Ok(tokens)
+        slot.history = History { transcript, prompt: tokens.len() };
+        Ok((slot, tokens))
     }
 
-    /// Notes the answer to the prompt that was opened last.
-    pub fn record(&mut self, prompter: &Prompter, prompt: &Rendered, answer: &Completion) {
-        let History { transcript, prompt: length } = &mut self.current;
-        prompter.record(
-            transcript,
-            prompt.text.clone(),
-            &answer.text,
-            (self.session.tokens(), *length),
-        );
+    pub fn close(&mut self, slot: Slot) {
+        self.free.push(slot);
     }
 
-    fn park(&mut self) {
-        let (needed, folder) =
-            (self.session.parking_bytes(), self.session.parking_folder().to_owned());
+    /// Frees the memory of one slot, unless it is the last. Without a disk to go to, all stay.
+    pub fn rest(&mut self, observer: Observer<'_>) {
+        if self.free.len() > 1 && self.limit > 0 {
+            let mut slot = self.free.remove(0);
+            if slot.history.would_lose(slot.session.tokens(), 0) {
+                self.put_aside(&mut slot);
+            }
+            slot.session.tell(observer);
+        }
+    }
+
+    fn put_aside(&mut self, slot: &mut Slot) {
+        if let Some(parked) = self.park(&mut slot.session) {
+            self.keep(parked, slot.history.clone());
+        }
+    }
+
+    /// A copy of `session` on disk, if room can be made for one.
+    fn park(&mut self, session: &mut Session) -> Option<Parked> {
+        let (needed, folder) = (session.parking_bytes(), session.parking_folder().to_owned());
         let free = || files::free_bytes(&folder).unwrap_or(u64::MAX);
         let problem = if self.limit == 0 {
-            return;
+            return None;
         } else if needed > self.limit {
             "it is larger than --cache-disk; raise that".to_owned()
         } else if free().saturating_add(self.idle().1) < needed + RESERVE {
@@ -113,13 +157,14 @@ impl Conversations {
             while (self.idle().1 + needed > self.limit || free() < needed + RESERVE)
                 && self.idle.pop_front().is_some()
             {}
-            match self.session.park() {
-                Ok(parked) => return self.keep(parked, self.current.clone()),
+            match session.park() {
+                Ok(parked) => return Some(parked),
                 Err(error) => error.to_string(),
             }
         };
-        self.session
+        session
             .notice(format!("an idle conversation is not kept, and will be read again: {problem}"));
+        None
     }
 
     fn keep(&mut self, parked: Parked, history: History) {

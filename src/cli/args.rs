@@ -1,4 +1,4 @@
-//! The flags that several commands share. Names, defaults and variables are llama-cli's.
+//! The flags for a model and its cache. Names, defaults and variables are llama-cli's.
 
 use std::path::PathBuf;
 
@@ -7,23 +7,7 @@ use clap::{
     Args,
     builder::{PossibleValuesParser, TypedValueParser},
 };
-use ripple_llama::{
-    Allocation, Attention, Budget, BudgetOf, CacheType, ChatOptions, Method, Prefill, Sampling,
-    Settings,
-};
-
-use super::setup;
-
-/// The flags of a command that answers messages.
-#[derive(Args)]
-pub struct AnswerArgs {
-    #[command(flatten)]
-    pub session: SessionArgs,
-    #[command(flatten)]
-    pub sampling: SamplingArgs,
-    #[command(flatten)]
-    pub template: TemplateArgs,
-}
+use ripple_llama::{Allocation, Attention, Budget, BudgetOf, CacheType, Method, Prefill, Settings};
 
 /// The flags of a command that runs a model within a budget.
 #[derive(Args)]
@@ -192,94 +176,5 @@ impl CacheArgs {
         settings.pack = types == [None; 2];
         (settings.threads, settings.attention) = (model.threads(), model.attention);
         settings
-    }
-}
-
-#[derive(Args)]
-#[command(next_help_heading = "Sampling")]
-pub struct SamplingArgs {
-    /// The most tokens in an answer; -1 for no limit
-    #[arg(short = 'n', long, alias = "n-predict", env = "LLAMA_ARG_N_PREDICT", value_name = "N")]
-    #[arg(default_value_t = -1, allow_negative_numbers = true)]
-    predict: i64,
-    /// The random seed; -1 for a new one each time
-    #[arg(short, long, default_value_t = -1, allow_negative_numbers = true)]
-    #[arg(value_parser = clap::value_parser!(i64).range(-1..=i64::from(u32::MAX)))]
-    seed: i64,
-    /// 0 always takes the likeliest token
-    #[arg(long, alias = "temperature", env = "LLAMA_ARG_TEMPERATURE", value_name = "N")]
-    #[arg(default_value_t = Sampling::default().temperature, allow_negative_numbers = true)]
-    temp: f32,
-    /// 0 turns it off
-    #[arg(long, env = "LLAMA_ARG_TOP_K", value_name = "N", default_value_t = Sampling::default().top_k)]
-    top_k: usize,
-    /// 1 turns it off
-    #[arg(long, env = "LLAMA_ARG_TOP_P", value_name = "N", default_value_t = Sampling::default().top_p)]
-    top_p: f32,
-    /// 0 turns it off
-    #[arg(long, env = "LLAMA_ARG_MIN_P", value_name = "N", default_value_t = Sampling::default().min_p)]
-    min_p: f32,
-    /// 1 turns it off
-    #[arg(long, env = "LLAMA_ARG_REPEAT_PENALTY", value_name = "N")]
-    #[arg(default_value_t = Sampling::default().repeat_penalty)]
-    repeat_penalty: f32,
-    /// 0 turns it off
-    #[arg(long, value_name = "N", default_value_t = 0.0, allow_negative_numbers = true)]
-    frequency_penalty: f32,
-    /// 0 turns it off
-    #[arg(long, value_name = "N", default_value_t = 0.0, allow_negative_numbers = true)]
-    presence_penalty: f32,
-    /// Never end an answer before -n or the context does
-    #[arg(long)]
-    ignore_eos: bool,
-    /// A JSON schema that answers are made to follow
-    #[arg(short, long, value_name = "SCHEMA")]
-    json_schema: Option<String>,
-}
-
-impl SamplingArgs {
-    pub fn sampling(&self) -> Result<Sampling> {
-        let mut sampling = Sampling::default();
-        sampling.max_tokens = self.predict.try_into().ok();
-        sampling.seed = self.seed.try_into().ok().filter(|&seed| seed != u32::MAX);
-        (sampling.temperature, sampling.repeat_penalty) = (self.temp, self.repeat_penalty);
-        (sampling.top_k, sampling.top_p, sampling.min_p) = (self.top_k, self.top_p, self.min_p);
-        (sampling.frequency_penalty, sampling.presence_penalty) =
-            (self.frequency_penalty, self.presence_penalty);
-        sampling.ignore_eos = self.ignore_eos;
-        sampling.json_schema.clone_from(&self.json_schema);
-        sampling.check()?;
-        Ok(sampling)
-    }
-}
-
-#[derive(Args)]
-#[command(next_help_heading = "Template")]
-pub struct TemplateArgs {
-    /// (-sys) The system prompt
-    #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
-    system_prompt: Option<String>,
-    /// (-sysf) A file with the system prompt
-    #[arg(long, value_name = "FILE", conflicts_with = "system_prompt")]
-    system_prompt_file: Option<PathBuf>,
-    /// A Jinja chat template to use in place of the model's
-    #[arg(long, env = "LLAMA_ARG_CHAT_TEMPLATE_FILE", value_name = "FILE")]
-    chat_template_file: Option<PathBuf>,
-    /// Use no chat template: the model continues the text
-    #[arg(long)]
-    raw: bool,
-    /// With --raw, read spellings such as <|im_start|> as special tokens
-    #[arg(long, requires = "raw")]
-    parse_special: bool,
-}
-
-impl TemplateArgs {
-    pub fn options(&self) -> Result<ChatOptions> {
-        let read = |path: &Option<PathBuf>| path.as_deref().map(setup::read_text).transpose();
-        let mut options = ChatOptions::default();
-        options.system = self.system_prompt.clone().or(read(&self.system_prompt_file)?);
-        options.template = read(&self.chat_template_file)?;
-        (options.raw, options.parse_special) = (self.raw, self.parse_special);
-        Ok(options)
     }
 }

@@ -30,10 +30,20 @@ pub struct Chart {
     #[serde(skip)]
     sketches_on_top: bool,
     full_bytes: usize,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    server: Option<Served>,
     agreement: Option<f64>,
     curve: String,
     /// How much lower its KL was than with uniform budgets.
     curve_gain: Option<f64>,
+}
+
+/// The totals of a server whose requests all fill the context.
+#[derive(Serialize)]
+struct Served {
+    parallel: usize,
+    bytes: usize,
+    peak_bytes: usize,
 }
 
 /// A layer without a budget has 0 for all numbers.
@@ -76,10 +86,17 @@ impl Chart {
             sketch_bytes,
             sketches_on_top: forecast.sketches_on_top,
             full_bytes: usage.full_bytes,
+            server: None,
             agreement: profile.agreement(),
             curve,
             curve_gain,
         })
+    }
+
+    /// With the totals for `parallel` requests at once.
+    pub fn served(self, parallel: usize) -> Self {
+        let [bytes, peak_bytes] = [self.bytes, self.peak_bytes].map(|one| one * parallel);
+        Self { server: Some(Served { parallel, bytes, peak_bytes }), ..self }
     }
 
     pub fn print(&self, json: bool) -> Result<()> {
@@ -128,6 +145,13 @@ impl Chart {
         }
         if self.spill_bytes > 0 {
             writeln!(text, "on disk, for recall: up to {}", bytes(self.spill_bytes))?;
+        }
+        if let Some(Served { parallel, bytes: held, peak_bytes }) = self.server {
+            let [held, peak] = [held, peak_bytes].map(bytes);
+            writeln!(
+                text,
+                "serve -np {parallel}: up to {held}, or {peak} while all read long prompts"
+            )?;
         }
         if let Some(agreement) = self.agreement {
             writeln!(text, "agreement of the profile's two halves: {agreement:.2}")?;

@@ -4,7 +4,9 @@ use std::ffi::OsString;
 
 use clap::{Command, error::ErrorKind};
 
-const LONG_NAMES: [(&str, &str); 9] = [
+const LONG_NAMES: [(&str, &str); 11] = [
+    ("-np", "--parallel"),
+    ("-rea", "--reasoning"),
     ("-hff", "--hf-file"),
     ("-sys", "--system-prompt"),
     ("-sysf", "--system-prompt-file"),
@@ -19,7 +21,7 @@ const LONG_NAMES: [(&str, &str); 9] = [
 /// Those that we lack. clap would read `-st` as a seed of `t`, and `-fa` as a file named `a`.
 const LACKING: &str = "-bf -bs -cb -cl -cmoe -cnv -co -cram -ctkd -ctvd -ctxcp -dev -devd -dt -fa \
     -fit -fitc -fitt -gan -gaw -hfd -hfrd -hft -if -jf -kvo -kvu -lm -lv -md -mg -mli -mm -mmu -mu \
-    -ncmoe -ngld -nkvo -no-cnv -nocb -np -nr -ot -ptc -rea -sm -sp -st -tb -tbd -td -to -ts";
+    -ncmoe -ngld -nkvo -no-cnv -nocb -nr -ot -ptc -sm -sp -st -tb -tbd -td -to -ts";
 
 /// Gives those flags their long names. A flag's value, such as the prompt in `-p -sys`, stays.
 pub fn rewrite(

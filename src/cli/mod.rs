@@ -1,5 +1,6 @@
 //! The command line: one file for each command.
 
+mod answer_args;
 mod args;
 mod bench;
 mod bundle;

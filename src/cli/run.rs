@@ -6,11 +6,11 @@ use std::{
 };
 
 use anyhow::Result;
-use ripple_llama::{CacheUsage, Chat, Completion, Error, FinishReason, Session, internal};
+use ripple_llama::{CacheUsage, Completion, Error, FinishReason, Session, internal};
 use serde::Serialize;
 
 use super::{
-    args::AnswerArgs,
+    answer_args::AnswerArgs,
     setup,
     terminal::{self, Display},
 };
@@ -40,13 +40,13 @@ pub struct Args {
 }
 
 pub fn main(args: &Args) -> Result<()> {
-    let (sampling, options) = (args.answer.sampling.sampling()?, args.answer.template.options()?);
+    let options = args.answer.options()?;
     let text = input(args)?;
     let to_update = args.prompt_cache.as_ref().filter(|_| !args.prompt_cache_ro);
     args.kept.iter().chain(to_update).try_for_each(|path| internal::check_writable(path))?;
 
-    let mut chat = Chat::new(setup::session(&args.answer.session)?, &options)?;
-    let prompt = chat.prompt_for(&text)?;
+    let (mut chat, sampling) = args.answer.open(&options)?;
+    let prompt = chat.prepare(&text, &sampling)?;
     let session = chat.session_mut();
     let mut display = Display::for_answer(!args.json);
     let observer = &mut |event: ripple_llama::Event<'_>| display.show(event);
@@ -56,15 +56,16 @@ pub fn main(args: &Args) -> Result<()> {
     {
         session.load_prompt(path, to_update.is_some(), observer)?;
     }
-    let is_cached = session.tokens() == prompt;
-    let reading = session.read(&prompt, observer)?;
+    let is_cached = session.tokens() == prompt.tokens;
+    let reading = session.read(&prompt.tokens, observer)?;
     if let Some(path) = &args.kept {
         internal::write_bytes(path, &serde_json::to_vec(&session.kept())?)?;
     }
     if let Some(Err(error)) = to_update.filter(|_| !is_cached).map(|path| session.save(path)) {
         terminal::notice(&format_args!("{error}; going on without updating the prompt cache"));
     }
-    let completion = session.generate(reading, &sampling, observer)?;
+    let completion = chat.generate(&prompt, reading, observer)?;
+    let session = chat.session();
     display.finish()?;
     report(&completion, session, args.json)?;
 

@@ -1,9 +1,9 @@
-//! `serve`: an OpenAI-compatible server.
+//! `serve`: a server for OpenAI's and Anthropic's clients, and for a browser.
 
 use anyhow::Result;
-use ripple_llama::{Chat, server};
+use ripple_llama::server;
 
-use super::{args::AnswerArgs, setup, terminal};
+use super::{answer_args::AnswerArgs, terminal};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -13,7 +13,7 @@ pub struct Args {
     /// The port; 0 takes a free one
     #[arg(long, env = "LLAMA_ARG_PORT", default_value_t = 8080)]
     port: u16,
-    /// The key that clients must send as `Authorization: Bearer KEY`
+    /// The key that clients must send as `Authorization: Bearer KEY` or `X-Api-Key: KEY`
     #[arg(long, env = "LLAMA_API_KEY", value_name = "KEY", hide_env_values = true)]
     #[arg(value_parser = clap::builder::NonEmptyStringValueParser::new())]
     api_key: Option<String>,
@@ -26,7 +26,11 @@ pub struct Args {
     /// The disk space for idle conversations, in MiB; 0 keeps none [default: 16384 with recall, else 0]
     #[arg(long, value_name = "MIB")]
     cache_disk: Option<u32>,
-    /// The requests that may wait for the model; more get a 503
+    /// (-np) The requests that are answered at once, each with the whole budget
+    #[arg(long, env = "LLAMA_ARG_N_PARALLEL", value_name = "N", default_value_t = 4, value_parser = parallel)]
+    #[arg(allow_negative_numbers = true)]
+    parallel: usize,
+    /// The requests that may wait beyond those; more get a 503
     #[arg(long, value_name = "N", default_value_t = 16, value_parser = clap::value_parser!(u16).range(1..))]
     queue: u16,
     /// The model's name in the API [default: its file's]
@@ -36,11 +40,17 @@ pub struct Args {
     answer: AnswerArgs,
 }
 
+/// llama-server takes -1 to mean its default.
+pub fn parallel(text: &str) -> Result<usize, &'static str> {
+    let count = if text == "-1" { Some(4) } else { text.parse().ok() };
+    count.filter(|count| (1..=64).contains(count)).ok_or("give a number from 1 to 64")
+}
+
 pub fn main(args: &Args) -> Result<()> {
-    let (sampling, template) = (args.answer.sampling.sampling()?, args.answer.template.options()?);
+    let template = args.answer.options()?;
     // A port that is taken should not wait for a model to load.
     let listener = server::listen(&args.host, args.port)?;
-    let mut chat = Chat::new(setup::session(&args.answer.session)?, &template)?;
+    let (mut chat, sampling) = args.answer.open(&template)?;
     chat.session_mut().tell(&mut terminal::notices_only);
 
     let file = || {
@@ -50,6 +60,7 @@ pub fn main(args: &Args) -> Result<()> {
         model: args.alias.clone().unwrap_or_else(file),
         api_key: args.api_key.clone(),
         hosts: [&args.allow_host[..], std::slice::from_ref(&args.host)].concat(),
+        parallel: args.parallel,
         queue: args.queue.into(),
         origins: args.cors.clone(),
         idle_bytes: args.cache_disk.map(|mib| u64::from(mib) << 20),

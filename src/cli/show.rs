@@ -14,6 +14,9 @@ pub struct Args {
     /// Print the layers as JSON
     #[arg(long)]
     json: bool,
+    /// (-np) Give the total for a server that answers N requests at once
+    #[arg(long, value_name = "N", default_value_t = 4, value_parser = super::serve::parallel)]
+    parallel: usize,
     #[command(flatten)]
     session: SessionArgs,
 }
@@ -25,7 +28,7 @@ pub fn main(args: &Args) -> Result<()> {
         &args.session.model,
         args.session.budget.cache.profile.as_deref(),
     )?;
-    let chart = Chart::new(&model, &args.session.settings(), &profile)?;
+    let chart = Chart::new(&model, &args.session.settings(), &profile)?.served(args.parallel);
     if let Some(path) = &args.svg {
         chart.draw(path)?;
     }

@@ -117,6 +117,8 @@ pub struct Display {
     /// Whether text goes to stdout as it comes, and whether that has left a line open.
     streams: bool,
     in_line: bool,
+    /// The same for reasoning, which goes to stderr.
+    in_reasoning: bool,
     interruptible: Option<Interruptible>,
     failure: Option<anyhow::Error>,
 }
@@ -128,6 +130,7 @@ impl Display {
             bar: None,
             streams: false,
             in_line: false,
+            in_reasoning: false,
             interruptible: None,
             failure: None,
         }
@@ -148,10 +151,16 @@ impl Display {
             }
             Event::Progress { .. } => self.bar = None,
             Event::Text(text) if self.streams && !text.is_empty() && self.failure.is_none() => {
+                self.end_reasoning();
                 self.failure = print(text).err();
                 self.in_line = true;
             }
+            Event::Reasoning(text) if self.streams && !text.is_empty() => {
+                let _ = write!(io::stderr(), "{}", style(text).for_stderr().dim());
+                self.in_reasoning = true;
+            }
             Event::Notice(text) => {
+                self.end_reasoning();
                 if std::mem::take(&mut self.in_line) {
                     notice(&"");
                 }
@@ -167,8 +176,15 @@ impl Display {
         if stop { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     }
 
+    fn end_reasoning(&mut self) {
+        if std::mem::take(&mut self.in_reasoning) {
+            notice(&"");
+        }
+    }
+
     /// Fails if stdout did.
-    pub fn finish(self) -> Result<()> {
+    pub fn finish(mut self) -> Result<()> {
+        self.end_reasoning();
         self.failure.map_or(Ok(()), Err)
     }
 }

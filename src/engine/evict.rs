@@ -34,14 +34,14 @@ impl Session {
     }
 
     pub(super) fn is_over_budget(&self) -> bool {
-        self.cache().layers.iter().zip(&self.budgets).any(|(layer, &budget)| layer.len() > budget)
+        self.cache.layers.iter().zip(&self.budgets).any(|(layer, &budget)| layer.len() > budget)
     }
 
     /// Brings the sketches and the spill file up to date, if there are any.
     pub(super) fn back_up(&mut self) -> Result<()> {
         let (horizon, queries) = (self.horizon(), self.tokens.len() - self.turn_start);
-        self.surviving_spill(|session| match session.cache().has_spill() {
-            true => session.cache_mut().for_each(|_, layer| layer.back_up(horizon, queries)),
+        self.surviving_spill(|session| match session.cache.has_spill() {
+            true => session.cache.for_each(|_, layer| layer.back_up(horizon, queries)),
             false => Ok(()),
         })
     }
@@ -56,7 +56,7 @@ impl Session {
         let Some(scorer) = self.plan.scorer() else { return Ok(()) };
         let (end, queries) = (self.tokens.len(), self.tokens.len() - self.turn_start);
         let (unweighed, budgets) = (std::mem::take(&mut self.unweighed), &self.budgets);
-        self.context.hooks_mut().for_each(|place, layer| {
+        self.cache.for_each(|place, layer| {
             layer.weigh_latest(unweighed)?;
             evict_layer(layer, scorer, budgets[place], (end, queries))
         })
@@ -68,12 +68,12 @@ impl Session {
         let (queries, budgets) = (self.tokens.len() - end, &self.budgets);
         let evict =
             |place, layer: &mut _| evict_layer(layer, scorer, budgets[place], (end, queries));
-        self.context.hooks_mut().for_each(evict)
+        self.cache.for_each(evict)
     }
 
     /// Frees the room that the layers will not fill before they are next evicted, or soon.
     pub(super) fn shrink(&mut self) -> Result<()> {
-        for (layer, budget) in self.context.hooks_mut().layers.iter_mut().zip(&self.budgets) {
+        for (layer, budget) in self.cache.layers.iter_mut().zip(&self.budgets) {
             let most = layer.len().max(*budget) + self.plan.step();
             layer.shrink_to(self.plan.room_to_grow(layer.len(), most))?;
         }

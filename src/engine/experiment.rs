@@ -40,13 +40,13 @@ impl Session {
         if end > self.plan.context {
             return Err(Error::too_long(end, self.plan.context, &self.model));
         }
-        for layer in &mut self.cache_mut().layers {
+        for layer in &mut self.cache.layers {
             layer.reserve(layer.len() + tokens.len(), 0)?;
         }
         let mut logits = Vec::new();
-        for chunk in tokens.chunks(self.context.batch().min(MAX_OUTPUTS)) {
+        for chunk in tokens.chunks(self.plan.chunk.min(MAX_OUTPUTS)) {
             self.decode(chunk, Outputs::All, Phase::Answer)?;
-            logits.extend(self.context.logits().map(<[f32]>::to_vec));
+            logits.extend(self.runner.logits().map(<[f32]>::to_vec));
         }
         Ok(logits)
     }
@@ -55,7 +55,7 @@ impl Session {
     pub(crate) fn preview(&mut self, tokens: &[Token]) -> Result<Logits> {
         let (mark, end) = (self.mark(), self.tokens.len());
         let logits = self.feed(tokens)?;
-        for layer in &mut self.cache_mut().layers {
+        for layer in &mut self.cache.layers {
             assert!(layer.truncate(end), "nothing is evicted in between");
         }
         self.return_to(&mark)?;
@@ -72,13 +72,12 @@ impl Session {
         variants: &[Vec<usize>],
         mut measure: impl FnMut(&Logits, &Logits) -> Result<T>,
     ) -> Result<Vec<T>> {
-        let copies: Vec<_> = self.cache().layers.iter().map(Layer::copy).collect();
+        let copies: Vec<_> = self.cache.layers.iter().map(Layer::copy).collect();
         let mut evicted_to = |budgets: &[usize]| {
             let all = (self.tokens.len(), usize::MAX);
-            self.cache_mut()
-                .for_each(|place, layer| evict_layer(layer, scorer, budgets[place], all))?;
+            self.cache.for_each(|place, layer| evict_layer(layer, scorer, budgets[place], all))?;
             let logits = self.preview(window)?;
-            self.cache_mut().for_each(|place, layer| layer.restore(&copies[place]))?;
+            self.cache.for_each(|place, layer| layer.restore(&copies[place]))?;
             Ok(logits)
         };
         let full = evicted_to(&vec![usize::MAX; copies.len()])?;
@@ -87,6 +86,6 @@ impl Session {
 
     /// For reaching the cache's tap.
     pub(crate) fn instrument(&mut self) -> &mut Cache {
-        self.cache_mut()
+        &mut self.cache
     }
 }

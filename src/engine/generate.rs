@@ -4,14 +4,8 @@ use std::time::{Duration, Instant};
 
 use serde::Serialize;
 
-use super::{Event, Observer, Phase, Reading, Session, plan::Mode, stream::TextStream};
-use crate::{
-    Error, Result, Sampling, Token,
-    llama::{context::Outputs, sampler::Sampler},
-};
-
-/// Takes a token of the answer, and the logits that it was sampled from.
-pub type Chosen<'a> = &'a mut dyn FnMut(Token, &[f32]);
+use super::{Event, Observer, Reading, Session, stream::TextStream};
+use crate::{Error, Result, Sampling, Token, llama::sampler::Sampler};
 
 /// Why an answer ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -67,12 +61,79 @@ impl Timings {
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Completion {
-    /// All that was generated.
+    /// All that was generated, but for `reasoning`.
     pub text: String,
+    /// What the model thought first, in a [`Chat`](crate::Chat) whose template marks that.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub reasoning: String,
     /// Why it ended.
     pub finish_reason: FinishReason,
     /// What it took.
     pub timings: Timings,
+}
+
+/// An answer that is being generated. It can wait between any two tokens.
+pub struct Generation {
+    sampler: Sampler,
+    stream: TextStream,
+    piece: Vec<u8>,
+    /// The special tokens that are spelled out in the text, for its parser.
+    marks: Vec<Token>,
+    reading: Reading,
+    started: Instant,
+    /// The session's length at its start, and the most that it may come to.
+    bounds: [usize; 2],
+}
+
+pub enum Next<'a> {
+    /// A token to [step](Session::step) by, and the text that is now certain.
+    Token(Token, &'a str),
+    End(FinishReason),
+}
+
+impl Generation {
+    pub fn next(&mut self, session: &Session) -> Result<Next<'_>> {
+        if self.stream.stop().is_some() {
+            return Ok(Next::End(FinishReason::Stop));
+        } else if session.tokens.len() >= self.bounds[1] {
+            return Ok(Next::End(FinishReason::Length));
+        }
+        let logits =
+            session.logits().ok_or_else(|| Error::Invalid("read a prompt first".into()))?;
+        let vocab = session.model.vocab();
+        let token = self.sampler.sample(&vocab, logits)?;
+        if vocab.is_end(token) {
+            return Ok(Next::End(FinishReason::Stop));
+        }
+        self.piece.clear();
+        vocab.append_marked(token, &self.marks, &mut self.piece);
+        Ok(Next::Token(token, self.stream.push(&self.piece)))
+    }
+
+    /// The stop string that ended it.
+    pub fn stop(&self) -> Option<&str> {
+        self.stream.stop()
+    }
+
+    /// The text that was held back.
+    pub fn flush(&mut self) -> &str {
+        self.stream.flush()
+    }
+
+    pub fn finish(self, session: &Session, finish_reason: FinishReason) -> Completion {
+        let ms = |time: Duration| time.as_secs_f64() * 1e3;
+        let mut timings = Timings { cache_n: self.reading.reused, ..Timings::default() };
+        timings.add(
+            (self.reading.read, ms(self.reading.time)),
+            (session.tokens.len() - self.bounds[0], ms(self.started.elapsed())),
+        );
+        Completion {
+            text: self.stream.into_text(),
+            reasoning: String::new(),
+            finish_reason,
+            timings,
+        }
+    }
 }
 
 impl Session {
@@ -83,21 +144,10 @@ impl Session {
         sampling: &Sampling,
         observer: Observer<'_>,
     ) -> Result<Completion> {
-        self.complete_with(prompt, sampling, observer, &mut |_, _| {})
-    }
-
-    /// [`Self::complete`], where `chosen` hears of each token before the observer hears of its text.
-    pub(crate) fn complete_with(
-        &mut self,
-        prompt: &[Token],
-        sampling: &Sampling,
-        observer: Observer<'_>,
-        chosen: Chosen<'_>,
-    ) -> Result<Completion> {
         // First, so that bad settings do not wait for a long prompt.
-        let sampler = Sampler::new(&self.model.weights, sampling, prompt)?;
+        Sampler::new(&self.model.weights, sampling, prompt)?;
         let reading = self.read(prompt, observer)?;
-        self.generate_with(sampler, reading, sampling, observer, chosen)
+        self.generate(reading, sampling, observer)
     }
 
     /// Generates what follows the prompt that has just been read, which took `reading`.
@@ -107,88 +157,44 @@ impl Session {
         sampling: &Sampling,
         observer: Observer<'_>,
     ) -> Result<Completion> {
-        let sampler = Sampler::new(&self.model.weights, sampling, &self.tokens)?;
-        self.generate_with(sampler, reading, sampling, observer, &mut |_, _| {})
-    }
-
-    fn generate_with(
-        &mut self,
-        mut sampler: Sampler,
-        reading: Reading,
-        sampling: &Sampling,
-        observer: Observer<'_>,
-        chosen: Chosen<'_>,
-    ) -> Result<Completion> {
-        if !sampler.unenforced.is_empty() {
-            let names = sampler.unenforced.join(", ");
-            self.notice(format!("answers may break these keywords of the JSON schema: {names}"));
-            self.tell(observer);
-        }
-        let (started, model, before) = (Instant::now(), self.model.clone(), self.tokens.len());
-        let (mut stream, mut piece) = (TextStream::new(&sampling.stop), Vec::new());
-        let end =
-            self.plan.context.min(before.saturating_add(sampling.max_tokens.unwrap_or(usize::MAX)));
-
+        let mut generation = self.begin_answer(reading, sampling)?;
+        self.tell(observer);
         let finish_reason = loop {
-            if self.tokens.len() >= end {
-                break FinishReason::Length;
-            }
-            let logits =
-                self.logits().ok_or_else(|| Error::Invalid("read a prompt first".into()))?;
-            let token = sampler.sample(logits)?;
-            if model.vocab().is_end(token) {
-                break FinishReason::Stop;
-            }
-            chosen(token, logits);
-            piece.clear();
-            model.vocab().append_piece(token, &mut piece);
-            let flow = observer(Event::Text(stream.push(&piece)));
+            let (token, flow) = match generation.next(self)? {
+                Next::Token(token, text) => (token, observer(Event::Text(text))),
+                Next::End(reason) => break reason,
+            };
             self.step(token)?;
             self.tell(observer);
-            if stream.has_stopped() {
-                break FinishReason::Stop;
-            } else if flow.is_break() {
+            if flow.is_break() && generation.stop().is_none() {
                 break FinishReason::Interrupted;
             }
         };
-        let _ = observer(Event::Text(stream.flush()));
-
-        let ms = |time: Duration| time.as_secs_f64() * 1e3;
-        let mut timings = Timings { cache_n: reading.reused, ..Timings::default() };
-        timings.add(
-            (reading.read, ms(reading.time)),
-            (self.tokens.len() - before, ms(started.elapsed())),
-        );
-        Ok(Completion { text: stream.into_text(), finish_reason, timings })
+        let _ = observer(Event::Text(generation.flush()));
+        Ok(generation.finish(self, finish_reason))
     }
 
-    /// Appends one token as if it had been generated, and evicts when that is due.
-    pub fn step(&mut self, token: Token) -> Result<()> {
-        if self.tokens.len() >= self.plan.context {
-            return Err(Error::too_long(self.tokens.len() + 1, self.plan.context, &self.model));
+    pub(crate) fn begin_answer(
+        &mut self,
+        reading: Reading,
+        sampling: &Sampling,
+    ) -> Result<Generation> {
+        let sampler = Sampler::new(&self.model.weights, sampling, &self.tokens)?;
+        if !sampler.unenforced.is_empty() {
+            let names = sampler.unenforced.join(", ");
+            self.notice(format!("answers may break these keywords of the JSON schema: {names}"));
         }
-        let plan = &self.plan;
-        let evicts = plan.evicts_while_generating();
-        for (layer, budget) in self.context.hooks_mut().layers.iter_mut().zip(&self.budgets) {
-            let most = if evicts { budget + plan.step() } else { usize::MAX };
-            layer.reserve(layer.len() + 1, plan.room_to_grow(layer.len(), most))?;
-        }
-        self.decode(&[token], Outputs::Last, Phase::Answer)?;
-        self.since_eviction += 1;
-        if evicts && self.since_eviction >= self.plan.step() {
-            self.evict_in_answer()?;
-        }
-        Ok(())
-    }
-
-    /// As the text grows, its sketches take more of the budget, and the stores give that up.
-    fn evict_in_answer(&mut self) -> Result<()> {
-        if self.plan.mode != Mode::Recall || self.plan.horizon(self.tokens.len()) == self.horizon()
-        {
-            return self.evict();
-        }
-        self.set_budgets(self.planned.0, self.tokens.len());
-        self.evict()?;
-        self.shrink()
+        self.reset_tally();
+        let (syntax, before) = (&sampling.syntax, self.tokens.len());
+        let most = before.saturating_add(sampling.max_tokens.unwrap_or(usize::MAX));
+        Ok(Generation {
+            sampler,
+            stream: TextStream::new([&sampling.stop[..], &syntax.stops].concat()),
+            piece: Vec::new(),
+            marks: syntax.marks.clone(),
+            reading,
+            started: Instant::now(),
+            bounds: [before, most.min(self.plan.context)],
+        })
     }
 }

@@ -1,5 +1,6 @@
 //! One sequence of tokens on one model: reading a prompt, evicting, recalling and generating.
 
+mod attended;
 mod evict;
 pub mod experiment;
 mod generate;
@@ -7,24 +8,29 @@ mod pack;
 pub mod plan;
 mod read;
 mod rewind;
+mod runner;
 pub mod saved;
 mod settings;
+mod siblings;
+mod step;
 mod stream;
 mod usage;
 
 use std::ops::ControlFlow;
 
-pub use generate::{Completion, FinishReason, Timings};
-pub use read::Reading;
+pub use generate::{Completion, FinishReason, Generation, Next, Timings};
+pub use read::{Cursor, Reading};
 pub use settings::{Prefill, Settings};
 pub use usage::CacheUsage;
 
-use self::plan::{Mode, PACKED, Plan, Sensitivities};
+use self::{
+    plan::{Mode, PACKED, Plan, Sensitivities},
+    runner::Runner,
+};
 use crate::{
     Error, Model, Result, Token,
     cache::{self, Cache},
-    llama::context::{Context, Outputs, Params, Snapshot},
-    policy::scorers::Signal,
+    llama::context::{Params, Snapshot},
 };
 
 /// Something that happens while a long call runs.
@@ -41,6 +47,8 @@ pub enum Event<'a> {
     },
     /// A token of the answer was generated. The text is whole characters, and so may be empty.
     Text(&'a str),
+    /// The same for what the model thinks before it answers, in a [`Chat`](crate::Chat).
+    Reasoning(&'a str),
     /// Something that the user should be told.
     Notice(&'a str),
 }
@@ -69,7 +77,8 @@ enum Phase {
 /// with the tokens that came before.
 pub struct Session {
     model: Model,
-    context: Context<Cache>,
+    runner: Runner,
+    cache: Cache,
     plan: Plan,
     tokens: Vec<Token>,
     packed: bool,
@@ -85,6 +94,7 @@ pub struct Session {
     unweighed: usize,
     /// Points that the sliding-window and recurrent layers can go back to, oldest first.
     checkpoints: Vec<Snapshot>,
+    tally: Option<attended::Tally>,
     notices: Vec<String>,
     /// Those that have been given, which are not given again.
     noticed: Vec<String>,
@@ -99,28 +109,26 @@ impl Session {
         watch: bool,
     ) -> Result<Self> {
         let mut plan = Plan::new(model, settings, sensitivities)?;
-        let options = cache::Options {
-            stock: settings.stock,
-            attention: settings.attention,
-            types: plan.types,
-            // The method's own scorer takes over if the spill file fails.
-            signal: plan.scorer().and(plan.method.scorer()).map_or(Signal::None, |s| s.signal),
-            batch: plan.chunk,
-            threads: plan.threads,
-        };
         let params = Params {
             tokens: plan.context,
+            sequences: 1,
             batch: plan.chunk,
             threads: plan.threads,
             cache_kinds: plan.types.map(|cache_type| cache_type.kind()),
             sliding_window: model.sliding_window(),
             watch,
         };
-        let context = Context::new(&model.weights, &params, Cache::new(&model.layers, &options)?)?;
-        plan.packs = plan.packs && context.hooks().supports(PACKED, plan.chunk);
+        let mut cache = Cache::new(&model.layers, &plan.cache_options())?;
+        let runner = Runner::new(model, &params, &mut cache)?;
+        plan.packs = plan.packs && cache.supports(PACKED, plan.chunk);
+        Ok(Self::of_parts(model, plan, runner, cache))
+    }
+
+    fn of_parts(model: &Model, plan: Plan, runner: Runner, cache: Cache) -> Self {
         let mut session = Self {
             model: model.clone(),
-            context,
+            runner,
+            cache,
             packed: false,
             budgets: Vec::new(),
             planned: (plan.context, plan.context),
@@ -131,6 +139,7 @@ impl Session {
             since_eviction: 0,
             unweighed: 0,
             checkpoints: Vec::new(),
+            tally: None,
             noticed: Vec::new(),
         };
         session.budgets = session.planned_budgets();
@@ -138,7 +147,7 @@ impl Session {
         if let Some(notice) = session.plan.raised(session.plan.context) {
             session.notice(notice);
         }
-        Ok(session)
+        session
     }
 
     /// Fails as [`Session::new`] would for settings that need no profile, without allocating.
@@ -164,46 +173,21 @@ impl Session {
 
     /// The logits for the next token, if the last call read or generated any.
     pub fn logits(&self) -> Option<&[f32]> {
-        self.context.logits().next_back()
+        self.runner.logits().next_back()
     }
 
     /// Forgets all tokens, and frees their rows.
     pub fn clear(&mut self) -> Result<()> {
         self.tokens.clear();
         self.checkpoints.clear();
+        self.reset_tally();
         (self.turn_start, self.unweighed) = (0, 0);
-        for layer in &mut self.cache_mut().layers {
+        for layer in &mut self.cache.layers {
             layer.reset(cache::index::RowIndex::new(layer.index().heads().len()))?;
             layer.shrink_to(0)?;
         }
         self.set_packed(false)?;
-        self.context.truncate(0)
-    }
-
-    fn cache(&self) -> &Cache {
-        self.context.hooks()
-    }
-
-    fn cache_mut(&mut self) -> &mut Cache {
-        self.context.hooks_mut()
-    }
-
-    /// Runs up to a chunk of tokens. If that fails half-way, nothing cached can be trusted.
-    fn decode(&mut self, tokens: &[Token], outputs: Outputs, phase: Phase) -> Result<()> {
-        if let Some(token) = tokens.iter().find(|&&token| !self.model.vocab().contains(token)) {
-            return Err(Error::Invalid(format!("{token} is not a token of this model")));
-        }
-        let recalls = self.cache_mut().begin(tokens.len(), phase != Phase::Body)?;
-        let ran = self.context.decode(tokens, outputs);
-        let ran = ran.and(self.cache_mut().end());
-        self.tokens.extend_from_slice(tokens);
-        self.unweighed = if recalls { 0 } else { self.unweighed + tokens.len() };
-        match ran {
-            Ok(None) => {}
-            Ok(Some(disk_error)) => self.lose_spill(&disk_error),
-            Err(error) => return self.clear().and(Err(error)),
-        }
-        Ok(())
+        self.runner.truncate(0)
     }
 
     /// Queues `text` for the next observer, unless it has been said.
@@ -223,7 +207,7 @@ impl Session {
 
     fn open_spill(&mut self) {
         if self.plan.mode == Mode::Recall
-            && let Err(error) = self.context.hooks_mut().open_spill(&self.plan.spill_folder)
+            && let Err(error) = self.cache.open_spill(&self.plan.spill_folder)
         {
             self.lose_spill(&error);
         }
@@ -231,7 +215,7 @@ impl Session {
 
     /// Goes on without recall. The rows get the memory that the sketches had.
     fn lose_spill(&mut self, error: &Error) {
-        self.cache_mut().close_spill();
+        self.cache.close_spill();
         self.plan.mode = Mode::Probe;
         self.budgets = self.planned_budgets();
         self.notice(format!(
@@ -243,7 +227,7 @@ impl Session {
     /// Runs `work`, and once more without a spill file if that is what failed.
     fn surviving_spill<T>(&mut self, mut work: impl FnMut(&mut Self) -> Result<T>) -> Result<T> {
         match work(self) {
-            Err(error @ Error::Io { .. }) if self.cache().has_spill() => {
+            Err(error @ Error::Io { .. }) if self.cache.has_spill() => {
                 self.lose_spill(&error);
                 work(self)
             }

@@ -29,8 +29,8 @@ impl Session {
         self.packed = packed;
         self.budgets = self.planned_budgets();
         let types = self.plan.row_types(packed);
-        self.cache_mut().close_spill();
-        self.cache_mut().for_each(|_, layer| layer.recode(types))?;
+        self.cache.close_spill();
+        self.cache.for_each(|_, layer| layer.recode(types))?;
         self.open_spill();
         Ok(())
     }

@@ -4,14 +4,14 @@ use std::path::PathBuf;
 
 use super::{Prefill, Settings, read::QUESTION};
 use crate::{
-    Allocation, Budget, BudgetOf, CacheType, Error, Method, Model, Result,
-    cache::{format::Format, recall::sketch_bytes},
+    Allocation, Attention, Budget, BudgetOf, CacheType, Error, Method, Model, Result,
+    cache::{self, format::Format, recall::sketch_bytes},
     files,
     llama::layers::Shape,
     policy::{
         allocation::{self, Curve},
         recall,
-        scorers::Scorer,
+        scorers::{Scorer, Signal},
     },
 };
 
@@ -51,6 +51,7 @@ pub struct Sensitivities {
     pub curve: Curve,
 }
 
+#[derive(Clone)]
 pub struct Plan {
     pub context: usize,
     pub chunk: usize,
@@ -65,6 +66,7 @@ pub struct Plan {
     pub bounded: bool,
     pub spill_folder: PathBuf,
     pub notices: Vec<String>,
+    attention: Attention,
     budget: Budget,
     budget_of: BudgetOf,
     weights: Weights,
@@ -73,6 +75,7 @@ pub struct Plan {
     formats: Vec<Format>,
 }
 
+#[derive(Clone)]
 enum Weights {
     Uniform,
     Pyramid,
@@ -123,6 +126,7 @@ impl Plan {
             mode,
             bounded: settings.prefill.map_or(auto, |prefill| prefill == Prefill::Bounded),
             spill_folder: spill_folder.unwrap_or_else(|| "/var/tmp".into()),
+            attention: settings.attention,
             budget: settings.budget,
             budget_of: settings.budget_of,
             weights: Weights::new(settings, profile, &mut notices)?,
@@ -135,6 +139,18 @@ impl Plan {
         }
         plan.packs = settings.pack && plan.mode == Mode::Recall && plan.can_pack();
         Ok(plan)
+    }
+
+    pub fn cache_options(&self) -> cache::Options {
+        cache::Options {
+            stock: self.stock,
+            attention: self.attention,
+            types: self.types,
+            // The method's own scorer takes over if the spill file fails.
+            signal: self.scorer().and(self.method.scorer()).map_or(Signal::None, |s| s.signal),
+            batch: self.chunk,
+            threads: self.threads,
+        }
     }
 
     /// Whether the rows are f16, and would be smaller packed.

@@ -27,12 +27,35 @@ pub struct Reading {
     pub time: Duration,
 }
 
+/// Where the reading of a prompt stands, between two chunks.
+pub struct Cursor {
+    /// Where its question begins.
+    question: usize,
+    /// What it has taken so far.
+    pub reading: Reading,
+}
+
 impl Session {
     /// Makes `prompt` the sequence. Only what it does not share with [`Self::tokens`] is read.
     ///
     /// If the observer stops it, the result is [`Error::Interrupted`], and what has been read so
     /// far stays for the next call.
     pub fn read(&mut self, prompt: &[Token], observer: Observer<'_>) -> Result<Reading> {
+        let outcome = self.begin_reading(prompt).and_then(|mut cursor| {
+            loop {
+                self.report_progress(prompt, observer)?;
+                if self.read_chunk(prompt, &mut cursor)? {
+                    let _ = self.report_progress(prompt, observer);
+                    return Ok(cursor.reading);
+                }
+            }
+        });
+        self.tell(observer);
+        outcome
+    }
+
+    /// Goes back to what `prompt` can go on from. [`Self::read_chunk`] reads the rest.
+    pub(crate) fn begin_reading(&mut self, prompt: &[Token]) -> Result<Cursor> {
         if prompt.is_empty() {
             return Err(Error::Invalid("the prompt is empty; give some text".into()));
         }
@@ -40,14 +63,33 @@ impl Session {
             return Err(Error::too_long(prompt.len(), self.plan.context, &self.model));
         }
         let started = Instant::now();
-        self.cache().reset_traffic();
+        self.cache.reset_traffic();
+        self.tally = self.tally.take().map(|_| Default::default());
         self.set_budgets(prompt.len(), prompt.len());
-        let outcome = self
-            .surviving_spill(|session| session.go_back_for(prompt))
-            .and_then(|()| self.read_rest(prompt, observer));
-        self.tell(observer);
-        let reused = self.turn_start;
-        outcome.map(|()| Reading { reused, read: prompt.len() - reused, time: started.elapsed() })
+        self.surviving_spill(|session| session.go_back_for(prompt))?;
+        (self.turn_start, self.unweighed) = (self.tokens.len(), 0);
+        self.pack_for(prompt.len())?;
+        self.reserve_for_prompt(prompt.len())?;
+        let reading = Reading { reused: self.turn_start, read: 0, time: started.elapsed() };
+        Ok(Cursor { question: self.question_start(prompt.len()), reading })
+    }
+
+    /// Returns whether that was the last chunk.
+    pub(crate) fn read_chunk(&mut self, prompt: &[Token], cursor: &mut Cursor) -> Result<bool> {
+        let started = Instant::now();
+        if self.tokens.len() < cursor.question {
+            self.read_body(prompt, cursor.question)?;
+        } else {
+            self.read_question(prompt, cursor.question)?;
+        }
+        let is_done = self.tokens.len() == prompt.len();
+        if is_done {
+            self.evict()?;
+            self.shrink()?;
+        }
+        cursor.reading.read = self.tokens.len() - self.turn_start;
+        cursor.reading.time += started.elapsed();
+        Ok(is_done)
     }
 
     /// Reads `prompt`, which extends [`Self::tokens`], as a question that came too late for the
@@ -68,26 +110,13 @@ impl Session {
         Ok(Reading { reused, read: prompt.len() - reused, time: started.elapsed() })
     }
 
-    fn read_rest(&mut self, prompt: &[Token], observer: Observer<'_>) -> Result<()> {
-        (self.turn_start, self.unweighed) = (self.tokens.len(), 0);
-        self.pack_for(prompt.len())?;
-        self.reserve_for_prompt(prompt.len())?;
-        let question = self.question_start(prompt.len());
-        self.read_body(prompt, question, observer)?;
-        self.read_question(prompt, observer)?;
-        self.evict()?;
-        self.shrink()?;
-        let _ = self.report_progress(prompt, observer);
-        Ok(())
-    }
-
     /// The question gets a pass of its own only if it may recall, or if a later turn may have to
     /// come back to before it. Otherwise the whole prompt is body, as it is for llama.cpp.
     fn question_start(&self, end: usize) -> usize {
-        let lacks_rows = self.cache().has_evicted() || self.budgets.iter().any(|&rows| rows < end);
+        let lacks_rows = self.cache.has_evicted() || self.budgets.iter().any(|&rows| rows < end);
         let length = if self.plan.mode == Mode::Recall && lacks_rows {
             RECALLING_QUESTION
-        } else if self.context.is_forgetful() {
+        } else if self.runner.context().is_forgetful() {
             QUESTION
         } else {
             0
@@ -95,45 +124,31 @@ impl Session {
         self.turn_start.max(end.saturating_sub(length))
     }
 
-    /// Reads up to `question`. The last chunk is not evicted, so that the question may see all of it.
-    fn read_body(
-        &mut self,
-        prompt: &[Token],
-        question: usize,
-        observer: Observer<'_>,
-    ) -> Result<()> {
-        while self.tokens.len() < question {
-            self.report_progress(prompt, observer)?;
-            let (start, end) = (self.tokens.len(), question.min(self.tokens.len() + self.room()));
-            if end == question {
-                self.checkpoint();
-            }
-            self.decode(&prompt[start..end], Outputs::Last, Phase::Body)?;
-            if self.plan.bounded && end < question {
-                self.evict_between_chunks(prompt)?;
-            }
+    /// The last chunk before `question` is not evicted, so that the question may see all of it.
+    fn read_body(&mut self, prompt: &[Token], question: usize) -> Result<()> {
+        let (start, end) = (self.tokens.len(), question.min(self.tokens.len() + self.room()));
+        if end == question {
+            self.checkpoint();
         }
-        Ok(())
+        self.decode(&prompt[start..end], Outputs::Last, Phase::Body)?;
+        if self.plan.bounded && end < question { self.evict_between_chunks(prompt) } else { Ok(()) }
     }
 
-    fn read_question(&mut self, prompt: &[Token], observer: Observer<'_>) -> Result<()> {
-        if self.tokens.len() == prompt.len() {
-            return Ok(());
+    fn read_question(&mut self, prompt: &[Token], question: usize) -> Result<()> {
+        let rest = &prompt[self.tokens.len()..];
+        if self.tokens.len() == question {
+            self.make_room(self.plan.chunk.min(rest.len()))?;
+            self.checkpoint();
+            if self.cache.has_evicted() {
+                self.back_up()?;
+            }
+            self.cache.layers.iter_mut().for_each(|layer| layer.set_bookmark());
         }
-        self.make_room(self.plan.chunk.min(prompt.len() - self.tokens.len()))?;
-        self.checkpoint();
-        if self.cache().has_evicted() {
-            self.back_up()?;
-        }
-        self.cache_mut().layers.iter_mut().for_each(|layer| layer.set_bookmark());
         // In short batches, since on a device a batch's tokens share the rows that they fetch. And
         // llama.cpp rounds a long one differently once a sliding window has been restored.
-        for chunk in prompt[self.tokens.len()..].chunks(self.plan.chunk.min(QUESTION)) {
-            self.report_progress(prompt, observer)?;
-            self.make_room(chunk.len())?;
-            self.decode(chunk, Outputs::Last, Phase::Question)?;
-        }
-        Ok(())
+        let chunk = &rest[..rest.len().min(self.plan.chunk).min(QUESTION)];
+        self.make_room(chunk.len())?;
+        self.decode(chunk, Outputs::Last, Phase::Question)
     }
 
     /// Evicts if `tokens` more of the question would not fit, provided that it can recall.
@@ -152,7 +167,7 @@ impl Session {
     /// Allocates once what reading up to `end` tokens will need.
     fn reserve_for_prompt(&mut self, end: usize) -> Result<()> {
         let (new, plan) = (end - self.tokens.len(), &self.plan);
-        for (layer, budget) in self.context.hooks_mut().layers.iter_mut().zip(&self.budgets) {
+        for (layer, budget) in self.cache.layers.iter_mut().zip(&self.budgets) {
             let most = plan.most_while_reading(*budget);
             let needed = most.min(layer.len() + new);
             let ample = most.min(needed + plan.step()).max(plan.room_to_grow(needed, *budget));
@@ -164,7 +179,7 @@ impl Session {
     /// The tokens that the next chunk can have. Under a bounded prefill, no layer is to hold more
     /// than its budget and a chunk.
     fn room(&self) -> usize {
-        let layers = self.cache().layers.iter().zip(&self.budgets);
+        let layers = self.cache.layers.iter().zip(&self.budgets);
         let excess = layers.map(|(layer, &budget)| layer.len().saturating_sub(budget)).max();
         self.plan.chunk.saturating_sub(excess.filter(|_| self.plan.bounded).unwrap_or(0)).max(1)
     }

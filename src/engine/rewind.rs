@@ -28,15 +28,15 @@ impl Session {
     /// Lets later turns come back to this point.
     pub(super) fn checkpoint(&mut self) {
         let known = self.checkpoints.last().map_or(0, |last| last.tokens);
-        if self.context.is_forgetful() && known < self.tokens.len() {
+        if self.runner.context().is_forgetful() && known < self.tokens.len() {
             self.checkpoints.drain(..(self.checkpoints.len() + 1).saturating_sub(CHECKPOINTS));
-            self.checkpoints.push(self.context.snapshot(Extent::Forgetful));
+            self.checkpoints.push(self.runner.context().snapshot(Extent::Forgetful));
         }
     }
 
     pub(super) fn mark(&mut self) -> Mark {
-        let needed = self.context.is_forgetful() && !self.tokens.is_empty();
-        let forgetful_layers = needed.then(|| self.context.snapshot(Extent::Forgetful));
+        let needed = self.runner.context().is_forgetful() && !self.tokens.is_empty();
+        let forgetful_layers = needed.then(|| self.runner.context().snapshot(Extent::Forgetful));
         Mark { tokens: self.tokens.len(), forgetful_layers }
     }
 
@@ -44,8 +44,8 @@ impl Session {
     pub(super) fn return_to(&mut self, mark: &Mark) -> Result<()> {
         self.tokens.truncate(mark.tokens);
         match &mark.forgetful_layers {
-            Some(snapshot) => self.context.restore(snapshot, Extent::Forgetful),
-            None => self.context.truncate(mark.tokens),
+            Some(snapshot) => self.runner.restore(snapshot, Extent::Forgetful),
+            None => self.runner.truncate(mark.tokens),
         }
     }
 
@@ -58,7 +58,7 @@ impl Session {
         self.rewind(self.reusable(prompt))?;
         // A chat that was saved under a smaller budget has rows to spare.
         let (end, budgets) = (self.tokens.len(), &self.budgets);
-        let mut layers = self.context.hooks_mut().layers.iter_mut().zip(budgets);
+        let mut layers = self.cache.layers.iter_mut().zip(budgets);
         layers.try_for_each(|(layer, &budget)| {
             let has_gaps = layer.len() < end && layer.len() + prompt.len() - end < budget;
             if has_gaps && layer.is_complete() { refill(layer, end, budget) } else { Ok(()) }
@@ -76,7 +76,7 @@ impl Session {
         let again = shared == prompt.len();
         let last = |tokens: usize| prompt.len().saturating_sub(tokens)..prompt.len();
         let (question, cache) =
-            (last(if again { RECALLING_QUESTION } else { QUESTION }), self.cache());
+            (last(if again { RECALLING_QUESTION } else { QUESTION }), &self.cache);
         let recalls = cache.has_spill() && cache.has_evicted();
         // A bookmark at the first token is not saved, and so must make no difference.
         match cache.layers.first().and_then(Layer::bookmarked).filter(|&bookmark| bookmark > 0) {
@@ -93,19 +93,19 @@ impl Session {
             return Ok(());
         }
         self.checkpoints.retain(|checkpoint| checkpoint.tokens <= wanted);
-        let direct = self.context.can_truncate(wanted);
+        let direct = self.runner.context().can_truncate(wanted);
         let end =
             if direct { wanted } else { self.checkpoints.last().map_or(0, |last| last.tokens) };
-        let mut layers = self.cache().layers.iter().zip(&self.budgets);
+        let mut layers = self.cache.layers.iter().zip(&self.budgets);
         if end == 0 || !layers.all(|(layer, &budget)| can_cut(layer, end, budget)) {
             return self.clear();
         }
 
         let budgets = &self.budgets;
-        let cut = self.context.hooks_mut().for_each(|place, layer| cut(layer, end, budgets[place]));
+        let cut = self.cache.for_each(|place, layer| cut(layer, end, budgets[place]));
         let followed = match self.checkpoints.last().filter(|_| !direct) {
-            Some(checkpoint) => self.context.restore(checkpoint, Extent::Forgetful),
-            None => self.context.truncate(end),
+            Some(checkpoint) => self.runner.restore(checkpoint, Extent::Forgetful),
+            None => self.runner.truncate(end),
         };
         self.tokens.truncate(end);
         // A checkpoint from a file may be damaged, which only means reading the text again.

@@ -1,19 +1,20 @@
 //! Turning the bytes of tokens into text that can be shown at once: whole characters, and nothing
 //! that may turn out to be a stop string.
 
-pub struct TextStream<'a> {
+pub struct TextStream {
     decoder: encoding_rs::Decoder,
-    stops: &'a [String],
+    stops: Vec<String>,
     text: String,
     /// The bytes of `text` that have been given out.
     shown: usize,
-    stopped: bool,
+    /// The stop string that has ended it.
+    stopped: Option<String>,
 }
 
-impl<'a> TextStream<'a> {
-    pub fn new(stops: &'a [String]) -> Self {
+impl TextStream {
+    pub fn new(stops: Vec<String>) -> Self {
         let decoder = encoding_rs::UTF_8.new_decoder_without_bom_handling();
-        Self { decoder, stops, text: String::new(), shown: 0, stopped: false }
+        Self { decoder, stops, text: String::new(), shown: 0, stopped: None }
     }
 
     /// Takes a token's bytes, and gives the text that is now certain.
@@ -22,9 +23,11 @@ impl<'a> TextStream<'a> {
         let _ = self.decoder.decode_to_string(bytes, &mut self.text, false);
         let new = &self.text[self.shown..];
         let stops = self.stops.iter().filter(|stop| !stop.is_empty());
-        if let Some(at) = stops.clone().filter_map(|stop| new.find(stop)).min() {
+        if let Some((at, stop)) =
+            stops.clone().filter_map(|stop| Some((new.find(stop)?, stop))).min()
+        {
             self.text.truncate(self.shown + at);
-            self.stopped = true;
+            self.stopped = Some(stop.clone());
             return self.flush();
         }
         let mut starts = new.char_indices().map(|(at, _)| at);
@@ -41,8 +44,8 @@ impl<'a> TextStream<'a> {
         &self.text[std::mem::replace(&mut self.shown, end)..end]
     }
 
-    pub fn has_stopped(&self) -> bool {
-        self.stopped
+    pub fn stop(&self) -> Option<&str> {
+        self.stopped.as_deref()
     }
 
     pub fn into_text(self) -> String {
@@ -56,7 +59,7 @@ mod tests {
 
     #[test]
     fn a_character_split_over_tokens_comes_out_whole() {
-        let mut stream = TextStream::new(&[]);
+        let mut stream = TextStream::new(Vec::new());
         let pieces: Vec<String> = "a猫".bytes().map(|byte| stream.push(&[byte]).into()).collect();
         assert_eq!(pieces, ["a", "", "", "猫"]);
         assert_eq!(stream.push(b"\xff!\xe7"), "\u{fffd}!");
@@ -65,12 +68,11 @@ mod tests {
 
     #[test]
     fn the_start_of_a_stop_string_is_held_back_until_it_is_known() {
-        let stops = ["END".to_owned()];
-        let mut stream = TextStream::new(&stops);
+        let mut stream = TextStream::new(vec!["END".into()]);
         assert_eq!(stream.push(b"an EN"), "an ");
         assert_eq!(stream.push(b"try E"), "ENtry ");
         assert_eq!(stream.push(b"ND more"), "");
-        assert!(stream.has_stopped());
+        assert_eq!(stream.stop(), Some("END"));
         assert_eq!(stream.into_text(), "an ENtry ");
     }
 }

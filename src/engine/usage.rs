@@ -44,7 +44,7 @@ pub struct Forecast {
 impl Session {
     /// What the cache holds now.
     pub fn usage(&self) -> CacheUsage {
-        let cache = self.cache();
+        let cache = &self.cache;
         let rows = match self.plan.stock {
             true => vec![self.tokens.len(); self.budgets.len()],
             false => cache.layers.iter().map(|layer| layer.len()).collect(),
@@ -63,11 +63,16 @@ impl Session {
         }
     }
 
+    /// `bytes`, `full_bytes` and `spill_bytes` of [`Self::usage`], which costs far more.
+    pub(crate) fn bytes(&self) -> [usize; 3] {
+        [self.cache.bytes(), self.cache.full_bytes(), self.cache.spill_bytes()]
+    }
+
     /// The positions that are held, as `[layer][kv head][position]` in the order of the text.
     /// A layer without a budget has no heads.
     pub fn kept(&self) -> Vec<Vec<Vec<usize>>> {
         let held = |(place, info): (usize, &crate::llama::layers::Cached)| match self
-            .cache()
+            .cache
             .layers
             .get(place)
         {
@@ -130,7 +135,7 @@ impl Session {
     #[doc(hidden)]
     pub fn backend(&self) -> String {
         let mut names: Vec<String> =
-            self.cache().layers.iter().map(|layer| layer.backend()).collect();
+            self.cache.layers.iter().map(|layer| layer.backend()).collect();
         names.dedup();
         if names.is_empty() { "stock llama.cpp".into() } else { names.join(", ") }
     }

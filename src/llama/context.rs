@@ -1,12 +1,15 @@
-//! A llama.cpp context with one sequence. The bindings' own type has no way to set hooks.
+//! A llama.cpp context. The bindings' own type has no way to set hooks.
+//!
+//! It has one sequence, or is *shared* by several whose hooks claim every layer. llama.cpp then
+//! remembers nothing that matters, so there is nothing to cut back, copy or restore.
 
-use std::{ptr, ptr::NonNull, sync::Arc};
+use std::{ptr::NonNull, sync::Arc};
 
 use llama_cpp_sys_2 as sys;
 
 use super::{
     Token,
-    hooks::{Hooks, Pinned},
+    hooks::{self, Hooks},
     log,
     model::Weights,
     tensor::{F16, Kind},
@@ -16,8 +19,11 @@ use crate::{Error, Result};
 /// The most tokens whose logits one call can return. Each costs a vocabulary of floats, twice.
 pub const MAX_OUTPUTS: usize = 64;
 
+#[derive(Clone)]
 pub struct Params {
     pub tokens: usize,
+    /// The most in one batch, which is at most `batch` and [`MAX_OUTPUTS`].
+    pub sequences: usize,
     pub batch: usize,
     pub threads: usize,
     pub cache_kinds: [Kind; 2],
@@ -31,6 +37,7 @@ impl Params {
     /// The smallest context there is.
     pub const TINY: Self = Self {
         tokens: 256,
+        sequences: 1,
         batch: 16,
         threads: 1,
         cache_kinds: [F16; 2],
@@ -61,26 +68,48 @@ pub enum Extent {
     Forgetful,
 }
 
-pub struct Context<H: Hooks> {
+/// The tokens that one sequence adds to a batch, after the `position` tokens that it has.
+#[derive(Clone, Copy)]
+pub struct Run<'a> {
+    pub position: usize,
+    pub tokens: &'a [Token],
+}
+
+/// The arrays of a `llama_batch`, which are kept so that a token allocates nothing.
+#[derive(Default)]
+struct Batch {
+    tokens: Vec<Token>,
+    positions: Vec<i32>,
+    ones: Vec<i32>,
+    sequences: Vec<*mut i32>,
+    outputs: Vec<i8>,
+}
+
+pub struct Context {
     raw: NonNull<sys::llama_context>,
-    hooks: Pinned<H>,
     weights: Arc<Weights>,
-    batch: usize,
-    sliding_window: usize,
+    params: Params,
+    batch: Batch,
+    /// The hooks of the last call, and of the one before.
+    identities: [Vec<u64>; 2],
+    /// In a shared context: the position that each sequence is at in llama.cpp's table of cells,
+    /// and the cells in use.
+    ends: Vec<usize>,
+    cells: usize,
     /// The logits that the last call left.
     outputs: usize,
 }
 
 // SAFETY: a context may be used by any one thread at a time; hooks are installed for each call.
-unsafe impl<H: Hooks + Send> Send for Context<H> {}
+unsafe impl Send for Context {}
 
-impl<H: Hooks> Context<H> {
-    pub fn new(weights: &Arc<Weights>, params: &Params, hooks: H) -> Result<Self> {
-        let mut hooks = Pinned::new(hooks);
+impl Context {
+    pub fn new(weights: &Arc<Weights>, params: &Params, hooks: &mut dyn Hooks) -> Result<Self> {
         // SAFETY: returns a plain struct.
         let mut raw = unsafe { sys::llama_context_default_params() };
         let batch = params.batch.min(params.tokens);
         raw.n_ctx = params.tokens as u32;
+        (raw.n_seq_max, raw.kv_unified) = (params.sequences as u32, params.sequences > 1);
         // One call is one graph, so that the hooks know what each graph holds.
         (raw.n_batch, raw.n_ubatch) = (batch as u32, batch as u32);
         raw.n_outputs_max = MAX_OUTPUTS.min(batch) as u32;
@@ -90,38 +119,36 @@ impl<H: Hooks> Context<H> {
         raw.flash_attn_type = sys::LLAMA_FLASH_ATTN_TYPE_ENABLED;
         raw.swa_full = false;
         if params.watch {
-            (raw.cb_eval, raw.cb_eval_user_data) = hooks.eval_callback();
+            raw.cb_eval = Some(hooks::evaluated);
         }
         log::forget();
         let _alone = weights.lock();
-        // SAFETY: the context keeps the weights and the hooks alive; the lock covers the one field
-        // of the model that llama.cpp may change here.
-        let raw = hooks.during(|| unsafe { sys::llama_init_from_model(weights.raw(), raw) })?;
+        // SAFETY: the context keeps the weights alive; the lock covers the one field of the
+        // model that llama.cpp may change here.
+        let create = || unsafe { sys::llama_init_from_model(weights.raw(), raw) };
+        let raw = hooks::during(hooks, false, create)?;
         let raw = NonNull::new(raw).ok_or_else(|| {
             let reason = log::reason();
             Error::Backend(format!("cannot create a context: {reason}; lower -c, -ub or -ngl"))
         })?;
         Ok(Self {
             raw,
-            hooks,
             weights: weights.clone(),
-            batch,
-            sliding_window: params.sliding_window,
+            params: Params { batch, ..params.clone() },
+            batch: Batch::default(),
+            identities: Default::default(),
+            ends: vec![0; params.sequences],
+            cells: 0,
             outputs: 0,
         })
     }
 
-    pub fn hooks(&self) -> &H {
-        self.hooks.get()
+    pub fn params(&self) -> &Params {
+        &self.params
     }
 
-    pub fn hooks_mut(&mut self) -> &mut H {
-        self.hooks.get_mut()
-    }
-
-    /// The most tokens in one call of [`Self::decode`].
-    pub fn batch(&self) -> usize {
-        self.batch
+    pub fn is_shared(&self) -> bool {
+        self.params.sequences > 1
     }
 
     fn memory(&self) -> sys::llama_memory_t {
@@ -134,30 +161,82 @@ impl<H: Hooks> Context<H> {
         !self.memory().is_null()
     }
 
-    /// Runs `tokens`, at the positions after those that came before.
-    pub fn decode(&mut self, tokens: &[Token], outputs: Outputs) -> Result<()> {
-        let all = outputs == Outputs::All;
-        assert!(tokens.len() <= if all { self.batch.min(MAX_OUTPUTS) } else { self.batch });
-        let mut flags = [1_i8; MAX_OUTPUTS];
-        let context = self.raw.as_ptr();
+    /// Runs the tokens of `runs` in one graph. Each run has `outputs`.
+    pub fn decode(
+        &mut self,
+        hooks: &mut dyn Hooks,
+        runs: &[Run<'_>],
+        outputs: Outputs,
+    ) -> Result<()> {
+        let mut ids: [i32; MAX_OUTPUTS] = std::array::from_fn(|id| id as i32);
+        let Batch { tokens, positions, ones, sequences, outputs: flags } = &mut self.batch;
+        tokens.clear();
+        positions.clear();
+        sequences.clear();
+        flags.clear();
+        for (run, id) in runs.iter().zip(&mut ids) {
+            let count = run.tokens.len();
+            tokens.extend(run.tokens);
+            positions.extend((run.position..).take(count).map(|position| position as i32));
+            sequences.resize(tokens.len(), id);
+            flags.extend((1..=count).map(|nth| i8::from(outputs == Outputs::All || nth == count)));
+        }
+        ones.resize(tokens.len(), 1);
+        let wanted = flags.iter().filter(|&&flag| flag != 0).count();
+        assert!(tokens.len() <= self.params.batch && wanted <= MAX_OUTPUTS);
+        assert!(runs.len() <= self.params.sequences);
+        // SAFETY: only fills a struct.
+        let mut batch =
+            unsafe { sys::llama_batch_get_one(tokens.as_mut_ptr(), tokens.len() as i32) };
+        (batch.pos, batch.n_seq_id) = (positions.as_mut_ptr(), ones.as_mut_ptr());
+        (batch.seq_id, batch.logits) = (sequences.as_mut_ptr(), flags.as_mut_ptr());
+        if self.is_shared() {
+            self.admit(runs);
+        }
+
+        self.identities.reverse();
+        let ([now, before], context) = (&mut self.identities, self.raw.as_ptr());
+        now.clear();
+        hooks.identify(now);
         self.outputs = 0;
         log::forget();
-        // SAFETY: llama.cpp only reads the tokens and flags, and checks the tokens' range. All
-        // work has ended on return, so the hooks' buffers are ours again.
-        let status = self.hooks.during(|| unsafe {
-            let mut batch =
-                sys::llama_batch_get_one(tokens.as_ptr().cast_mut(), tokens.len() as i32);
-            batch.logits = if all { flags.as_mut_ptr() } else { ptr::null_mut() };
+        // SAFETY: llama.cpp only reads the batch, and checks the tokens' range. All work has ended
+        // on return, so the hooks' buffers are ours again.
+        let status = hooks::during(hooks, now == before, || unsafe {
             let status = sys::llama_decode(context, batch);
             sys::llama_synchronize(context);
             status
-        })?;
+        });
+        // A call that fails may have built no graph, and may have left any cells.
+        if !matches!(status, Ok(0)) {
+            now.clear();
+            self.cells = self.params.tokens;
+        }
+        let status = status?;
         if status != 0 {
             let reason = log::reason();
             return Err(Error::Backend(format!("llama.cpp failed: {reason}; lower -ub or -ngl")));
         }
-        self.outputs = if all { tokens.len() } else { 1 };
+        self.outputs = wanted;
         Ok(())
+    }
+
+    /// llama.cpp wants a sequence to go on where it ended, unless it has no cells. So the table is
+    /// emptied when the runs are not those of the last call, or would not fit.
+    fn admit(&mut self, runs: &[Run<'_>]) {
+        let count: usize = runs.iter().map(|run| run.tokens.len()).sum();
+        let goes_on =
+            runs.iter().zip(&self.ends).all(|(run, &end)| end == 0 || end == run.position);
+        if !goes_on || self.cells + count > self.params.tokens {
+            // SAFETY: the memory is live.
+            unsafe { sys::llama_memory_clear(self.memory(), false) };
+            self.ends.fill(0);
+            self.cells = 0;
+        }
+        runs.iter()
+            .zip(&mut self.ends)
+            .for_each(|(run, end)| *end = run.position + run.tokens.len());
+        self.cells += count;
     }
 
     /// The logits of the last call's outputs, in order.
@@ -175,7 +254,7 @@ impl<H: Hooks> Context<H> {
 
     /// Whether some layers forget, and so need snapshots to go back.
     pub fn is_forgetful(&self) -> bool {
-        self.weights.is_recurrent() || self.sliding_window > 0
+        self.weights.is_recurrent() || self.params.sliding_window > 0
     }
 
     /// Whether [`Self::truncate`] can go back to `tokens` tokens without a snapshot. `seq_rm`
@@ -183,15 +262,16 @@ impl<H: Hooks> Context<H> {
     pub fn can_truncate(&self, tokens: usize) -> bool {
         // SAFETY: the memory is live.
         let oldest = unsafe { sys::llama_memory_seq_pos_min(self.memory(), 0) }.max(0) as usize;
-        let needed = (tokens + 1).saturating_sub(self.sliding_window);
-        let window_is_whole = self.sliding_window == 0 || oldest <= needed;
+        let needed = (tokens + 1).saturating_sub(self.params.sliding_window);
+        let window_is_whole = self.params.sliding_window == 0 || oldest <= needed;
         tokens == 0 || (window_is_whole && !self.weights.is_recurrent())
     }
 
     /// Forgets all but the first `tokens` tokens.
     pub fn truncate(&mut self, tokens: usize) -> Result<()> {
-        self.outputs = 0;
-        if tokens == 0 {
+        if self.is_shared() {
+            return Ok(());
+        } else if tokens == 0 {
             // SAFETY: the memory is live. Unlike `seq_rm`, this also rids it of the impossible
             // positions that a damaged state can bring. The data go too, because llama.cpp resets
             // a recurrent state by multiplying it by 0, which leaves a NaN in place.
@@ -207,6 +287,9 @@ impl<H: Hooks> Context<H> {
 
     /// Copies llama.cpp's state out. That is never the layers that the hooks claimed.
     pub fn snapshot(&mut self, extent: Extent) -> Snapshot {
+        if self.is_shared() {
+            return Snapshot { tokens: 0, bytes: Vec::new() };
+        }
         let (context, flags) = (self.raw.as_ptr(), extent.flags());
         // SAFETY: llama.cpp writes at most the size that it is given.
         unsafe {
@@ -226,6 +309,9 @@ impl<H: Hooks> Context<H> {
 
     /// Goes back to `snapshot`, which has tokens, and must be of this sequence unless it is whole.
     pub fn restore(&mut self, snapshot: &Snapshot, extent: Extent) -> Result<()> {
+        if self.is_shared() {
+            return Ok(());
+        }
         let (context, bytes) = (self.raw.as_ptr(), &snapshot.bytes);
         log::forget();
         // SAFETY: llama.cpp reads at most the size that it is given, and catches its own errors.
@@ -261,9 +347,9 @@ impl Extent {
     }
 }
 
-impl<H: Hooks> Drop for Context<H> {
+impl Drop for Context {
     fn drop(&mut self) {
-        // SAFETY: we own the context. It goes before the hooks and the weights that it refers to.
+        // SAFETY: we own the context. It goes before the weights that it refers to.
         unsafe { sys::llama_free(self.raw.as_ptr()) }
     }
 }

@@ -148,6 +148,11 @@ impl<'g> Graph<'g> {
         node!(self, ggml_cont(of.raw()))
     }
 
+    /// The rows of `first`, and then those of `second`.
+    pub fn stack(self, first: Tensor<'g>, second: Tensor<'g>) -> Tensor<'g> {
+        node!(self, ggml_concat(first.raw(), second.raw(), 1))
+    }
+
     pub fn copy(self, from: Tensor<'g>, to: Tensor<'g>) -> Tensor<'g> {
         node!(self, ggml_cpy(from.raw(), to.raw()))
     }

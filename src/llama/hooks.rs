@@ -1,6 +1,6 @@
 //! The Rust side of `patches/`: llama.cpp calls a context's [`Hooks`] while it works on it.
 
-use std::{ffi::c_void, ptr};
+use std::{cell::Cell, ffi::c_void, ptr};
 
 use llama_cpp_sys_2 as sys;
 
@@ -45,6 +45,19 @@ pub struct Call<'g> {
 }
 
 impl<'g> Call<'g> {
+    /// The same for one of its tokens.
+    pub fn of_token(self, token: usize) -> Self {
+        let one = |all: Tensor<'g>| {
+            let [dims, heads, _] = all.shape();
+            self.graph.part(all, [dims, heads, 1], token * all.strides()[2])
+        };
+        Self {
+            queries: one(self.queries),
+            new_rows: self.new_rows.map(|rows| rows.map(one)),
+            ..self
+        }
+    }
+
     /// An output with no attention behind it, for heads whose values have `dims` dimensions.
     pub fn placeholder(self, dims: usize) -> Tensor<'g> {
         let [_, heads, tokens] = self.queries.shape();
@@ -56,9 +69,11 @@ impl<'g> Call<'g> {
 /// Takes over the cache and the attention of some layers of one context.
 ///
 /// # Safety
-/// llama.cpp keeps the graph that was built last, and runs it again while [`Self::can_reuse`] says
-/// so. All that [`Self::attend`] put in it must live until then.
+/// llama.cpp keeps the graph that was built last, and runs it again for hooks of the same identity
+/// while [`Self::can_reuse`] says so. All that [`Self::attend`] put in it must live until then.
 pub unsafe trait Hooks {
+    /// Appends what tells these hooks from all others that put anything in a graph.
+    fn identify(&self, _identity: &mut Vec<u64>) {}
     /// Whether this layer's cache is ours.
     fn claim(&mut self, offer: &Offer) -> bool;
     /// Whether the cache of `source`, which `layer` reads too, is ours.
@@ -104,88 +119,63 @@ unsafe extern "C" {
     fn llama_kv_hooks_set(hooks: *const Table);
 }
 
-struct State<H> {
-    hooks: H,
+struct State<'a> {
+    hooks: &'a mut dyn Hooks,
+    built_last_graph: bool,
     failure: Option<Error>,
 }
 
-/// Hooks at a fixed address, which llama.cpp can be given.
-pub(super) struct Pinned<H>(ptr::NonNull<State<H>>);
-
-impl<H: Hooks> Pinned<H> {
-    pub fn new(hooks: H) -> Self {
-        Self(Box::leak(Box::new(State { hooks, failure: None })).into())
-    }
-
-    pub fn get(&self) -> &H {
-        // SAFETY: llama.cpp only calls the hooks inside `during`, which borrows us mutably.
-        unsafe { &self.0.as_ref().hooks }
-    }
-
-    pub fn get_mut(&mut self) -> &mut H {
-        // SAFETY: as in `get`.
-        unsafe { &mut self.0.as_mut().hooks }
-    }
-
-    /// Runs `work`, in which llama.cpp may create a context or build and run a graph.
-    pub fn during<T>(&mut self, work: impl FnOnce() -> T) -> Result<T> {
-        let table = Table {
-            user: self.0.as_ptr().cast(),
-            claim: claim::<H>,
-            share: share::<H>,
-            attend: attend::<H>,
-            can_reuse: can_reuse::<H>,
-        };
-        // SAFETY: the table is withdrawn before it is dropped; `work` calls C and cannot unwind.
-        unsafe {
-            llama_kv_hooks_set(&table);
-            let result = work();
-            llama_kv_hooks_set(ptr::null());
-            self.0.as_mut().failure.take().map_or(Ok(result), Err)
-        }
-    }
-
-    /// `cb_eval` and its user data.
-    pub fn eval_callback(&self) -> (sys::ggml_backend_sched_eval_callback, *mut c_void) {
-        (Some(evaluated::<H>), self.0.as_ptr().cast())
-    }
+thread_local! {
+    /// The state of the call that this thread is in. The eval callback's own data cannot change.
+    static CURRENT: Cell<*mut c_void> = const { Cell::new(ptr::null_mut()) };
 }
 
-impl<H> Drop for Pinned<H> {
-    fn drop(&mut self) {
-        // SAFETY: leaked in `new`, and freed only here.
-        drop(unsafe { Box::from_raw(self.0.as_ptr()) });
-    }
+/// Runs `work`, in which llama.cpp may create a context, or build and run a graph.
+pub(super) fn during<T>(
+    hooks: &mut dyn Hooks,
+    built_last_graph: bool,
+    work: impl FnOnce() -> T,
+) -> Result<T> {
+    let mut state = State { hooks, built_last_graph, failure: None };
+    let table = Table { user: (&raw mut state).cast(), claim, share, attend, can_reuse };
+    CURRENT.set(table.user);
+    // SAFETY: the table is withdrawn before it is dropped; `work` calls C and cannot unwind.
+    let result = unsafe {
+        llama_kv_hooks_set(&table);
+        let result = work();
+        llama_kv_hooks_set(ptr::null());
+        result
+    };
+    CURRENT.set(ptr::null_mut());
+    state.failure.map_or(Ok(result), Err)
 }
 
 /// # Safety
-/// `user` is the state of a `Pinned<H>` that is inside `during` on this thread.
-unsafe fn enter<H, T>(user: *mut c_void, work: impl FnOnce(&mut H) -> T) -> Option<T> {
+/// `user` is null, or the state of a call of `during` that this thread is in.
+unsafe fn enter<T>(user: *mut c_void, work: impl FnOnce(&mut State<'_>) -> T) -> Option<T> {
     // SAFETY: the caller's promise; hooks do not call llama.cpp, so they never nest.
-    let state = unsafe { &mut *user.cast::<State<H>>() };
-    without_unwinding(|| work(&mut state.hooks)).map_err(|e| state.failure = Some(e)).ok()
+    let state = unsafe { user.cast::<State<'_>>().as_mut() }?;
+    without_unwinding(|| work(state)).map_err(|e| state.failure = Some(e)).ok()
 }
 
-unsafe extern "C" fn claim<H: Hooks>(user: *mut c_void, offer: *const Offer) -> bool {
+unsafe extern "C" fn claim(user: *mut c_void, offer: *const Offer) -> bool {
     // SAFETY: the patch passes the table's `user` and a live offer.
-    unsafe { enter(user, |hooks: &mut H| hooks.claim(&*offer)) }.unwrap_or(false)
+    unsafe { enter(user, |state| state.hooks.claim(&*offer)) }.unwrap_or(false)
 }
 
-unsafe extern "C" fn share<H: Hooks>(user: *mut c_void, layer: u32, source: u32) -> bool {
-    let ask = |hooks: &mut H| hooks.share(layer as usize, source as usize);
+unsafe extern "C" fn share(user: *mut c_void, layer: u32, source: u32) -> bool {
+    let ask = |state: &mut State<'_>| state.hooks.share(layer as usize, source as usize);
     // SAFETY: the patch passes the table's `user`.
     unsafe { enter(user, ask) }.unwrap_or(true)
 }
 
-unsafe extern "C" fn can_reuse<H: Hooks>(user: *mut c_void) -> bool {
+unsafe extern "C" fn can_reuse(user: *mut c_void) -> bool {
     // SAFETY: the patch passes the table's `user`.
-    unsafe { enter(user, |hooks: &mut H| hooks.can_reuse()) }.unwrap_or(false)
+    unsafe { enter(user, |state| state.built_last_graph && state.hooks.can_reuse()) }
+        .unwrap_or(false)
 }
 
-unsafe extern "C" fn attend<H: Hooks>(
-    user: *mut c_void,
-    raw: *const RawCall,
-) -> *mut sys::ggml_tensor {
+unsafe extern "C" fn attend(user: *mut c_void, raw: *const RawCall) -> *mut sys::ggml_tensor {
     // SAFETY: the patch passes the table's `user`, and a call whose graph and tensors are live.
     unsafe {
         let raw = &*raw;
@@ -202,25 +192,28 @@ unsafe extern "C" fn attend<H: Hooks>(
             softcap: raw.softcap,
             biased: raw.biased,
         };
-        let build = |hooks: &mut H| hooks.attend(call).map_or(ptr::null_mut(), Tensor::raw);
+        let build =
+            |state: &mut State<'_>| state.hooks.attend(call).map_or(ptr::null_mut(), Tensor::raw);
         // After a panic llama.cpp must not go looking for a cache that it never allocated.
         enter(user, build)
             .unwrap_or_else(|| call.placeholder(values.unwrap_or(queries).shape()[0]).raw())
     }
 }
 
-unsafe extern "C" fn evaluated<H: Hooks>(
+/// The eval callback.
+pub(super) unsafe extern "C" fn evaluated(
     node: *mut sys::ggml_tensor,
     ask: bool,
-    user: *mut c_void,
+    _: *mut c_void,
 ) -> bool {
-    // SAFETY: ggml passes a node of the running graph, and the user data of `eval_callback`.
+    let user = CURRENT.get();
+    // SAFETY: ggml passes a node of the running graph.
     unsafe {
         let Some(node) = Tensor::from_raw(node) else { return !ask };
         if ask {
-            return enter(user, |hooks: &mut H| hooks.watches(node)).unwrap_or(false);
+            return enter(user, |state| state.hooks.watches(node)).unwrap_or(false);
         }
-        enter(user, |hooks: &mut H| hooks.computed(node));
+        enter(user, |state| state.hooks.computed(node));
         true
     }
 }

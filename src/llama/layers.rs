@@ -90,9 +90,9 @@ impl Layers {
         if !weights.is_decoder_only() {
             return Err(not_a_generator());
         }
-        let empty = Self { softmax: vec![None; weights.layers()], ..Self::default() };
-        let context = Context::new(weights, &Params::TINY, empty)?;
-        if context.has_memory() { Ok(context.hooks().clone()) } else { Err(not_a_generator()) }
+        let mut layers = Self { softmax: vec![None; weights.layers()], ..Self::default() };
+        let context = Context::new(weights, &Params::TINY, &mut layers)?;
+        if context.has_memory() { Ok(layers) } else { Err(not_a_generator()) }
     }
 
     /// The layers that get a budget.

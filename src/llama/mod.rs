@@ -2,10 +2,12 @@
 
 #![allow(unsafe_code)]
 
+pub mod chat;
 pub mod context;
 pub mod device;
 pub mod fingerprint;
 pub mod gguf;
+pub mod grammar;
 pub mod graph;
 pub mod hooks;
 pub mod hub;

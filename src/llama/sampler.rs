@@ -10,10 +10,12 @@ use llama_cpp_2::{
 
 use super::{
     Token,
+    grammar::{Constraint, Syntax},
     model::Weights,
-    schema::{self, Grammar},
+    schema,
+    vocab::Vocab,
 };
-use crate::{Error, Result};
+use crate::{Error, Model, Result};
 
 /// The tokens that the penalties look back over.
 const PENALTY_WINDOW: usize = 64;
@@ -53,6 +55,7 @@ pub struct Sampling {
     pub grammar: Option<String>,
     /// What to add to the logits of some tokens. Minus infinity bans a token.
     pub logit_bias: Vec<(Token, f32)>,
+    pub(crate) syntax: Syntax,
 }
 
 impl Default for Sampling {
@@ -72,6 +75,7 @@ impl Default for Sampling {
             seed: None,
             ignore_eos: false,
             stop: Vec::new(),
+            syntax: Syntax::default(),
         }
     }
 }
@@ -82,9 +86,27 @@ impl Sampling {
         Self { max_tokens: Some(max_tokens), temperature: 0.0, ..Self::default() }
     }
 
-    /// Whether the answer follows a schema or a grammar.
+    /// The defaults, with those that the model's `general.sampling` keys give in their place.
+    pub fn for_model(model: &Model) -> Self {
+        let key = |name: &str, range: std::ops::RangeInclusive<f32>| {
+            let text = model.weights.metadata(&format!("general.sampling.{name}"))?;
+            text.parse().ok().filter(|value| range.contains(value))
+        };
+        let usual = Self::default();
+        Self {
+            temperature: key("temp", 0.0..=100.0).unwrap_or(usual.temperature),
+            top_k: key("top_k", f32::MIN..=f32::MAX).map_or(usual.top_k, |k| k as usize),
+            top_p: key("top_p", 0.0..=1.0).unwrap_or(usual.top_p),
+            min_p: key("min_p", 0.0..=1.0).unwrap_or(usual.min_p),
+            repeat_penalty: key("penalty_repeat", 1e-3..=1e3).unwrap_or(usual.repeat_penalty),
+            ..usual
+        }
+    }
+
+    /// Whether the answer follows a schema or a grammar from its start.
     pub(crate) fn is_constrained(&self) -> bool {
-        self.json_schema.is_some() || self.grammar.is_some()
+        let by_template = self.syntax.rules.is_some() && self.syntax.triggers.is_empty();
+        self.json_schema.is_some() || self.grammar.is_some() || by_template
     }
 
     /// Fails for values that the samplers are not defined for.
@@ -118,7 +140,7 @@ impl Sampling {
 
 pub struct Sampler {
     chain: LlamaSampler,
-    grammar: Option<LlamaSampler>,
+    grammar: Option<Constraint>,
     candidates: LlamaTokenDataArray,
     /// The keywords of the JSON schema that the answer may break.
     pub unenforced: Vec<&'static str>,
@@ -129,16 +151,7 @@ impl Sampler {
     pub fn new(weights: &Weights, sampling: &Sampling, prompt: &[Token]) -> Result<Self> {
         sampling.check()?;
         let vocab = weights.vocab();
-        let schema = sampling.json_schema.as_deref().map(Grammar::of_schema).transpose()?;
-        let compile = |rules: &str| LlamaSampler::grammar(weights.bindings(), rules, "root");
-        let grammar = match (&schema, &sampling.grammar) {
-            (Some(schema), _) => Some(compile(&schema.rules).map_err(|_| schema::unusable())?),
-            (_, Some(rules)) => Some(compile(rules).map_err(|_| {
-                let way_out = "it must be GBNF, with a rule `root` and no left recursion";
-                Error::Invalid(format!("llama.cpp cannot read the grammar; {way_out}"))
-            })?),
-            _ => None,
-        };
+        let (grammar, unenforced) = Constraint::new(weights, sampling)?;
         if let Some((token, _)) =
             sampling.logit_bias.iter().find(|(token, _)| !vocab.contains(*token))
         {
@@ -177,7 +190,6 @@ impl Sampler {
         let mut chain = LlamaSampler::chain_simple(chain);
         let recent = &prompt[prompt.len().saturating_sub(PENALTY_WINDOW)..];
         chain.accept_many(recent.iter().copied().map(LlamaToken));
-        let unenforced = schema.map(|schema| schema.unenforced).unwrap_or_default();
         Ok(Self {
             chain,
             grammar,
@@ -186,7 +198,7 @@ impl Sampler {
         })
     }
 
-    pub fn sample(&mut self, logits: &[f32]) -> Result<Token> {
+    pub fn sample(&mut self, vocab: &Vocab<'_>, logits: &[f32]) -> Result<Token> {
         let broken = || {
             let way_out = "the file may be damaged; try --stock to tell";
             Error::Backend(format!("the model's output is not a number; {way_out}"))
@@ -196,7 +208,7 @@ impl Sampler {
         }
         // Checking the whole vocabulary against a grammar is slow, and the free choice mostly fits.
         let mut token = self.choose(logits, false).ok_or_else(broken)?;
-        if self.grammar.as_mut().is_some_and(|grammar| !allows(grammar, token)) {
+        if self.grammar.as_mut().is_some_and(|grammar| !grammar.allows(token)) {
             let stuck = || {
                 Error::Invalid(
                     "no token can go on within the JSON schema or the grammar; simplify it".into(),
@@ -205,13 +217,13 @@ impl Sampler {
             // The biases may ban all that fits, and llama.cpp aborts on an end that does not.
             let chosen = self.choose(logits, true).zip(self.grammar.as_mut());
             let fitting =
-                chosen.and_then(|(token, grammar)| allows(grammar, token).then_some(token));
+                chosen.and_then(|(token, grammar)| grammar.allows(token).then_some(token));
             token = fitting.ok_or_else(stuck)?;
         }
-        if let Some(grammar) = &mut self.grammar {
-            grammar
-                .try_accept(token)
-                .map_err(|cause| Error::Backend(format!("the grammar failed: {cause}")))?;
+        if let Some(grammar) = &mut self.grammar
+            && !grammar.accept(vocab, token)?
+        {
+            self.grammar = None;
         }
         self.chain.accept(token);
         Ok(token.0)
@@ -229,10 +241,4 @@ impl Sampler {
         self.chain.apply(&mut self.candidates);
         self.candidates.selected_token()
     }
-}
-
-fn allows(grammar: &mut LlamaSampler, token: LlamaToken) -> bool {
-    let mut only = LlamaTokenDataArray::new(vec![LlamaTokenData::new(token, 0.0, 0.0)], false);
-    grammar.apply(&mut only);
-    only.data[0].logit().is_finite()
 }

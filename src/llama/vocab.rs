@@ -13,6 +13,8 @@ pub struct Special {
     pub spelling: String,
     /// Whether it swallows the white space before it, and that after it.
     pub strips: [bool; 2],
+    /// Whether even [`Vocab::plain`] makes it of its spelling, as it does with gpt-oss's marks.
+    pub is_eager: bool,
 }
 
 impl Vocab<'_> {
@@ -54,6 +56,11 @@ impl Vocab<'_> {
         tokens.map(|token| token.0).collect()
     }
 
+    /// The tokens of a template's own `text`, in which the spellings of special tokens count.
+    pub fn marked(&self, text: &str) -> Vec<Token> {
+        self.0.tokenize(text.as_bytes(), false, true).into_iter().map(|token| token.0).collect()
+    }
+
     /// Puts the BOS token first if the model wants it there. Many templates write it themselves.
     pub fn with_bos(&self, mut tokens: Vec<Token>) -> Vec<Token> {
         match self.bos() {
@@ -68,6 +75,11 @@ impl Vocab<'_> {
     /// Appends what `token` prints as, which may be part of a character, or nothing.
     pub fn append_piece(&self, token: Token, out: &mut Vec<u8>) {
         self.0.token_to_piece_into(LlamaToken(token), out, false, None);
+    }
+
+    /// The same, but those of `marks` print as they are spelled.
+    pub fn append_marked(&self, token: Token, marks: &[Token], out: &mut Vec<u8>) {
+        self.0.token_to_piece_into(LlamaToken(token), out, marks.contains(&token), None);
     }
 
     /// The text of `tokens`, without the special ones.
@@ -87,15 +99,19 @@ impl Vocab<'_> {
         self.0.token_to_piece(LlamaToken(token), true, None)
     }
 
-    pub fn specials(&self) -> Vec<Special> {
+    /// The control tokens. Of the tokens that were added as ordinary ones, such as `<think>` but
+    /// also `<table>`, those that look like control tokens or that `template` writes.
+    pub fn specials(&self, template: &str) -> Vec<Special> {
         let special = |token: LlamaToken| {
             let attributes = self.0.attr(token);
             let has = |attribute| attributes.contains(attribute);
-            (has(LlamaTokenAttr::Control) || has(LlamaTokenAttr::Unknown)).then(|| Special {
-                token: token.0,
-                spelling: self.spelling(token.0),
-                strips: [has(LlamaTokenAttr::LStrip), has(LlamaTokenAttr::RStrip)],
-            })
+            let is_eager = !has(LlamaTokenAttr::Control) && !has(LlamaTokenAttr::Unknown);
+            let spelling =
+                (!is_eager || has(LlamaTokenAttr::UserDefined)).then(|| self.spelling(token.0))?;
+            let is_tag = spelling.len() > 2 && spelling.starts_with(['<', '[']);
+            let is_mark = is_tag && (spelling.starts_with("<|") || template.contains(&spelling));
+            let strips = [has(LlamaTokenAttr::LStrip), has(LlamaTokenAttr::RStrip)];
+            (!is_eager || is_mark).then_some(Special { token: token.0, spelling, strips, is_eager })
         };
         self.0.tokens().filter_map(special).filter(|s| !s.spelling.is_empty()).collect()
     }

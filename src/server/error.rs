@@ -1,4 +1,4 @@
-//! Errors in OpenAI's shape, and the one place where ours get their status.
+//! Errors in a shape that both OpenAI's and Anthropic's clients read, and the one place where ours get their status.
 
 use axum::{
     Json,
@@ -43,7 +43,7 @@ impl ApiError {
             status if status.is_server_error() => "server_error",
             _ => "invalid_request_error",
         };
-        json!({"error": {"message": self.message, "type": kind, "param": self.param, "code": self.code}})
+        json!({"type": "error", "error": {"message": self.message, "type": kind, "param": self.param, "code": self.code}})
     }
 }
 

@@ -2,9 +2,10 @@
 
 use axum::http::StatusCode;
 use serde::{Deserialize, de::DeserializeOwned};
-use serde_json::{Map, Value};
+use serde_json::{Map, Value, json};
 
 use super::error::{ApiError, Result};
+use crate::chat::ask::Speaker;
 
 /// Some 80,000 messages. Parsed, each value takes about a hundred bytes.
 const MAX_VALUES: usize = 1 << 18;
@@ -36,7 +37,7 @@ impl Fields {
         Ok(Self(serde_json::from_slice(body).map_err(not_json)?, String::new()))
     }
 
-    pub fn of(value: Value, place: &str) -> Result<Self> {
+    fn of(value: Value, place: &str) -> Result<Self> {
         match value {
             Value::Object(fields) => Ok(Self(fields, format!("{place}."))),
             _ => Err(ApiError::field(place, "must be an object")),
@@ -62,6 +63,66 @@ impl Fields {
             Strings::One(one) => vec![one],
             Strings::Many(many) => many,
         }))
+    }
+
+    pub fn has(&self, name: &str) -> bool {
+        self.0.get(name).is_some_and(|value| !value.is_null())
+    }
+
+    /// Those of `names` that it has. They stay to be taken.
+    pub fn copy(&self, names: &[&str]) -> Map<String, Value> {
+        self.left()
+            .filter(|(name, _)| names.contains(name))
+            .map(|(name, value)| (name.into(), value.clone()))
+            .collect()
+    }
+
+    pub fn object(&mut self, name: &str) -> Result<Option<Self>> {
+        self.take(name)?.map(|value| Self::of(value, &format!("{}{name}", self.1))).transpose()
+    }
+
+    /// A list of objects; an empty one if it is missing.
+    pub fn objects(&mut self, name: &str) -> Result<Vec<Self>> {
+        let values = self.take::<Vec<Value>>(name)?.unwrap_or_default().into_iter().enumerate();
+        values
+            .map(|(index, value)| Self::of(value, &format!("{}{name}[{index}]", self.1)))
+            .collect()
+    }
+
+    /// The same, where a string stands for one object of the type `text`.
+    pub fn blocks(&mut self, name: &str) -> Result<Vec<Self>> {
+        if let Some(text @ Value::String(_)) = self.0.get_mut(name) {
+            *text = json!([{"type": "text", "text": text.take()}]);
+        }
+        self.objects(name)
+    }
+
+    /// A string, or a list of parts that are all text.
+    pub fn text(&mut self, name: &str) -> Result<Option<String>> {
+        let unusable = self.error(name, "must be a string, or a list of parts of the type `text`");
+        let text = |part: &Value| {
+            let is_text = part["type"].as_str().is_some_and(|kind| kind.ends_with("text"));
+            part["text"].as_str().filter(|_| is_text).map(str::to_owned)
+        };
+        match self.take(name)? {
+            None => Ok(None),
+            Some(Value::String(text)) => Ok(Some(text)),
+            Some(Value::Array(parts)) => {
+                let texts = parts.iter().map(text).collect::<Option<Vec<_>>>();
+                texts.map(|texts| Some(texts.join("\n"))).ok_or(unusable)
+            }
+            Some(_) => Err(unusable),
+        }
+    }
+
+    pub fn role(&mut self) -> Result<Speaker> {
+        match self.require::<String>("role")?.as_str() {
+            "system" | "developer" => Ok(Speaker::System),
+            "user" => Ok(Speaker::User),
+            "assistant" => Ok(Speaker::Assistant),
+            "tool" => Ok(Speaker::Tool),
+            other => Err(self.error("role", format!("is `{other}`, which is not supported"))),
+        }
     }
 
     /// Those that have not been taken, and are not null.

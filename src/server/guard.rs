@@ -13,9 +13,8 @@ use axum::{
 };
 use sha2::{Digest, Sha256};
 
-use super::{Server, error::ApiError};
+use super::{Server, error::ApiError, page};
 
-/// The one route that needs no key.
 pub const HEALTH: &str = "/health";
 
 /// An origin as a browser sends it.
@@ -58,7 +57,7 @@ pub async fn check(State(server): State<Arc<Server>>, request: Request, next: Ne
 }
 
 fn admit(server: &Server, request: &Request, is_invited: bool) -> Result<(), ApiError> {
-    let [host, origin, authorization] = [header::HOST, header::ORIGIN, header::AUTHORIZATION]
+    let [host, origin, authorization, api_key] = ["host", "origin", "authorization", "x-api-key"]
         .map(|name| request.headers().get(name).map(|value| value.to_str().unwrap_or("?")));
     let host = host.unwrap_or_default();
     if !is_ours(host, &server.options.hosts) {
@@ -76,11 +75,13 @@ fn admit(server: &Server, request: &Request, is_invited: bool) -> Result<(), Api
             "web pages from other origins may not use this server; let one in with --cors",
         ));
     }
-    if let Some(key) = server.options.api_key.as_ref().filter(|_| request.uri().path() != HEALTH) {
-        let given = authorization.and_then(|value| value.split_once(' '));
-        let given = given.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
+    let is_public = request.uri().path() == HEALTH || page::is_file(request.uri().path());
+    if let Some(key) = server.options.api_key.as_ref().filter(|_| !is_public) {
+        let bearer = authorization.and_then(|value| value.split_once(' '));
+        let bearer = bearer.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
+        let mut given = bearer.map(|(_, given)| given).into_iter().chain(api_key);
         // Hashes are compared, so the time that it takes says nothing of the key.
-        if given.is_none_or(|(_, given)| Sha256::digest(given.trim()) != Sha256::digest(key)) {
+        if !given.any(|given| Sha256::digest(given.trim()) == Sha256::digest(key)) {
             let message = "the API key is missing or wrong; send it as `Authorization: Bearer KEY`";
             return Err(
                 ApiError::new(StatusCode::UNAUTHORIZED, message).with_code("invalid_api_key")

@@ -30,7 +30,8 @@ pub fn props(server: &Server) -> Value {
     });
     json!({
         "default_generation_settings": {"n_ctx": server.context, "params": params},
-        "total_slots": 1,
+        "total_slots": server.options.parallel,
+        "sources": server.has_sources,
         "model_alias": server.options.model,
         "model_path": server.model.path().to_string_lossy(),
         "chat_template": server.prompter.source().unwrap_or_default(),

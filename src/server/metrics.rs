@@ -1,6 +1,6 @@
 //! Counters for Prometheus. Those that llama-server has too go by its names.
 
-use crate::{CacheUsage, Timings};
+use crate::{Session, Timings};
 
 #[derive(Default)]
 pub struct Metrics {
@@ -8,7 +8,8 @@ pub struct Metrics {
     pub timings: Timings,
     pub processing: usize,
     pub waiting: usize,
-    pub cache: Option<CacheUsage>,
+    /// Of the conversations in memory: their cache, what stock llama.cpp's would be, and their spill files.
+    bytes: [usize; 3],
     /// How many conversations are idle, and their bytes on disk.
     pub idle: (usize, u64),
 }
@@ -20,9 +21,13 @@ impl Metrics {
             .add((answer.prompt_n, answer.prompt_ms), (answer.predicted_n, answer.predicted_ms));
     }
 
+    pub fn measure<'a>(&mut self, sessions: impl Iterator<Item = &'a Session>) {
+        let add = |sums: [usize; 3], more: [usize; 3]| std::array::from_fn(|i| sums[i] + more[i]);
+        self.bytes = sessions.map(Session::bytes).fold([0; 3], add);
+    }
+
     pub fn text(&self) -> String {
-        let (all, cache) =
-            (&self.timings, |field: fn(&CacheUsage) -> usize| self.cache.as_ref().map_or(0, field));
+        let (all, [cache, stock, spill]) = (&self.timings, self.bytes.map(|bytes| bytes as f64));
         #[rustfmt::skip]
         let metrics = [
             ("llamacpp:prompt_tokens_total", all.prompt_n as f64, "Prompt tokens that were read."),
@@ -32,9 +37,9 @@ impl Metrics {
             ("llamacpp:tokens_predicted_seconds_total", all.predicted_ms / 1e3, "The time for those."),
             ("llamacpp:requests_processing", self.processing as f64, "Requests that are being answered."),
             ("llamacpp:requests_deferred", self.waiting as f64, "Requests in the queue."),
-            ("ripple:cache_bytes", cache(|cache| cache.bytes) as f64, "The KV cache, after the last request."),
-            ("ripple:stock_cache_bytes", cache(|cache| cache.full_bytes) as f64, "Stock llama.cpp's, for this context."),
-            ("ripple:spill_bytes", cache(|cache| cache.spill_bytes) as f64, "The rows in the spill file."),
+            ("ripple:cache_bytes", cache, "The KV cache of the conversations in memory."),
+            ("ripple:stock_cache_bytes", stock, "Stock llama.cpp's, with this context for each."),
+            ("ripple:spill_bytes", spill, "The rows in their spill files."),
             ("ripple:idle_conversations", self.idle.0 as f64, "Conversations that wait on disk."),
             ("ripple:idle_bytes", self.idle.1 as f64, "Their size."),
         ];

@@ -1,18 +1,25 @@
-//! An OpenAI-compatible HTTP server for one model.
+//! An HTTP server for one model, in OpenAI's and Anthropic's protocols, with a page for a browser.
 
 #![allow(missing_docs)]
 
+mod anthropic;
 mod connections;
 mod error;
 mod fields;
 mod guard;
 mod info;
+mod job;
 mod logprobs;
 mod metrics;
+mod openai;
+mod page;
 mod reply;
-mod request;
+mod responses;
+mod running;
 mod sampling;
-mod worker;
+mod scheduler;
+mod tools;
+mod unknown;
 
 use std::{
     net::TcpListener,
@@ -36,8 +43,8 @@ use self::{
     error::{ApiError, Result},
     fields::Fields,
     metrics::Metrics,
-    reply::Reply,
-    request::{Endpoint, Request},
+    reply::{Reply, Request},
+    scheduler::Scheduler,
 };
 use crate::{
     Chat, Error, Message, Model, Sampling,
@@ -50,8 +57,6 @@ const BODY_PATIENCE: Duration = Duration::from_secs(120);
 /// How often a thread that waits looks whether it is time to stop.
 const POLL: Duration = Duration::from_millis(100);
 const IDLE_BYTES: u64 = 16 << 30;
-/// The most unknown fields that the operator hears of.
-const MAX_UNKNOWN: usize = 100;
 
 pub struct Options {
     /// The model's name in the API.
@@ -61,7 +66,8 @@ pub struct Options {
     pub hosts: Vec<String>,
     /// The origins of the web pages that may use it, as [`parse_origin`] gives them.
     pub origins: Vec<String>,
-    /// The requests that may wait.
+    /// The requests that are answered at once, and those that may wait beyond them.
+    pub parallel: usize,
     pub queue: usize,
     /// The disk space for idle conversations. By default only a session with recall has any.
     pub idle_bytes: Option<u64>,
@@ -77,27 +83,19 @@ struct Server {
     options: Options,
     model: Model,
     context: usize,
+    has_sources: bool,
     prompter: Prompter,
     /// The system prompt that the server was started with, for requests that bring none.
     system: Vec<Message>,
-    queue: mpsc::SyncSender<worker::Entry>,
+    queue: mpsc::Sender<scheduler::Entry>,
     metrics: Mutex<Metrics>,
-    unknown_fields: Mutex<Vec<String>>,
+    /// What the operator has been told is ignored.
+    ignored: Mutex<Vec<String>>,
 }
 
 impl Server {
     fn metrics(&self) -> MutexGuard<'_, Metrics> {
         self.metrics.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    /// Tells the operator of a field that is ignored, the first time.
-    fn note_unknown(&self, name: &str) {
-        let name: String = name.escape_default().take(64).collect();
-        let mut noted = self.unknown_fields.lock().unwrap_or_else(PoisonError::into_inner);
-        if noted.len() < MAX_UNKNOWN && !noted.contains(&name) {
-            (self.options.notice)(&format!("ignoring the unknown field `{name}` in requests"));
-            noted.push(name);
-        }
     }
 }
 
@@ -110,19 +108,24 @@ pub fn listen(host: &str, port: u16) -> crate::Result<TcpListener> {
 /// Serves until it must stop. The model runs on the calling thread, and HTTP on another.
 pub fn run(listener: TcpListener, chat: Chat, options: Options) -> crate::Result<()> {
     let failed = |cause: std::io::Error| Error::Backend(format!("the server failed: {cause}"));
-    let ((session, prompter, system), (queue, jobs)) =
-        (chat.into_parts(), mpsc::sync_channel(options.queue));
+    let ((session, prompter, system), (queue, jobs)) = (chat.into_parts(), mpsc::channel());
+    let session = session.into_shared(options.parallel)?;
     let idle_bytes = options.idle_bytes.unwrap_or(if session.recalls() { IDLE_BYTES } else { 0 });
     let server = Arc::new(Server {
         model: session.model().clone(),
         context: session.context_length(),
-        metrics: Mutex::new(Metrics { cache: Some(session.usage()), ..Metrics::default() }),
-        unknown_fields: Mutex::default(),
+        has_sources: session.can_tally(),
+        metrics: Mutex::default(),
+        ignored: Mutex::default(),
         options,
         prompter,
         system,
         queue,
     });
+
+    server.metrics().measure([&session].into_iter());
+    let mut conversations = Conversations::new(idle_bytes);
+    conversations.add(session);
 
     // Requests are read one at a time, since that takes many times their size in memory. llama.cpp
     // reads a schema by recursion, and gets the stack that a main thread has.
@@ -138,15 +141,18 @@ pub fn run(listener: TcpListener, chat: Chat, options: Options) -> crate::Result
         runtime.block_on(async { tokio::net::TcpListener::from_std(listener) }).map_err(failed)?;
     let serve = connections::serve(listener, routes(&server), server.options.must_stop);
     let http = std::thread::spawn(move || runtime.block_on(serve));
-    server.work(Conversations::new(session, idle_bytes), jobs);
+    Scheduler::new(&server, conversations).run(jobs);
     http.join().map_err(|_| failed(std::io::Error::other("its thread panicked")))
 }
 
 fn routes(server: &Arc<Server>) -> Router {
     let model = info::model(server);
-    Router::new()
-        .route("/v1/chat/completions", post(|server, body| complete(Endpoint::Chat, server, body)))
-        .route("/v1/completions", post(|server, body| complete(Endpoint::Text, server, body)))
+    page::routes()
+        .route("/v1/chat/completions", queued(openai::chat))
+        .route("/v1/completions", queued(openai::text))
+        .route("/v1/responses", queued(responses::parse))
+        .route("/v1/messages", queued(anthropic::messages))
+        .route("/v1/messages/count_tokens", at_once(anthropic::count_tokens))
         .route("/v1/models", get(Json(json!({"object": "list", "data": [model]}))))
         .route("/v1/models/{*id}", get(Json(model)))
         .route("/tokenize", at_once(info::tokenize))
@@ -166,26 +172,32 @@ fn routes(server: &Arc<Server>) -> Router {
 
 /// A route that does not wait for the model.
 fn at_once(answer: fn(&Server, Fields) -> Result<Value>) -> MethodRouter<Arc<Server>> {
-    post(async move |State(server), body| read(server, body, answer).await.map(Json))
+    post(async move |State(server), body| {
+        read(server, body, move |server, body| answer(server, Fields::of_body(body)?))
+            .await
+            .map(Json)
+    })
 }
 
-async fn complete(
-    endpoint: Endpoint,
-    State(server): State<Arc<Server>>,
-    body: Body,
-) -> Result<Response> {
-    let parse = move |server: &Server, fields| Request::parse(server, endpoint, fields);
-    let Request { job, stream, stream_usage } = read(server.clone(), body, parse).await?;
-    let reply = Reply::new(endpoint, &server.options.model, &job);
-    let updates = server.submit(job)?;
-    if stream { Ok(reply.streamed(updates, stream_usage)) } else { reply.whole(updates).await }
+/// One that does. A stream has its status at once, however long it then waits.
+fn queued<R: Reply>(parse: fn(&Server, Fields) -> Result<Request<R>>) -> MethodRouter<Arc<Server>> {
+    post(async move |State(server): State<Arc<Server>>, body| -> Result<Response> {
+        let parse = move |server: &Server, body: &[u8]| parse(server, Fields::of_body(body)?);
+        let Request { job, reply, stream } = read(server.clone(), body, parse).await?;
+        let updates = server.submit(job)?;
+        if stream {
+            Ok(reply::streamed(reply, updates))
+        } else {
+            reply::whole(reply, updates).await
+        }
+    })
 }
 
-/// Gives the fields of `body` to `parse`, on a thread where that keeps no stream waiting.
+/// Gives `body` to `parse`, on a thread where that keeps no stream waiting.
 async fn read<T: Send + 'static>(
     server: Arc<Server>,
     body: Body,
-    parse: impl FnOnce(&Server, Fields) -> Result<T> + Send + 'static,
+    parse: impl FnOnce(&Server, &[u8]) -> Result<T> + Send + 'static,
 ) -> Result<T> {
     let late = |_| ApiError::new(StatusCode::REQUEST_TIMEOUT, "the request's body did not arrive");
     let too_large = |_| {
@@ -194,6 +206,6 @@ async fn read<T: Send + 'static>(
     };
     let body = tokio::time::timeout(BODY_PATIENCE, axum::body::to_bytes(body, MAX_BODY)).await;
     let body = body.map_err(late)?.map_err(too_large)?;
-    let parsed = tokio::task::spawn_blocking(move || parse(&server, Fields::of_body(&body)?)).await;
+    let parsed = tokio::task::spawn_blocking(move || parse(&server, &body)).await;
     parsed.map_err(|cause| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, cause.to_string()))?
 }

@@ -26,7 +26,7 @@ pub fn parse(fields: &mut Fields, defaults: &Sampling) -> Result<Sampling> {
             given => given.unwrap_or(*value),
         };
     }
-    for name in ["max_tokens", "max_completion_tokens"] {
+    for name in ["max_tokens", "max_completion_tokens", "max_output_tokens"] {
         match fields.take::<i64>(name)? {
             Some(..-1) => return Err(fields.error(name, "must not be negative")),
             Some(limit) => sampling.max_tokens = limit.try_into().ok(),
@@ -41,14 +41,7 @@ pub fn parse(fields: &mut Fields, defaults: &Sampling) -> Result<Sampling> {
         sampling.seed = (seed != -1).then(|| seed.rem_euclid(u32::MAX.into()) as u32);
     }
     sampling.ignore_eos = fields.take("ignore_eos")?.unwrap_or(sampling.ignore_eos);
-    sampling.stop = fields.strings("stop")?.unwrap_or_default();
-    if sampling.stop.len() > MAX_STOPS
-        || sampling.stop.iter().any(|stop| stop.len() > MAX_STOP_BYTES)
-    {
-        return Err(
-            fields.error("stop", format!("may have {MAX_STOPS} strings of {MAX_STOP_BYTES} bytes"))
-        );
-    }
+    sampling.stop = stops(fields, "stop")?;
     if let Some(biases) = fields.take("logit_bias")? {
         let problem = "must give the numbers of tokens, each with a bias or false";
         sampling.logit_bias =
@@ -57,11 +50,25 @@ pub fn parse(fields: &mut Fields, defaults: &Sampling) -> Result<Sampling> {
     if let Some(rules) = fields.take::<String>("grammar")?.filter(|rules| !rules.is_empty()) {
         (sampling.grammar, sampling.json_schema) = (Some(rules), None);
     }
-    if let Some(format) = fields.take("response_format")? {
-        respond_in(&format, &mut sampling)
-            .map_err(|problem| fields.error("response_format", problem))?;
-    }
+    take_format(fields, "response_format", &mut sampling)?;
+    sampling.check()?;
     Ok(sampling)
+}
+
+pub fn stops(fields: &mut Fields, name: &str) -> Result<Vec<String>> {
+    let stops = fields.strings(name)?.unwrap_or_default();
+    if stops.len() > MAX_STOPS || stops.iter().any(|stop| stop.len() > MAX_STOP_BYTES) {
+        return Err(
+            fields.error(name, format!("may have {MAX_STOPS} strings of {MAX_STOP_BYTES} bytes"))
+        );
+    }
+    Ok(stops)
+}
+
+/// Takes the answer's format from the field `name`.
+pub fn take_format(fields: &mut Fields, name: &str, sampling: &mut Sampling) -> Result<()> {
+    let Some(format) = fields.take(name)? else { return Ok(()) };
+    respond_in(&format, sampling).map_err(|problem| fields.error(name, problem))
 }
 
 /// OpenAI has an object, and llama-server also takes a list of pairs.
@@ -88,13 +95,20 @@ fn respond_in(format: &Value, sampling: &mut Sampling) -> std::result::Result<()
         _ => return Err("must be text, json_object or json_schema".into()),
     };
     sampling.check().map_err(|cause| format!("cannot be used: {cause}"))?;
-    let strict =
-        sampling.json_schema.as_deref().filter(|_| format["json_schema"]["strict"] == true);
-    match strict.and_then(|schema| Grammar::of_schema(schema).ok()) {
-        Some(Grammar { unenforced, .. }) if !unenforced.is_empty() => Err(format!(
-            "has keywords that cannot be enforced as they are used: {}; leave them out, or turn `strict` off",
-            unenforced.join(", ")
-        )),
-        _ => Ok(()),
+    let is_strict = format["json_schema"]["strict"] == true || format["strict"] == true;
+    let schema = sampling.json_schema.as_deref().filter(|_| is_strict);
+    schema
+        .and_then(|schema| Grammar::of_schema(schema).ok())
+        .as_ref()
+        .map_or(Ok(()), check_strictly)
+}
+
+pub fn check_strictly(grammar: &Grammar) -> std::result::Result<(), String> {
+    if grammar.unenforced.is_empty() {
+        return Ok(());
     }
+    Err(format!(
+        "has keywords that cannot be enforced as they are used: {}; leave them out, or turn `strict` off",
+        grammar.unenforced.join(", ")
+    ))
 }

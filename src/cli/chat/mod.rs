@@ -10,7 +10,7 @@ use serde_json::json;
 
 use self::input::{Input, Line};
 use super::{
-    args::AnswerArgs,
+    answer_args::AnswerArgs,
     run, setup,
     terminal::{self, Display, Interruptible, bytes},
 };
@@ -19,6 +19,7 @@ const HELP: &str = r#"/read FILE   join a text file to your next message
 /regen       answer the last message again
 /clear       forget the conversation, but not the system prompt
 /stats       show the cache's size and the last answer's speed
+/sources     show the passages that the last answer attended to most
 /save FILE   save the conversation with its cache
 /load FILE   go on from a saved one
 /help        show this
@@ -51,9 +52,10 @@ struct Repl {
 }
 
 pub fn main(args: &Args) -> Result<()> {
-    let (sampling, options) = (args.answer.sampling.sampling()?, args.answer.template.options()?);
+    let options = args.answer.options()?;
     let pending = setup::read_texts(&args.file)?;
-    let mut chat = Chat::new(setup::session(&args.answer.session)?, &options)?;
+    let (mut chat, sampling) = args.answer.open(&options)?;
+    chat.session_mut().keep_tally(true);
     chat.session_mut().tell(&mut terminal::notices_only);
     let mut input = Input::new()?;
     if input.is_interactive() {
@@ -149,6 +151,7 @@ impl Repl {
                 format!("loaded {} messages from {argument}", self.chat.messages().len())
             }
             "stats" => self.stats(),
+            "sources" => self.sources()?,
             "help" | "?" => HELP.into(),
             _ => bail!(
                 "there is no /{name}; /help lists the commands, and \"\"\" sends any text as it is"
@@ -156,6 +159,23 @@ impl Repl {
         };
         terminal::notice(&said);
         Ok(())
+    }
+
+    fn sources(&mut self) -> Result<String> {
+        let sources = self.chat.sources()?;
+        let line = |source: &internal::Source| {
+            let words: Vec<&str> = source
+                .text
+                .split(|c: char| c.is_whitespace() || c.is_control())
+                .filter(|word| !word.is_empty())
+                .collect();
+            format!("{:3.0}%  {}", 100.0 * source.weight, words.join(" "))
+        };
+        Ok(match &sources[..] {
+            _ if self.json => json!({"sources": sources}).to_string(),
+            [] => "there are no sources yet; ask about a text first".into(),
+            sources => sources.iter().map(line).collect::<Vec<_>>().join("\n"),
+        })
     }
 
     fn stats(&self) -> String {

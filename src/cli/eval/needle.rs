@@ -15,7 +15,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::{FieldArgs, Label, OutputArgs};
-use crate::cli::{args::TemplateArgs, setup, terminal};
+use crate::cli::{answer_args::TemplateArgs, setup, terminal};
 
 const METHODS: &str = "full,auto,ripplekv,snapkv";
 

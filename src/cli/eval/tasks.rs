@@ -13,7 +13,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::{FieldArgs, Label, OutputArgs};
-use crate::cli::{args::TemplateArgs, setup, terminal};
+use crate::cli::{answer_args::TemplateArgs, setup, terminal};
 
 const METHODS: &str = "full,auto";
 const DEFAULT_TOKENS: usize = 2500;
@@ -51,6 +51,8 @@ struct Row {
     #[serde(flatten)]
     total: Count,
     kinds: serde_json::Map<String, serde_json::Value>,
+    /// Of the right answers to single questions, those whose first source has the value.
+    sources: Count,
     /// For each case.
     answers: Vec<Vec<Answer>>,
 }
@@ -64,8 +66,16 @@ struct Count {
 impl Count {
     fn of(answers: &[Vec<Answer>], kinds: &[Kind]) -> Self {
         let answers = answers.iter().flatten().filter(|answer| kinds.contains(&answer.kind));
-        let marks = answers.flat_map(|answer| &answer.right);
-        Self { right: marks.clone().filter(|&&right| right).count(), asked: marks.count() }
+        Self::of_marks(answers.flat_map(|answer| answer.right.iter().copied()))
+    }
+
+    fn of_sources(answers: &[Vec<Answer>]) -> Self {
+        let right = answers.iter().flatten().filter(|answer| answer.right == [true]);
+        Self::of_marks(right.filter_map(|answer| Some(answer.source.as_ref()?.1)))
+    }
+
+    fn of_marks(marks: impl Iterator<Item = bool> + Clone) -> Self {
+        Self { right: marks.clone().filter(|&right| right).count(), asked: marks.count() }
     }
 }
 
@@ -107,7 +117,13 @@ pub fn main(args: &Args) -> Result<()> {
         }
         let of_kind = |&kind: &Kind| (name(kind), json!(Count::of(&answers, &[kind])));
         let (total, kinds) = (Count::of(&answers, &kinds), kinds.iter().map(of_kind).collect());
-        rows.push(Row { label: entry.label(), total, kinds, answers });
+        rows.push(Row {
+            label: entry.label(),
+            total,
+            kinds,
+            sources: Count::of_sources(&answers),
+            answers,
+        });
     }
     drop(bar);
 
@@ -119,13 +135,17 @@ pub fn main(args: &Args) -> Result<()> {
         [name].into_iter().chain(cells).collect()
     };
     let lines = kinds.iter().map(|&kind| line(name(kind), &[kind]));
+    let cell =
+        |Count { right, asked }| if asked > 0 { format!("{right}/{asked}") } else { "-".into() };
+    let sources =
+        ["first source".into()].into_iter().chain(rows.iter().map(|row| cell(row.sources)));
     let share = |row: &Row| 100.0 * row.total.right as f64 / row.total.asked as f64;
     let (model, count, seed) = (field.model.name(), cases.len(), args.seed);
     args.output.report(
         &format!("{model}: {count} cases of {tokens} tokens in -c {context}, from seed {seed}"),
         &terminal::table(
             &columns.iter().map(String::as_str).collect::<Vec<_>>(),
-            lines.chain([line("all".into(), &kinds)]),
+            lines.chain([line("all".into(), &kinds), sources.collect()]),
         ),
         &json!({"model": model, "tokens": tokens, "context": context, "seed": seed, "results": rows}),
         &[field.by_budget("right answers, %", rows.iter().map(share))],

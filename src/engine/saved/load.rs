@@ -74,7 +74,7 @@ impl Session {
     }
 
     fn obstacle(&self, header: &Header) -> Option<&'static str> {
-        let layers = &self.cache().layers;
+        let layers = &self.cache.layers;
         let end = header.tokens.len();
         let wanted: usize =
             self.plan.budgets(end, end).into_iter().map(|budget| budget.min(end)).sum();
@@ -110,7 +110,7 @@ impl Session {
         if end == 0 {
             return Ok(());
         }
-        self.context.restore(&Snapshot { tokens: end, bytes: rest.section()? }, Extent::Whole)?;
+        self.runner.restore(&Snapshot { tokens: end, bytes: rest.section()? }, Extent::Whole)?;
         for &tokens in &header.checkpoints {
             self.checkpoints.push(Snapshot { tokens, bytes: rest.section()? });
         }
@@ -119,10 +119,10 @@ impl Session {
             |(&rows, &most): (&usize, &usize)| rows < end || end > most + self.plan.step();
         let packed = header.packed || header.rows.iter().zip(&self.budgets).any(outgrown);
         self.set_packed(self.plan.packs && packed)?;
-        let (spills, plain) = (self.cache().has_spill(), self.awaits_packing());
+        let (spills, plain) = (self.cache.has_spill(), self.awaits_packing());
 
         let (mut spill_failure, mut as_saved) = (None, Vec::new());
-        let (plan, cache) = (&self.plan, self.context.hooks_mut());
+        let (plan, cache) = (&self.plan, &mut self.cache);
         for ((layer, &rows), &budget) in
             cache.layers.iter_mut().zip(&header.rows).zip(&self.budgets)
         {
@@ -181,7 +181,7 @@ impl Session {
         self.tokens.clone_from(&header.tokens);
         self.turn_start = end;
         // Sketches are not saved, since they follow from the keys.
-        if self.cache().has_evicted() { self.back_up() } else { Ok(()) }
+        if self.cache.has_evicted() { self.back_up() } else { Ok(()) }
     }
 }
 

@@ -100,9 +100,9 @@ impl Session {
         path: &Path,
         attachment: serde_json::Value,
     ) -> Result<()> {
-        self.cache_mut().for_each(|_, layer| layer.count_received())?;
-        let llama = self.context.snapshot(Extent::Whole);
-        let layers = &self.cache().layers;
+        self.cache.for_each(|_, layer| layer.count_received())?;
+        let llama = self.runner.context().snapshot(Extent::Whole);
+        let layers = &self.cache.layers;
         let header = Header {
             model: self.model.name(),
             fingerprint: self.model.fingerprint.model(),
@@ -117,7 +117,7 @@ impl Session {
             received: layers.iter().any(|layer| layer.received.is_some()),
             checkpoints: self.checkpoints.iter().map(|checkpoint| checkpoint.tokens).collect(),
             rows: layers.iter().map(Layer::len).collect(),
-            recall: self.cache().has_spill(),
+            recall: self.cache.has_spill(),
             packed: self.packed,
         };
         let mut out = Writer::start(out, path)?;

@@ -48,6 +48,9 @@ pub struct Answer {
     pub text: String,
     pub expected: Vec<String>,
     pub right: Vec<bool>,
+    /// For a single question: the first source, and whether that has the value.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub source: Option<(String, bool)>,
 }
 
 impl Case {
@@ -86,6 +89,7 @@ impl Document {
         }
 
         let mut answers = Vec::new();
+        chat.session_mut().keep_tally(true);
         for (kind, turns) in conversations {
             chat.clear()?;
             if let Some(path) = &saved {
@@ -99,12 +103,25 @@ impl Document {
                 let sampling =
                     Sampling { json_schema: turn.schema(), ..Sampling::greedy(turn.max_tokens) };
                 let text = chat.send(&message, &sampling, observer)?.text;
+                let source = match (&turn.expected[..], chat.session().can_tally()) {
+                    ([value], true) if *kind != Kind::Quote => {
+                        let first = chat
+                            .sources()?
+                            .into_iter()
+                            .next()
+                            .map(|source| source.text)
+                            .unwrap_or_default();
+                        Some((first.clone(), states(&first, value)))
+                    }
+                    _ => None,
+                };
                 answers.extend((!turn.expected.is_empty()).then(|| Answer {
                     kind: *kind,
                     message: turn.message.clone(),
                     expected: turn.expected.clone(),
                     right: turn.judge(&text),
                     text,
+                    source,
                 }));
             }
         }

@@ -49,7 +49,22 @@ pub fn unusable() -> Error {
 
 impl Grammar {
     pub fn of_schema(text: &str) -> Result<Self> {
-        let mut schema: Value = serde_json::from_str(text).map_err(|_| unusable())?;
+        let rewritten = Rewritten::new(serde_json::from_str(text).map_err(|_| unusable())?)?;
+        let rules = llama_cpp_2::json_schema_to_grammar(&rewritten.schema.to_string());
+        let rules = rewritten.complete(rules.map_err(|_| unusable())?);
+        Ok(Self { rules, unenforced: rewritten.unenforced })
+    }
+}
+
+/// A schema for llama.cpp to convert, and the rules of our own that its grammar will lack.
+pub struct Rewritten {
+    pub schema: Value,
+    pub unenforced: Vec<&'static str>,
+    rules: Vec<(String, String)>,
+}
+
+impl Rewritten {
+    pub fn new(mut schema: Value) -> Result<Self> {
         let (recursive, mut rewrite) = (prepare(&mut schema)?, Rewrite::default());
         rewrite.visit(&mut schema);
         if rewrite.growth > MAX_GROWTH {
@@ -61,15 +76,18 @@ impl Grammar {
             let definitions = fields.entry("$defs").or_insert(json!({}));
             definitions.as_object_mut().ok_or_else(unusable)?.insert(ROOT.into(), root);
         }
-        let mut rules =
-            llama_cpp_2::json_schema_to_grammar(&schema.to_string()).map_err(|_| unusable())?;
-        for (name, rule) in rewrite.rules {
-            rules = rules.replace(&format!(r#""\"{name}\"""#), &name);
-            rules += &format!("{name} ::= {rule}\n");
-        }
         rewrite.unenforced.sort_unstable();
         rewrite.unenforced.dedup();
-        Ok(Self { rules, unenforced: rewrite.unenforced })
+        Ok(Self { schema, unenforced: rewrite.unenforced, rules: rewrite.rules })
+    }
+
+    /// Puts our rules into the `grammar` that llama.cpp made.
+    pub fn complete(&self, mut grammar: String) -> String {
+        for (name, rule) in &self.rules {
+            grammar = grammar.replace(&format!(r#""\"{name}\"""#), name);
+            grammar += &format!("{name} ::= {rule}\n");
+        }
+        grammar
     }
 }
 

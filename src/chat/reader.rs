@@ -1,0 +1,163 @@
+//! Telling an answer's reasoning, its text and its calls of tools apart, as it comes.
+
+use std::sync::Arc;
+
+use rand::distr::{Alphanumeric, SampleString};
+use serde::de::IgnoredAny;
+
+use super::template::Format;
+use crate::llama::chat::{Call, Parsed};
+
+/// Mistral's template takes no other.
+const ID_LENGTH: usize = 9;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Reasoning,
+    Text,
+    /// Its text is the arguments, as JSON.
+    Call {
+        index: usize,
+        id: String,
+        name: String,
+    },
+}
+
+/// A stretch of an answer.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Part {
+    pub kind: Kind,
+    pub text: String,
+}
+
+impl Part {
+    /// Appends it to `parts`. Returns whether it is the start of a new one there.
+    pub fn join(&self, parts: &mut Vec<Self>) -> bool {
+        let last = parts.last_mut().filter(|last| last.kind == self.kind);
+        let is_new = last.map(|last| last.text += &self.text).is_none();
+        parts.extend(is_new.then(|| self.clone()));
+        is_new
+    }
+}
+
+pub struct Reader {
+    /// `None` for plain text.
+    format: Option<Arc<Format>>,
+    most_calls: usize,
+    /// What the model has written, and what has been given out of that.
+    written: String,
+    given: Parsed,
+}
+
+impl Reader {
+    pub(super) fn new(format: Option<Arc<Format>>, one_call: bool) -> Self {
+        let written = format.as_ref().map(|format| format.unparsed.clone()).unwrap_or_default();
+        // What the prompt has of the answer is not repeated.
+        let given = format.as_ref().and_then(|format| format.parser.parse(&written, true));
+        let most_calls = if one_call { 1 } else { usize::MAX };
+        Self { format, most_calls, written, given: given.unwrap_or_default() }
+    }
+
+    /// Takes more of the answer, and gives what is now certain.
+    pub fn push(&mut self, text: &str) -> Vec<Part> {
+        match &self.format {
+            _ if text.is_empty() => Vec::new(),
+            None => vec![Part { kind: Kind::Text, text: text.into() }],
+            Some(format) => {
+                self.written += text;
+                let parsed = format.parser.parse(&self.written, true);
+                self.news(parsed.unwrap_or_default(), false)
+            }
+        }
+    }
+
+    /// Gives the rest, once the answer has ended.
+    pub fn finish(&mut self) -> Vec<Part> {
+        let Some(format) = self.format.clone() else { return Vec::new() };
+        let parse = |partial| format.parser.parse(&self.written, partial);
+        let mut parts = self.news(parse(false).or_else(|| parse(true)).unwrap_or_default(), true);
+        let rest = self.unclaimed(&format);
+        if !self.has_calls() && !rest.trim().is_empty() {
+            parts.push(Part { kind: Kind::Text, text: rest });
+        }
+        parts
+    }
+
+    pub fn has_calls(&self) -> bool {
+        !self.given.tool_calls.is_empty()
+    }
+
+    /// Whether the model has made all the calls that it may, and should be stopped.
+    pub fn is_complete(&self) -> bool {
+        let last = self.given.tool_calls.get(self.most_calls - 1);
+        last.is_some_and(|call| {
+            serde_json::from_str::<IgnoredAny>(&call.function.arguments).is_ok()
+        })
+    }
+
+    /// The text at the end that the parser made nothing of. That is what only looked like a call.
+    fn unclaimed(&self, format: &Format) -> String {
+        let mut rest = &self.written[..];
+        for given in [&self.given.reasoning_content, &self.given.content] {
+            match rest.split_once(given.trim()) {
+                Some((_, after)) if given.ends_with(char::is_whitespace) => {
+                    rest = after.trim_start()
+                }
+                Some((_, after)) => rest = after,
+                None => return String::new(),
+            }
+        }
+        let is_reasoning =
+            self.given.content.is_empty() && !self.given.reasoning_content.is_empty();
+        let ends = &format.applied.reasoning_ends;
+        if is_reasoning {
+            let after = ends.iter().find_map(|end| Some(rest.split_once(end)?.1));
+            rest = after.unwrap_or_default().trim_start();
+        }
+        // Marks alone are no text, and nor is the fence around JSON or the head of a message.
+        let without = |rest: String, mark: &String| rest.replace(mark, "");
+        let bare = format.applied.marks.iter().chain(ends).fold(rest.replace("```", ""), without);
+        let is_bound = !format.applied.grammar.is_empty() && format.applied.triggers.is_empty();
+        let is_head = self.given.content.is_empty() && !bare.trim().contains([' ', '{']);
+        if bare.trim().is_empty() || is_bound || is_head { String::new() } else { rest.into() }
+    }
+
+    /// What `parsed` has that has not been given out.
+    fn news(&mut self, parsed: Parsed, is_final: bool) -> Vec<Part> {
+        let mut parts = Vec::new();
+        let mut give = |kind: Kind, given: &mut String, all: &str| {
+            if let Some(new) = all.strip_prefix(given.as_str()).filter(|new| !new.is_empty()) {
+                *given += new;
+                parts.push(Part { kind, text: new.into() });
+            }
+        };
+        if !parsed.reasoning_content.trim().is_empty() {
+            give(Kind::Reasoning, &mut self.given.reasoning_content, &parsed.reasoning_content);
+        }
+        if !parsed.content.trim().is_empty() || (is_final && parsed.tool_calls.is_empty()) {
+            give(Kind::Text, &mut self.given.content, &parsed.content);
+        }
+        for (index, Call { id, mut function }) in
+            parsed.tool_calls.into_iter().take(self.most_calls).enumerate()
+        {
+            if is_final && function.arguments.is_empty() {
+                function.arguments = "{}".into();
+            }
+            // Once its arguments have begun, its name is whole, and so is an ID that precedes them.
+            if function.name.is_empty() || function.arguments.is_empty() {
+                break;
+            } else if index == self.given.tool_calls.len() {
+                let id = if id.is_empty() {
+                    Alphanumeric.sample_string(&mut rand::rng(), ID_LENGTH)
+                } else {
+                    id
+                };
+                self.given.tool_calls.push(Call { id, ..Call::default() });
+            }
+            let given = &mut self.given.tool_calls[index];
+            let kind = Kind::Call { index, id: given.id.clone(), name: function.name };
+            give(kind, &mut given.function.arguments, &function.arguments);
+        }
+        parts
+    }
+}

@@ -1,0 +1,129 @@
+//! The passages of a conversation that an answer attended to most.
+
+use std::{collections::HashMap, ops::Range};
+
+use serde::Serialize;
+
+use super::{
+    Chat,
+    ask::{Entry, Speaker},
+};
+use crate::{Error, Result, Session, policy::recall::PROTECTED};
+
+const MOST_SOURCES: usize = 3;
+/// The passages that are looked for in the messages. The others are the template's, or answers.
+const MOST_TRIED: usize = 100;
+/// A passage is a sentence or a line, or as many of them as make the first number of tokens. It is
+/// cut at the second.
+const LENGTHS: Range<usize> = 8..64;
+/// A last paragraph of up to this many bytes is the question, which an answer always attends to.
+const QUESTION_BYTES: usize = 1000;
+/// What may follow the end of a sentence.
+const CLOSERS: [char; 4] = ['"', '”', '’', ')'];
+
+/// A passage, and how much it was attended to.
+#[derive(Clone, Debug, Serialize)]
+pub struct Source {
+    /// As it stands in a message.
+    pub text: String,
+    /// Its share of the attention that all passages had.
+    pub weight: f32,
+}
+
+/// What may be a source: all that the model did not write itself, but for the last question.
+pub fn documents(entries: &[Entry]) -> Vec<String> {
+    let mut texts: Vec<&str> = Vec::new();
+    for (entry, left) in entries.iter().zip((0..entries.len()).rev()) {
+        let text = entry.content.trim_end();
+        let (before, last) = text.rsplit_once("\n\n").unwrap_or(("", text));
+        match entry.role {
+            Speaker::Assistant => {}
+            Speaker::User if left == 0 && last.len() <= QUESTION_BYTES => texts.push(before),
+            _ => texts.push(text),
+        }
+    }
+    texts.into_iter().map(str::to_owned).collect()
+}
+
+/// The sources of the last answer of `session`, the first one first.
+pub fn find(session: &mut Session, documents: &[String]) -> Result<Vec<Source>> {
+    let attended = session.attended()?;
+    let (vocab, tokens) = (session.model().vocab(), &session.tokens()[..attended.len()]);
+    let pieces: Vec<String> = tokens.iter().map(|&token| vocab.text(&[token])).collect();
+    let mut counts = HashMap::new();
+    tokens.iter().for_each(|token| *counts.entry(token).or_insert(0.0_f32) += 1.0);
+    // The first tokens and punctuation get attention whatever is asked, and common words say little.
+    let weight = |passage: &Range<usize>| -> f32 {
+        let words = passage.clone().filter(|&at| at >= PROTECTED.first && has_letters(&pieces[at]));
+        words.map(|at| attended[at] / counts[&tokens[at]].sqrt()).sum()
+    };
+    let mut ranked: Vec<_> = passages(&pieces).into_iter().map(|at| (weight(&at), at)).collect();
+    ranked.sort_by(|a, b| b.0.total_cmp(&a.0));
+    let total: f32 = ranked.iter().map(|(weight, _)| weight).sum();
+    let source = |(weight, at): (f32, Range<usize>)| {
+        let text = vocab.text(&tokens[at]).trim().to_owned();
+        let is_question = text.trim_end_matches(CLOSERS).ends_with(['?', '？']);
+        let is_quoted = !is_question && documents.iter().any(|document| document.contains(&text));
+        is_quoted.then_some(Source { text, weight: weight / total })
+    };
+    let attended = ranked.into_iter().take_while(|&(weight, _)| weight > 0.0);
+    Ok(attended.take(MOST_TRIED).filter_map(source).take(MOST_SOURCES).collect())
+}
+
+fn has_letters(piece: &str) -> bool {
+    piece.chars().any(|c| c.is_alphanumeric() || c == char::REPLACEMENT_CHARACTER)
+}
+
+/// Cuts a text, given as the `pieces` of its tokens.
+fn passages(pieces: &[String]) -> Vec<Range<usize>> {
+    let (mut passages, mut start) = (Vec::new(), 0);
+    for (at, piece) in pieces.iter().enumerate() {
+        let next = pieces.get(at + 1).map_or("", String::as_str);
+        let bare = piece.trim_end_matches(CLOSERS);
+        let ends_sentence = bare.ends_with(['。', '！', '？'])
+            || (bare.ends_with(['.', '!', '?']) && next.starts_with(char::is_whitespace));
+        let is_wrapped = piece == "\n" && at >= start + 3 && next.starts_with(char::is_lowercase);
+        let length = at + 1 - start;
+        if next.is_empty()
+            || piece.is_empty()
+            || (piece.contains('\n') && !is_wrapped)
+            || (ends_sentence && length >= LENGTHS.start)
+            || length >= LENGTHS.end
+        {
+            passages.push(std::mem::replace(&mut start, at + 1)..at + 1);
+        }
+    }
+    passages
+}
+
+impl Chat {
+    /// The sources of the last answer, if the session [keeps a tally](Session::keep_tally).
+    #[doc(hidden)]
+    pub fn sources(&mut self) -> Result<Vec<Source>> {
+        if !self.session.can_tally() {
+            return Err(Error::Invalid(NEEDS_AUTO.into()));
+        }
+        let asked = &self.messages[..self.messages.len().saturating_sub(1)];
+        find(&mut self.session, &documents(&asked.iter().map(Entry::from).collect::<Vec<_>>()))
+    }
+}
+
+/// Why a session cannot name sources.
+pub const NEEDS_AUTO: &str = "sources need --method auto, and a --budget below the whole context";
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_passage_is_a_sentence_or_a_line_and_never_spans_a_special_token() {
+        let text = "|user|\n|Mr|.| Po| came|\n|to| a| big| inn|.| Ah|.|\n|Row| 1||next";
+        let pieces: Vec<String> = text.split('|').map(str::to_owned).collect();
+        let texts: Vec<String> =
+            passages(&pieces).into_iter().map(|at| pieces[at].concat()).collect();
+        assert_eq!(
+            texts,
+            ["", "user\n", "Mr. Po came\nto a big inn.", " Ah.\n", "Row 1", "", "next"]
+        );
+    }
+}

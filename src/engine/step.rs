@@ -1,0 +1,115 @@
+//! Appending tokens to a sequence, alone or in one batch with those of others.
+
+use super::{
+    Phase, Session,
+    plan::Mode,
+    runner::{Member, Runner},
+};
+use crate::{
+    Error, Result, Token,
+    llama::context::{Outputs, Run},
+};
+
+impl Session {
+    /// Appends one token as if it had been generated, and evicts when that is due.
+    pub fn step(&mut self, token: Token) -> Result<()> {
+        self.reserve_for_token()?;
+        self.decode(&[token], Outputs::Last, Phase::Answer)?;
+        self.evict_if_due()
+    }
+
+    /// [`Self::step`] for each session and its token: in one batch if they are
+    /// [siblings](Self::sibling) that share a context, and otherwise in turn.
+    #[doc(hidden)]
+    pub fn step_together(steps: &mut [(&mut Self, Token)]) -> Vec<Result<()>> {
+        let shares = |(other, _): &(&mut Self, _)| steps[0].0.runner.shares_with(&other.runner);
+        if steps.len() < 2
+            || !steps.iter().all(shares)
+            || steps.len() > steps[0].0.runner.context().params().sequences
+        {
+            return steps.iter_mut().map(|(session, token)| session.step(*token)).collect();
+        }
+        let begin = |(session, token): &mut (&mut Self, Token)| {
+            session.reserve_for_token().and_then(|()| session.begin(&[*token], Phase::Answer))
+        };
+        let begun: Vec<Result<bool>> = steps.iter_mut().map(begin).collect();
+        let ready = steps.iter_mut().zip(&begun).filter(|(_, begun)| begun.is_ok());
+        let mut members: Vec<Member<'_>> = ready
+            .map(|((Self { runner, cache, tokens, .. }, token), _)| Member {
+                runner,
+                cache,
+                position: tokens.len(),
+                token: *token,
+            })
+            .collect();
+        let ran = Runner::run_together(&mut members).map_err(|error| error.to_string());
+        let end = |((session, token), recalls): (&mut (&mut Self, Token), Result<bool>)| {
+            session.end(&[*token], recalls?, ran.clone().map_err(Error::Backend))?;
+            session.evict_if_due()
+        };
+        steps.iter_mut().zip(begun).map(end).collect()
+    }
+
+    /// Runs up to a chunk of tokens.
+    pub(super) fn decode(
+        &mut self,
+        tokens: &[Token],
+        outputs: Outputs,
+        phase: Phase,
+    ) -> Result<()> {
+        let recalls = self.begin(tokens, phase)?;
+        let run = Run { position: self.tokens.len(), tokens };
+        let ran = self.runner.run(&mut self.cache, run, outputs);
+        self.end(tokens, recalls, ran)
+    }
+
+    /// Gets the cache ready for `tokens`. Returns whether they will recall.
+    fn begin(&mut self, tokens: &[Token], phase: Phase) -> Result<bool> {
+        if let Some(token) = tokens.iter().find(|&&token| !self.model.vocab().contains(token)) {
+            return Err(Error::Invalid(format!("{token} is not a token of this model")));
+        }
+        self.cache.begin(tokens.len(), phase != Phase::Body)
+    }
+
+    /// Counts them in. If running them failed half-way, nothing cached can be trusted.
+    fn end(&mut self, tokens: &[Token], recalled: bool, ran: Result<()>) -> Result<()> {
+        let ran = ran.and(self.cache.end());
+        self.tokens.extend_from_slice(tokens);
+        self.unweighed = if recalled { 0 } else { self.unweighed + tokens.len() };
+        match ran {
+            Ok(None) => {}
+            Ok(Some(disk_error)) => self.lose_spill(&disk_error),
+            Err(error) => return self.clear().and(Err(error)),
+        }
+        Ok(())
+    }
+
+    fn reserve_for_token(&mut self) -> Result<()> {
+        let plan = &self.plan;
+        if self.tokens.len() >= plan.context {
+            return Err(Error::too_long(self.tokens.len() + 1, plan.context, &self.model));
+        }
+        for (layer, budget) in self.cache.layers.iter_mut().zip(&self.budgets) {
+            let most =
+                if plan.evicts_while_generating() { budget + plan.step() } else { usize::MAX };
+            layer.reserve(layer.len() + 1, plan.room_to_grow(layer.len(), most))?;
+        }
+        Ok(())
+    }
+
+    fn evict_if_due(&mut self) -> Result<()> {
+        self.since_eviction += 1;
+        if !self.plan.evicts_while_generating() || self.since_eviction < self.plan.step() {
+            return Ok(());
+        }
+        self.update_tally()?;
+        if self.plan.mode != Mode::Recall || self.plan.horizon(self.tokens.len()) == self.horizon()
+        {
+            return self.evict();
+        }
+        // As the text grows, its sketches take more of the budget, and the stores give that up.
+        self.set_budgets(self.planned.0, self.tokens.len());
+        self.evict()?;
+        self.shrink()
+    }
+}

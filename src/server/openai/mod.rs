@@ -1,0 +1,12 @@
+//! OpenAI's chat completions, and its older text completions.
+
+mod reply;
+mod request;
+
+pub use self::request::{chat, text};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Endpoint {
+    Chat,
+    Text,
+}

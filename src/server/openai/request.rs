@@ -1,0 +1,103 @@
+//! Reading a request for a completion.
+
+use serde_json::Value;
+
+use super::{Endpoint, reply::Completions};
+use crate::{
+    chat::{
+        ask::{Entry, Speaker},
+        prompt::Rendered,
+    },
+    server::{
+        Server,
+        error::Result,
+        fields::Fields,
+        job::{self, Job},
+        logprobs::MAX_TOP,
+        reply::Request,
+        sampling, tools,
+    },
+};
+
+const MAX_CHOICES: usize = 16;
+
+pub fn chat(server: &Server, mut fields: Fields) -> Result<Request<Completions>> {
+    let sampling = sampling::parse(&mut fields, &server.options.sampling)?;
+    let mut ask = tools::parse_openai(server, &mut fields)?;
+    for message in fields.objects("messages")? {
+        ask.entries.push(entry(server, message)?);
+    }
+    job::set_effort(&mut ask, fields.take("reasoning_effort")?);
+    let job = Job::of_chat(server, ask, &sampling, &mut fields)?;
+    finish(server, Endpoint::Chat, job, fields)
+}
+
+pub fn text(server: &Server, mut fields: Fields) -> Result<Request<Completions>> {
+    let sampling = sampling::parse(&mut fields, &server.options.sampling)?;
+    let Some(Ok([text])) = fields.strings("prompt")?.map(<[String; 1]>::try_from) else {
+        return Err(fields.error("prompt", "must be one string"));
+    };
+    finish(server, Endpoint::Text, Job::new(server, Rendered::plain(text, sampling))?, fields)
+}
+
+fn finish(
+    server: &Server,
+    endpoint: Endpoint,
+    mut job: Job,
+    mut fields: Fields,
+) -> Result<Request<Completions>> {
+    job.choices = fields.take("n")?.unwrap_or(1);
+    if !(1..=MAX_CHOICES).contains(&job.choices) {
+        return Err(fields.error("n", format!("must be from 1 to {MAX_CHOICES}")));
+    }
+    job.logprobs = logprobs(endpoint, &mut fields)?;
+    let mut reply = Completions::new(endpoint, &server.options.model, &job);
+    reply.with_usage = fields
+        .take::<Value>("stream_options")?
+        .is_some_and(|options| options["include_usage"] == true);
+    reply.with_progress = fields.take("return_progress")?.unwrap_or(false);
+    let stream = fields.take("stream")?.unwrap_or(false);
+    server.check_rest(&fields)?;
+    Ok(Request { job, reply, stream })
+}
+
+/// How many alternatives are wanted for each token, if its probability is.
+fn logprobs(endpoint: Endpoint, fields: &mut Fields) -> Result<Option<usize>> {
+    let (wanted, top) = (fields.take::<Value>("logprobs")?, fields.take::<usize>("top_logprobs")?);
+    let count = match (wanted.unwrap_or(false.into()), endpoint) {
+        (Value::Bool(false), _) if top.unwrap_or(0) == 0 => return Ok(None),
+        (Value::Bool(true), _) => Some(top.unwrap_or(0)),
+        (Value::Number(count), Endpoint::Text) => count.as_u64().map(|count| count as usize),
+        _ => None,
+    };
+    let problem = match endpoint {
+        Endpoint::Chat => format!("must be true, with `top_logprobs` from 0 to {MAX_TOP}"),
+        Endpoint::Text => format!("must be from 0 to {MAX_TOP}"),
+    };
+    count
+        .filter(|&count| count <= MAX_TOP)
+        .map(Some)
+        .ok_or_else(|| fields.error("logprobs", problem))
+}
+
+fn entry(server: &Server, mut fields: Fields) -> Result<Entry> {
+    let role = fields.role()?;
+    let content = match fields.text("content")? {
+        None if role != Speaker::Assistant => return Err(fields.error("content", "is required")),
+        content => content.unwrap_or_default(),
+    };
+    let mut entry = Entry::new(role, content);
+    entry.reasoning_content = fields.take("reasoning_content")?.unwrap_or_default();
+    entry.tool_call_id = fields.take("tool_call_id")?.unwrap_or_default();
+    for mut call in fields.objects("tool_calls")? {
+        let mut function =
+            call.object("function")?.ok_or_else(|| call.error("function", "is required"))?;
+        entry.tool_calls.push(tools::call(
+            call.take("id")?.unwrap_or_default(),
+            &mut function,
+            "arguments",
+        )?);
+    }
+    server.check_rest(&fields)?;
+    Ok(entry)
+}

@@ -1,0 +1,67 @@
+//! The page at `/`. Its files are built in, and its routes are for it alone.
+
+mod markdown;
+
+use std::{path::Path, sync::Arc};
+
+use axum::{
+    Json, Router,
+    extract::State,
+    http::header,
+    routing::{get, post},
+};
+use serde_json::{Value, json};
+
+use super::{
+    Server, at_once,
+    error::{ApiError, Result},
+    fields::Fields,
+    read,
+};
+use crate::text;
+
+const SCRIPT: &str = "text/javascript; charset=utf-8";
+const FILES: [(&str, &str, &str); 5] = [
+    ("/", "text/html; charset=utf-8", include_str!("index.html")),
+    ("/page/style.css", "text/css; charset=utf-8", include_str!("style.css")),
+    ("/page/app.js", SCRIPT, include_str!("app.js")),
+    ("/page/api.js", SCRIPT, include_str!("api.js")),
+    ("/page/view.js", SCRIPT, include_str!("view.js")),
+];
+/// Even HTML that got into the page could run nothing, and load nothing.
+const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; \
+    img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
+
+pub fn is_file(path: &str) -> bool {
+    FILES.iter().any(|(ours, ..)| *ours == path)
+}
+
+pub fn routes() -> Router<Arc<Server>> {
+    let add = |router: Router<_>, (path, kind, text)| {
+        let headers = [
+            (header::CONTENT_TYPE, kind),
+            (header::CONTENT_SECURITY_POLICY, POLICY),
+            (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+            (header::CACHE_CONTROL, "no-cache"),
+        ];
+        router.route(path, get((headers, text)))
+    };
+    let text = post(async |State(server), body| read(server, body, document).await.map(Json));
+    FILES
+        .into_iter()
+        .fold(Router::new(), add)
+        .route("/page/markdown", at_once(html))
+        .route("/page/text", text)
+}
+
+fn html(_: &Server, mut fields: Fields) -> Result<Value> {
+    Ok(json!({"html": markdown::to_html(&fields.require::<String>("text")?)}))
+}
+
+/// An attached file, read as `-f` reads one.
+fn document(_: &Server, bytes: &[u8]) -> Result<Value> {
+    let refused =
+        |error: crate::Error| ApiError::new(axum::http::StatusCode::BAD_REQUEST, error.to_string());
+    let text = text::read_stream(bytes, Path::new("the file")).map_err(refused)?;
+    Ok(json!({"text": text.content, "notice": text.notice}))
+}

@@ -1,0 +1,6 @@
+//! OpenAI's responses. None is stored, so a request brings its whole conversation.
+
+mod reply;
+mod request;
+
+pub use self::request::parse;
