@@ -48,7 +48,6 @@ fn each_bad_request_gets_its_status_and_the_server_outlives_them() {
         (with("messages", json!([])), "messages"),
         (with("messages", json!([{"role": "judge", "content": "x"}])), "messages[0].role"),
         (with("messages", json!([{"role": "tool", "content": "x"}])), "--chat-template-file"),
-        (with("tools", json!([{"function": {"name": "f"}}])), "--chat-template-file"),
         (with("tool_choice", json!("required")), "tool_choice"),
         (
             with("messages", json!([{"role": "user", "content": [{"type": "image_url"}]}])),
@@ -265,10 +264,14 @@ fn llama_servers_own_routes_work_and_an_unknown_field_is_logged_once() {
     assert!(props["n_ctx"] == 512 && props["params"]["temperature"] == 0.5, "{props}");
 
     let mut body = asking("hi", 3);
-    body["keep_alive"] = "5m".into();
+    (body["keep_alive"], body["tools"]) = ("5m".into(), json!([{"function": {"name": "f"}}]));
     assert_eq!([server.chat(&body).0, server.chat(&body).0], [200; 2]);
     assert_eq!(server.metric("llamacpp:tokens_predicted_total"), 6.0);
-    assert_eq!(server.stop("TERM").err.matches("keep_alive").count(), 1);
+    // Its template has no tools, which only matters if a call is required.
+    (body["tool_choice"], body["ignore_eos"]) = ("required".into(), false.into());
+    assert!(server.chat(&body).1["error"]["message"].to_string().contains("--chat-template-file"));
+    let log = server.stop("TERM").err;
+    assert_eq!(["keep_alive", "`tools`"].map(|word| log.matches(word).count()), [1; 2]);
 }
 
 #[test]

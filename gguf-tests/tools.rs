@@ -90,6 +90,8 @@ fn qwen3_reasons_and_calls_between_tags() {
             ),
             "<think>\nEasy.\n</think>\n\nIt is wet, and 1 <",
             &call("Rome"),
+            "<think>\nEasy.\n</think>\n\nhi",
+            &call("<think>\", \"end\": \"</think>"),
         ],
     );
     let (thought, both) = ("A <tool_call> will do.", [weather("Oslo"), weather("Łódź")]);
@@ -109,6 +111,20 @@ fn qwen3_reasons_and_calls_between_tags() {
     assert!(both.contains(&model.answer(2, tools())[2][0]));
     assert_eq!(model.answer(2, with_tools(json!({"tool_choice": "none"})))[2], json!([]));
     calls_at_once(&model, 1, "Easy.");
+    let cut_short = model.answer(0, with_tools(json!({"stop": "slo"})));
+    assert_eq!(cut_short[3], "stop");
+
+    // Letters that a mark has too, and marks as a call's values.
+    assert_eq!(model.answer(3, json!({})), json!(["Easy.", "hi", [], "stop"]));
+    let marked = |schema: Value| {
+        let parameters = json!({"properties": {"city": schema, "end": {"type": "string"}}, "required": ["city", "end"]});
+        model.answer(
+            4,
+            json!({"tools": [{"function": {"name": "weather", "parameters": parameters}}]}),
+        )[2][0][1]
+            .take()
+    };
+    assert_eq!(marked(json!({"type": "string"})), json!({"city": "<think>", "end": "</think>"}));
 
     let format = json!({"type": "json_schema", "json_schema": {"schema": {"type": "string", "pattern": "^x{3}$"}}});
     assert_eq!(
@@ -146,6 +162,11 @@ fn llama_3_1_calls_in_bare_json_and_a_brace_in_an_answer_is_not_lost() {
     assert_eq!(model.answer(1, after_a_call("{\"city\": ", "rain")), json!(["", code, [], "stop"]));
     assert_eq!(model.answer(2, tools()), json!(["", "{\"a\": 1}", [], "stop"]));
     calls_at_once(&model, 1, "");
+
+    // Nothing announces a call, so no grammar can wait for one.
+    let mut strict = model.padded(0, tools());
+    strict["tools"][0]["function"]["strict"] = true.into();
+    assert_eq!(model.server.chat(&strict).0, 400);
 }
 
 #[test]
@@ -186,6 +207,7 @@ fn gpt_oss_reasons_and_calls_in_channels() {
                 "{THOUGHT}<|channel|>commentary to=functions.weather <|constrain|>json<|message|>{{\"city\":\"Oslo\"}}<|call|>"
             ),
             &format!("{THOUGHT}<|channel|>final<|message|>It is wet.<|return|>"),
+            &format!("{THOUGHT}<|channel|>final<|message|>a<|return|>"),
         ],
     );
     assert_eq!(
@@ -202,6 +224,9 @@ fn gpt_oss_reasons_and_calls_in_channels() {
         model.answer(1, json!({"response_format": format})),
         json!(["Rain, perhaps.", "7", [], "stop"])
     );
+    let format = json!({"type": "json_schema", "json_schema": {"schema": {"const": "<|im_end|>"}}});
+    assert_eq!(model.answer(1, json!({"response_format": format}))[1], "\"<|im_end|>\"");
+    assert_eq!(model.answer(2, json!({}))[1], "a");
     let required = model.answer(0, with_tools(json!({"tool_choice": "required"})));
     assert_eq!(required, model.answer(0, tools()));
 
@@ -229,6 +254,30 @@ fn gpt_oss_reasons_and_calls_in_channels() {
     let texts = [0, 1].map(|item| response["response"]["output"][item]["content"][0].clone());
     assert_eq!(texts[0], json!({"type": "reasoning_text", "text": "Rain, perhaps."}));
     assert_eq!(texts[1]["text"], "It is wet.");
+}
+
+#[test]
+fn where_each_argument_has_tags_a_number_stays_one_and_strict_names_what_is_free() {
+    let call =
+        "<tool_call>\n<function=f>\n<parameter=n>\nmany\n</parameter>\n</function>\n</tool_call>";
+    let model = Scripted::start(include_str!("templates/arguments.jinja"), QWEN, &[call]);
+    let tool = |strict: bool, schema: Value| {
+        let parameters = json!({"type": "object", "properties": {"n": schema}, "required": ["n"]});
+        json!({"max_tokens": 70, "tools": [{"function": {"name": "f", "strict": strict, "parameters": parameters}}]})
+    };
+    assert_eq!(
+        model.answer(0, tool(true, json!({"type": "string"})))[2],
+        json!([["f", {"n": "many"}]])
+    );
+    assert!(
+        !model
+            .answer(0, tool(false, json!({"type": "number", "minimum": 0})))
+            .to_string()
+            .contains("many")
+    );
+    let mut body = tool(true, json!({"enum": ["few"]}));
+    body["messages"] = json!([{"role": "user", "content": "?"}]);
+    assert!(model.server.chat(&body).1["error"]["message"].to_string().contains("held to enum"));
 }
 
 #[test]

@@ -110,7 +110,7 @@ impl Ask {
     }
 }
 
-fn quoted_json(value: &Value, quote: &dyn Fn(&str) -> String) -> Value {
+pub fn quoted_json(value: &Value, quote: &dyn Fn(&str) -> String) -> Value {
     match value {
         Value::String(text) => quote(text).into(),
         Value::Array(items) => items.iter().map(|item| quoted_json(item, quote)).collect(),

@@ -7,7 +7,7 @@ use serde_json::{Map, Value};
 
 use super::{
     ChatOptions,
-    ask::{Ask, Speaker},
+    ask::{Ask, Speaker, quoted_json},
     reader::Reader,
     specials::Specials,
     template::{ChatTemplate, Format, Framed},
@@ -112,10 +112,14 @@ impl Prompter {
     pub fn render(&self, ask: &Ask, sampling: &Sampling) -> Result<Rendered> {
         let mut ask = ask.quoted(&|text| self.quote(text));
         ask.variables = self.variables.clone().into_iter().chain(ask.variables).collect();
+        // Some templates print the schema.
+        let schema =
+            sampling.json_schema.as_deref().and_then(|text| serde_json::from_str(text).ok());
+        let schema = schema.map(|schema| quoted_json(&schema, &|text| self.quote(text)));
         let for_tools =
             self.for_tools.as_ref().filter(|_| !ask.tools.is_empty() || ask.has_calls());
         let Framed { prompt, format } = match for_tools.or(self.template.as_ref()) {
-            Some(template) => template.frame(&ask, sampling.json_schema.as_deref(), self.now)?,
+            Some(template) => template.frame(&ask, schema, self.now)?,
             None => Framed { prompt: raw(&ask), format: None },
         };
         // A grammar that the template did not make binds from the start, and knows no format.

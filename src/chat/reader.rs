@@ -5,7 +5,7 @@ use std::sync::Arc;
 use rand::distr::{Alphanumeric, SampleString};
 use serde::de::IgnoredAny;
 
-use super::template::Format;
+use super::{specials::unquote, template::Format};
 use crate::llama::chat::{Call, Parsed};
 
 /// Mistral's template takes no other.
@@ -77,49 +77,47 @@ impl Reader {
         let parse = |partial| format.parser.parse(&self.written, partial);
         let mut parts = self.news(parse(false).or_else(|| parse(true)).unwrap_or_default(), true);
         let rest = self.unclaimed(&format);
-        if !self.has_calls() && !rest.trim().is_empty() {
+        if self.given.tool_calls.is_empty() && !rest.trim().is_empty() {
             parts.push(Part { kind: Kind::Text, text: rest });
         }
         parts
     }
 
+    /// Whether it has made calls, and the last is whole.
     pub fn has_calls(&self) -> bool {
-        !self.given.tool_calls.is_empty()
-    }
-
-    /// Whether the model has made all the calls that it may, and should be stopped.
-    pub fn is_complete(&self) -> bool {
-        let last = self.given.tool_calls.get(self.most_calls - 1);
+        let last = self.given.tool_calls.last();
         last.is_some_and(|call| {
             serde_json::from_str::<IgnoredAny>(&call.function.arguments).is_ok()
         })
     }
 
+    /// Whether the model has made all the calls that it may, and should be stopped.
+    pub fn is_complete(&self) -> bool {
+        self.given.tool_calls.len() == self.most_calls && self.has_calls()
+    }
+
     /// The text at the end that the parser made nothing of. That is what only looked like a call.
     fn unclaimed(&self, format: &Format) -> String {
+        let (applied, reasoning, content) =
+            (&format.applied, &self.given.reasoning_content, &self.given.content);
         let mut rest = &self.written[..];
-        for given in [&self.given.reasoning_content, &self.given.content] {
-            match rest.split_once(given.trim()) {
-                Some((_, after)) if given.ends_with(char::is_whitespace) => {
-                    rest = after.trim_start()
-                }
-                Some((_, after)) => rest = after,
-                None => return String::new(),
-            }
+        if !reasoning.is_empty() || rest.trim_start().starts_with(&applied.reasoning_start) {
+            let after = applied.reasoning_ends.iter().find_map(|end| Some(rest.split_once(end)?.1));
+            rest = after.unwrap_or(if reasoning.is_empty() { rest } else { "" });
         }
-        let is_reasoning =
-            self.given.content.is_empty() && !self.given.reasoning_content.is_empty();
-        let ends = &format.applied.reasoning_ends;
-        if is_reasoning {
-            let after = ends.iter().find_map(|end| Some(rest.split_once(end)?.1));
-            rest = after.unwrap_or_default().trim_start();
-        }
+        let without_marks = |text: &str| {
+            applied.marks.iter().fold(text.to_owned(), |text, mark| text.replace(mark, ""))
+        };
+        let rest = match rest.trim_start().strip_prefix(content.trim_start()) {
+            Some(after) => after.to_owned(),
+            // It came after the head of a message.
+            None => without_marks(rest).rsplit_once(content).map_or("", |(_, after)| after).into(),
+        };
         // Marks alone are no text, and nor is the fence around JSON or the head of a message.
-        let without = |rest: String, mark: &String| rest.replace(mark, "");
-        let bare = format.applied.marks.iter().chain(ends).fold(rest.replace("```", ""), without);
-        let is_bound = !format.applied.grammar.is_empty() && format.applied.triggers.is_empty();
-        let is_head = self.given.content.is_empty() && !bare.trim().contains([' ', '{']);
-        if bare.trim().is_empty() || is_bound || is_head { String::new() } else { rest.into() }
+        let is_bound = !applied.grammar.is_empty() && applied.triggers.is_empty();
+        let bare = without_marks(&rest);
+        let is_head = content.is_empty() && bare != rest && !bare.trim().contains([' ', '{']);
+        if bare.trim().is_empty() || is_bound || is_head { String::new() } else { rest }
     }
 
     /// What `parsed` has that has not been given out.
@@ -128,7 +126,8 @@ impl Reader {
         let mut give = |kind: Kind, given: &mut String, all: &str| {
             if let Some(new) = all.strip_prefix(given.as_str()).filter(|new| !new.is_empty()) {
                 *given += new;
-                parts.push(Part { kind, text: new.into() });
+                // A grammar is made of quoted schemas, and so may have asked for a quoted value.
+                parts.push(Part { kind, text: unquote(new) });
             }
         };
         if !parsed.reasoning_content.trim().is_empty() {

@@ -13,9 +13,9 @@ use crate::{Error, Result, Session, policy::recall::PROTECTED};
 const MOST_SOURCES: usize = 3;
 /// The passages that are looked for in the messages. The others are the template's, or answers.
 const MOST_TRIED: usize = 100;
-/// A passage is a sentence or a line, or as many of them as make the first number of tokens. It is
-/// cut at the second.
-const LENGTHS: Range<usize> = 8..64;
+/// A passage is a line or a sentence of at least the first number of tokens. A long one ends with
+/// the first clause after the second number, and at the latest after the third.
+const LENGTHS: [usize; 3] = [8, 40, 96];
 /// A last paragraph of up to this many bytes is the question, which an answer always attends to.
 const QUESTION_BYTES: usize = 1000;
 /// What may follow the end of a sentence.
@@ -87,8 +87,9 @@ fn passages(pieces: &[String]) -> Vec<Range<usize>> {
         if next.is_empty()
             || piece.is_empty()
             || (piece.contains('\n') && !is_wrapped)
-            || (ends_sentence && length >= LENGTHS.start)
-            || length >= LENGTHS.end
+            || (ends_sentence && length >= LENGTHS[0])
+            || (bare.ends_with([';', ':', '；', '，']) && length >= LENGTHS[1])
+            || length >= LENGTHS[2]
         {
             passages.push(std::mem::replace(&mut start, at + 1)..at + 1);
         }

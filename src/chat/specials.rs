@@ -75,11 +75,7 @@ impl Specials {
 
     /// The tokens of `prompt`, which may have quoted text in it.
     pub fn tokenize(&self, vocab: &Vocab<'_>, prompt: &str) -> Vec<Token> {
-        let plain = |text: &str| {
-            let pieces: Vec<String> =
-                text.split(LITERAL_MARK).map(|piece| piece.replace(MARK, "")).collect();
-            self.plain(vocab, &pieces.join(&MARK.to_string()))
-        };
+        let plain = |text: &str| self.plain(vocab, &unquote(text));
         let is_space = |c: char| c.is_ascii_whitespace();
         let (mut tokens, mut done, mut from) = (Vec::new(), 0, 0);
         while let Some(found) = self.find(prompt, from) {
@@ -99,6 +95,12 @@ impl Specials {
         tokens.extend(plain(&prompt[done..]));
         tokens
     }
+}
+
+pub fn unquote(text: &str) -> String {
+    let pieces: Vec<String> =
+        text.split(LITERAL_MARK).map(|piece| piece.replace(MARK, "")).collect();
+    pieces.join(&MARK.to_string())
 }
 
 /// SentencePiece puts a space before a text's start, which a continuation must not get.

@@ -7,7 +7,7 @@ use crate::{
     Error, Result,
     llama::{
         chat::{Applied, Inputs, Parser, Template},
-        schema::{self, Rewritten},
+        schema::Rewritten,
     },
 };
 
@@ -47,14 +47,14 @@ impl ChatTemplate {
     }
 
     /// `ask` has been quoted. `now` stands still, or each turn would change the prompt's start.
-    pub fn frame(&self, ask: &Ask, schema: Option<&str>, now: i64) -> Result<Framed> {
+    pub fn frame(&self, ask: &Ask, schema: Option<Value>, now: i64) -> Result<Framed> {
         let is_parsed = self.reasons || ask.may_call();
         // A template with no switch for reasoning gets some that is empty, and has ended.
         let skips_reasoning = ask.variables.get("enable_thinking") == Some(&json!(false))
             && !self.source.contains("enable_thinking")
             && !ask.may_call();
         let continues = self.reasons && (skips_reasoning || !ask.opening.is_empty());
-        let schema = schema.filter(|_| is_parsed).map(rewrite).transpose()?;
+        let schema = schema.filter(|_| is_parsed).map(Rewritten::new).transpose()?;
         let mut inputs = Inputs {
             tools: ask.tools.iter().map(function).collect(),
             tool_choice: match ask.choice {
@@ -82,7 +82,7 @@ impl ChatTemplate {
         if let Some(schema) = schema.filter(|_| !applied.grammar.is_empty()) {
             (applied.grammar, unenforced) = (schema.complete(applied.grammar), schema.unenforced);
         } else if ask.may_call() {
-            unenforced = self.tighten(&mut applied.grammar, ask, inputs)?;
+            unenforced = self.tighten(&mut applied, ask, inputs)?;
         }
         Ok(Framed {
             prompt,
@@ -116,11 +116,11 @@ impl ChatTemplate {
         attempt(&in_turns(entries, has_role)).or_else(|_| attempt(&in_turns(entries, false)))
     }
 
-    /// Makes `grammar` that of only the tools that may be called, with our own rules for their
+    /// Makes the grammar that of only the tools that may be called, with our own rules for their
     /// schemas. Returns the keywords that are still not enforced.
     fn tighten(
         &self,
-        grammar: &mut String,
+        applied: &mut Applied,
         ask: &Ask,
         mut inputs: Inputs,
     ) -> Result<Vec<&'static str>> {
@@ -128,18 +128,32 @@ impl ChatTemplate {
             |tool: &&Tool| !matches!(&ask.choice, ToolChoice::Named(name) if *name != tool.name);
         let (mut schemas, offered) = (Vec::new(), std::mem::take(&mut inputs.tools));
         for tool in ask.tools.iter().filter(is_allowed) {
-            let schema = Rewritten::new(tool.parameters.clone())?;
+            let mut schema = Rewritten::new(tool.parameters.clone())?;
+            if applied.bare_strings {
+                schema = schema.for_bare_strings(&tool.parameters);
+            }
+            let lacking = if applied.grammar.is_empty() || !applied.knows_schemas {
+                "any keyword".into()
+            } else {
+                schema.unenforced.join(", ")
+            };
+            if tool.strict && !lacking.is_empty() {
+                let problem = format!(
+                    "this chat template's calls of `{}` cannot be held to {lacking}",
+                    tool.name
+                );
+                return Err(Error::Invalid(format!("{problem}; turn `strict` off")));
+            }
             inputs
                 .tools
                 .push(function(&Tool { parameters: schema.schema.clone(), ..tool.clone() }));
             schemas.push(schema);
         }
-        if inputs.tools != offered && !grammar.is_empty() {
-            let rules = self.template.apply(&inputs)?.0.grammar;
-            *grammar = schemas.iter().fold(rules, |rules, schema| schema.complete(rules));
-        }
-        if grammar.is_empty() && ask.must_call() {
+        if applied.grammar.is_empty() && ask.must_call() {
             return Err(Error::Template("llama.cpp cannot tell how it calls a tool".into()));
+        } else if inputs.tools != offered && !applied.grammar.is_empty() {
+            let rules = self.template.apply(&inputs)?.0.grammar;
+            applied.grammar = schemas.iter().fold(rules, |rules, schema| schema.complete(rules));
         }
         let mut unenforced: Vec<_> =
             schemas.into_iter().flat_map(|schema| schema.unenforced).collect();
@@ -147,10 +161,6 @@ impl ChatTemplate {
         unenforced.dedup();
         Ok(unenforced)
     }
-}
-
-fn rewrite(schema: &str) -> Result<Rewritten> {
-    Rewritten::new(serde_json::from_str(schema).map_err(|_| schema::unusable())?)
 }
 
 fn function(tool: &Tool) -> Value {

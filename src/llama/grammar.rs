@@ -38,30 +38,51 @@ pub struct Constraint {
     gate: Option<Gate>,
 }
 
-/// Tells whether the model is reasoning, where it may mention a call without making one.
+/// Tells whether the model is reasoning, where it may mention a call without making one. Only the
+/// start of an answer can be that: later, the marks may be part of a call's arguments.
 struct Gate {
+    /// Empty once it is too late for reasoning to start.
     start: String,
     ends: Vec<String>,
-    /// The text since the last of those marks.
     text: Vec<u8>,
     is_closed: bool,
 }
 
 impl Gate {
+    /// `opening` is what the prompt has of the answer.
+    fn new((start, ends): (String, Vec<String>), opening: &str) -> Self {
+        let start = if ends.is_empty() { String::new() } else { start };
+        let begun = opening.rsplit_once(&start).filter(|_| !start.is_empty());
+        let is_closed = begun.is_some_and(|(_, after)| !ends.iter().any(|end| after.contains(end)));
+        Self {
+            start: if begun.is_some() { String::new() } else { start },
+            ends,
+            text: Vec::new(),
+            is_closed,
+        }
+    }
+
     /// Takes a token's spelling. Returns the mark that has just ended the reasoning, if one has.
     fn push(&mut self, spelled: &[u8]) -> Option<&str> {
         let old = self.text.len();
         self.text.extend(spelled);
+        if !self.start.is_empty() {
+            let text = self.text.trim_ascii_start();
+            self.is_closed = text.starts_with(self.start.as_bytes());
+            if self.is_closed || !self.start.as_bytes().starts_with(text) {
+                self.start.clear();
+            }
+            return None;
+        }
         let has = |mark: &&String| {
             let new = &self.text[old.saturating_sub(mark.len())..];
-            !mark.is_empty() && new.windows(mark.len()).any(|part| part == mark.as_bytes())
+            self.is_closed
+                && !mark.is_empty()
+                && new.windows(mark.len()).any(|part| part == mark.as_bytes())
         };
-        let awaited =
-            if self.is_closed { &self.ends[..] } else { std::slice::from_ref(&self.start) };
-        let found = awaited.iter().find(has)?;
-        self.text.clear();
-        self.is_closed = !self.is_closed;
-        (!self.is_closed).then_some(found)
+        let found = self.ends.iter().find(has)?;
+        self.is_closed = false;
+        Some(found)
     }
 }
 
@@ -104,10 +125,8 @@ impl Constraint {
         }
         let grammar =
             LlamaSampler::grammar_lazy_patterns(model, rules, "root", &syntax.triggers, &[]);
-        let (start, ends) = syntax.reasoning.clone();
-        let start = if ends.is_empty() { String::new() } else { start };
-        let mut gate = Gate { start, ends, text: Vec::new(), is_closed: false };
-        syntax.opening.iter().for_each(|&token| _ = gate.push(&vocab.spelled(token)));
+        let opening: String = syntax.opening.iter().map(|&token| vocab.spelling(token)).collect();
+        let gate = Gate::new(syntax.reasoning.clone(), &opening);
         Some(Self { grammar: grammar.ok()?, gate: Some(gate) })
     }
 

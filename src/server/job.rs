@@ -109,6 +109,11 @@ pub fn render(
     if ask.entries.is_empty() {
         return Err(ApiError::field("messages", "needs a message to answer"));
     }
+    // Open WebUI offers its tools with every message. An answer that calls none is still right.
+    if !ask.tools.is_empty() && !ask.must_call() && !server.prompter.has_tools() {
+        server.note_once("ignoring `tools` in requests, since the chat template has no way to call one; --chat-template-file gives another".into());
+        ask.tools.clear();
+    }
     check(server, &ask, sampling)?;
     if ask.entries[0].role != Speaker::System {
         ask.entries.splice(..0, server.system.iter().map(Entry::from));

@@ -49,7 +49,10 @@ impl Server {
     /// Tells the operator of `what` by this `name`, the first time.
     pub fn note_ignored(&self, what: &str, name: &str) {
         let name: String = name.escape_default().take(64).collect();
-        let line = format!("ignoring {what} `{name}` in requests");
+        self.note_once(format!("ignoring {what} `{name}` in requests"));
+    }
+
+    pub fn note_once(&self, line: String) {
         let mut noted = self.ignored.lock().unwrap_or_else(PoisonError::into_inner);
         if noted.len() < MAX_NOTED && !noted.contains(&line) {
             (self.options.notice)(&line);

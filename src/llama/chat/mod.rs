@@ -109,6 +109,10 @@ pub struct Applied {
     pub grammar: String,
     pub triggers: Vec<String>,
     pub reasons: bool,
+    /// Whether each argument of a call stands apart, with no quotes around a string.
+    pub bare_strings: bool,
+    /// Whether the grammar takes account of the tools' schemas at all.
+    pub knows_schemas: bool,
     pub reasoning_start: String,
     pub reasoning_ends: Vec<String>,
     pub marks: Vec<String>,

@@ -100,12 +100,15 @@ char * ripple_template_apply(const common_chat_templates * templates, const char
         const auto params = common_chat_templates_apply(templates, inputs);
         *out = new common_chat_parser_params(params);
         (*out)->parser.load(params.parser);
+        const auto has = [&](const char * node) { return params.parser.find(node) != std::string::npos; };
         return json{
             {"prompt", params.prompt},
             {"generation_prompt", params.generation_prompt},
             {"grammar", params.grammar},
             {"triggers", params.grammar_lazy ? triggers_of(params) : std::vector<std::string>()},
             {"reasons", params.supports_thinking},
+            {"bare_strings", has(R"("tag":"tool-arg-name")")},
+            {"knows_schemas", has(R"("type":"schema")") || has(R"("tag":"tool-arg-string-value")")},
             {"reasoning_start", params.thinking_start_tag},
             {"reasoning_ends", params.thinking_end_tags},
             {"marks", params.preserved_tokens},

@@ -81,6 +81,16 @@ impl Rewritten {
         Ok(Self { schema, unenforced: rewrite.unenforced, rules: rewrite.rules })
     }
 
+    /// What is left of it where each argument of a call has tags of its own. llama.cpp takes one
+    /// that may be a string as free text there, and the stand-ins for our rules are strings.
+    pub fn for_bare_strings(mut self, original: &Value) -> Self {
+        let text = original.to_string();
+        let bounds = BOUNDS.iter().filter(|_| !self.rules.is_empty());
+        let keywords = ["enum", "const", "pattern", "format"].iter().chain(&LENGTHS).chain(bounds);
+        self.unenforced.extend(keywords.filter(|name| text.contains(&format!("\"{name}\":"))));
+        Self { schema: original.clone(), unenforced: self.unenforced, rules: Vec::new() }
+    }
+
     /// Puts our rules into the `grammar` that llama.cpp made.
     pub fn complete(&self, mut grammar: String) -> String {
         for (name, rule) in &self.rules {
