@@ -6,8 +6,8 @@ use crate::{
     policy::scorers::{Reduce, Signal},
 };
 
-/// An answer mostly leads with its point, so its tokens count less and less: half, after this many.
-const HALF_WEIGHT: f32 = 16.0;
+/// An answer mostly leads with its point, so its tokens count less and less: a quarter, after this many.
+const FADE: f32 = 16.0;
 
 /// The attention that the present answer has given.
 #[derive(Default)]
@@ -46,7 +46,7 @@ impl Session {
             return Ok(());
         };
         let before = std::mem::replace(&mut tally.counted, end);
-        let weight = HALF_WEIGHT / (HALF_WEIGHT + (before - tally.sums.len()) as f32);
+        let weight = FADE / (FADE + (before - tally.sums.len()) as f32);
         // Tokens that recalled have left their attention in the rows' uses.
         let signal = match self.unweighed {
             0 => Signal::Use,
@@ -56,7 +56,7 @@ impl Session {
             for row in layer.signal(signal)?.iter().flatten() {
                 if let Some(sum) = tally.sums.get_mut(row.position.index()) {
                     // Squared, since a head that reads a fact looks at few tokens.
-                    *sum += weight * row.score * row.score;
+                    *sum += (weight * row.score).powi(2);
                 }
             }
         }
