@@ -31,6 +31,10 @@ struct Hub {
     breaks_at: Option<usize>,
     ignores_ranges: bool,
     corrupts: bool,
+    /// How many more requests for storage lose their connection before any answer.
+    drops: usize,
+    /// What is added to the size that each file is listed with.
+    inflates: usize,
     /// Each request's path and headers.
     log: Vec<String>,
 }
@@ -60,7 +64,7 @@ impl Hub {
         } else if path.starts_with("/api/models/acme/tiny/tree/") {
             let page: usize =
                 path.split_once("cursor=").map_or(0, |(_, page)| page.parse().unwrap());
-            let entry = |(name, bytes): (&String, &Vec<u8>)| json!({"type": "file", "path": name, "size": bytes.len(), "oid": "ab", "lfs": {"oid": sha256(bytes)}});
+            let entry = |(name, bytes): (&String, &Vec<u8>)| json!({"type": "file", "path": name, "size": bytes.len() + self.inflates, "oid": "ab", "lfs": {"oid": sha256(bytes)}});
             let next = format!(
                 "Link: <http://127.0.0.1:{port}/api/models/acme/tiny/tree/main?cursor={}>; rel=\"next\"\r\n",
                 page + 1
@@ -121,6 +125,9 @@ impl Mock {
                 .map_while(Result::ok)
                 .take_while(|line| !line.is_empty());
             let (request, mut hub) = (lines.collect::<Vec<_>>().join("\n"), shared.lock().unwrap());
+            if hub.drops > 0 && request.contains("/storage/") {
+                return hub.drops -= 1;
+            }
             let (status, headers, body) = hub.answer(&request, port);
             hub.log.push(request);
             let _ = stream.write_all(
@@ -199,6 +206,17 @@ fn a_broken_download_never_looks_whole_and_resumes() {
         mock.run("", "-hf acme/tiny:Q8_0").fails(1, &["arrived damaged"]);
         mock.run("", "-hf acme/tiny:Q8_0 --offline").fails(1, &["has not been downloaded"]);
     }
+}
+
+#[test]
+fn a_lost_connection_is_tried_again_and_free_space_is_checked_first() {
+    let mock = Mock::new();
+    mock.set(|hub| hub.inflates = 1 << 60);
+    mock.run("", "-hf acme/tiny").fails(1, &["the download needs", "HF_HOME"]);
+    assert!(!mock.requests().contains("resolve"));
+    mock.set(|hub| (hub.inflates, hub.drops) = (0, 1));
+    mock.run("", "-hf acme/tiny").ok();
+    assert_eq!(mock.hub.lock().unwrap().drops, 0);
 }
 
 #[test]

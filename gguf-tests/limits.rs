@@ -32,7 +32,7 @@ fn texts_profiles_templates_and_saved_chats() {
         sandbox.run_after(CAP, &format!("run -p hi -t 1 {flags}"), "").fails(1, &[words]);
     }
     let chat = |input: &str| sandbox.run_after(CAP, "chat -t 1", input);
-    assert!(chat("/read large\n/read large\n").ok().err.contains("64 MiB of text in all"));
+    assert!(chat("/read large\n").ok().err.contains("no room for an answer"));
     let line = "word ".repeat(200) + "\n";
     chat(&format!("\"\"\"\n{}", line.repeat(70_000))).fails(1, &["64 MiB of text in all"]);
 }

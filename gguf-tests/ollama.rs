@@ -87,3 +87,20 @@ fn the_newer_layout_has_links_to_lists_of_manifests() {
     );
     run(&sandbox, "tiny:old").ok();
 }
+
+#[test]
+fn a_model_that_only_ollama_loads_is_called_that() {
+    let sandbox = store();
+    let mut model = sandbox.read("model.gguf");
+    // The first such word is its architecture.
+    let at = model.windows(5).position(|word| word == b"llama").unwrap();
+    model[at] = b'o';
+    sandbox.write("store/blobs/sha256-aa", model);
+    sandbox.write(
+        "store/manifests/registry.ollama.ai/library/tiny/latest",
+        manifest(&[("model", "aa")]).to_string(),
+    );
+    let outcome = run(&sandbox, "tiny");
+    outcome.fails(1, &["Ollama's own engine", "-hf"]);
+    assert!(!outcome.err.contains("download it again"));
+}

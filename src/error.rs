@@ -2,8 +2,6 @@
 
 use std::{io, path::Path, path::PathBuf};
 
-use crate::Model;
-
 /// A result with this library's [`Error`].
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -76,10 +74,6 @@ fn way_to_fit(tokens: usize, trained: usize) -> String {
 }
 
 impl Error {
-    pub(crate) fn too_long(tokens: usize, context: usize, model: &Model) -> Self {
-        Self::PromptTooLong { tokens, context, trained: model.context_length() }
-    }
-
     /// For `map_err` on an operation on `path`.
     pub(crate) fn io(action: &'static str, path: &Path) -> impl Fn(io::Error) -> Self + use<> {
         let path = path.to_owned();

@@ -9,7 +9,7 @@ use std::{
 
 use atomic_write_file::AtomicWriteFile;
 
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 /// Who may read a new file.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -22,27 +22,27 @@
 
 mod cache;
 mod chat;
+mod documents;
 mod engine;
 mod error;
 #[doc(hidden)]
 pub mod eval;
+mod event;
 mod files;
 mod llama;
+mod models;
 mod policy;
 mod profile;
 #[doc(hidden)]
 pub mod server;
 mod stats;
-mod text;
 
 pub use crate::{
     cache::{Attention, format::CacheType},
     chat::{Chat, ChatOptions, Message, Role},
-    engine::{
-        CacheUsage, Completion, Event, FinishReason, Observer, Prefill, Reading, Session, Settings,
-        Timings, unobserved,
-    },
+    engine::{CacheUsage, Completion, FinishReason, Prefill, Reading, Session, Settings, Timings},
     error::{Error, Result},
+    event::{Event, Observer, unobserved},
     llama::{
         Token,
         layers::LayerKind,
@@ -62,22 +62,26 @@ pub use crate::{
 pub mod internal {
     pub use crate::{
         chat::sources::Source,
+        documents::{
+            MAX_BYTES as MAX_TEXT_BYTES, PARSER_THREAD, ReadAs, Text, read_file, read_stream,
+        },
         engine::saved::check_replaceable,
         files::{check_writable, write_bytes},
         llama::{
             chat::{Inputs as TemplateInputs, Template},
-            hub::fetch as fetch_from_hub,
-            locate::{default_model, remember},
             log::{on_abort, set_verbose},
-            ollama::find as find_in_ollama,
             rpc::{resolve, serve as serve_worker},
             version as llama_version,
+        },
+        models::{
+            hub::fetch as fetch_from_hub,
+            locate::{default_model, remember},
+            ollama::{find as find_in_ollama, owns as is_ollamas},
         },
         profile::{
             calibration::built_in_text, measure::logits_around_noise,
             places::destination as profile_destination,
         },
         stats::{kl, mean, mean_kl, spearman},
-        text::{MAX_BYTES as MAX_TEXT_BYTES, Text, read_file, read_stream},
     };
 }

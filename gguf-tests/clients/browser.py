@@ -38,7 +38,7 @@ with sync_playwright() as playwright:
     expect(page.locator("#model")).to_contain_text("2,048 tokens")
 
     attach("paper.pdf", b"%PDF-1.4\n\xff\x00")
-    expect(page.get_by_role("alert")).to_contain_text("is a PDF")
+    expect(page.get_by_role("alert")).to_contain_text("is a damaged PDF")
     attach("long.txt", b"word " * 3000)
     expect(page.get_by_role("alert")).to_contain_text("no room for an answer")
     page.set_input_files("#file", "notes.txt")

@@ -94,6 +94,15 @@ def phi3() -> Model:
     return model
 
 
+def longrope() -> Model:
+    """Phi-3.5, whose rotations depend on the length of the context."""
+    model = phi3()
+    model.keys["rope.scaling.original_context_length"] = 1024
+    model.tensor("rope_factors_short.weight", [1.0] * 48)
+    model.tensor("rope_factors_long.weight", [4.0] * 48)
+    return model
+
+
 def gpt_oss() -> Model:
     """Attention sinks and experts. The even layers slide."""
     shape = Shape(layers=6)

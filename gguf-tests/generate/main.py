@@ -18,6 +18,7 @@ TINY: dict[str, Callable[[], Model]] = {
     "qwen3": classic.qwen3,
     "qwen3moe": classic.qwen3moe,
     "phi3": classic.phi3,
+    "longrope": classic.longrope,
     "gpt-oss": classic.gpt_oss,
     "gemma2": gemma.gemma2,
     "gemma3": gemma.gemma3,

@@ -4,7 +4,7 @@ use half::f16;
 
 use super::{Cache, layer::Layer};
 use crate::{
-    Error, Result,
+    error::{Error, Result},
     llama::{
         device::Placement,
         graph::Graph,

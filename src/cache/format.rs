@@ -4,7 +4,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Error, Result,
+    error::{Error, Result},
     llama::tensor::{self, Kind},
 };
 

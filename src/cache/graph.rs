@@ -5,7 +5,7 @@
 
 use super::{batch::ROW_PADDING, index::Origin, kernel::Kernel};
 use crate::{
-    Error, Result,
+    error::{Error, Result},
     llama::{
         device::{Device, Placement},
         graph::Graph,

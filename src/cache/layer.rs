@@ -14,7 +14,7 @@ use super::{
     window::Window,
 };
 use crate::{
-    Result,
+    error::Result,
     llama::{
         device::{Device, Placement},
         layers::Cached,

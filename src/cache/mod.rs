@@ -45,7 +45,7 @@ use self::{
     tap::Tap,
 };
 use crate::{
-    Error, Result,
+    error::{Error, Result},
     llama::{
         device::Device,
         layers::{Cached, Layers},

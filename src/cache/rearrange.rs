@@ -5,7 +5,7 @@ use super::{
     index::{Origin, RowIndex},
     layer::Layer,
 };
-use crate::{Result, policy::Position};
+use crate::{error::Result, policy::Position};
 
 impl Layer {
     /// Holds `wanted` of the text's first `end` tokens from now on: as many positions for each

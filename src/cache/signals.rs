@@ -7,7 +7,7 @@ use super::{
     window::Window,
 };
 use crate::{
-    Result,
+    error::Result,
     policy::{
         Position,
         scorers::{Reduce, Signal},

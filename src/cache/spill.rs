@@ -15,7 +15,10 @@ use std::{
     },
 };
 
-use crate::{Error, Result, files};
+use crate::{
+    error::{Error, Result},
+    files,
+};
 
 /// The tokens in an extent, which is also the most that is moved at once.
 pub const EXTENT: usize = 256;

@@ -7,7 +7,7 @@ use std::sync::{
 
 use super::{format::Format, index::Origin, kernel::Rows};
 use crate::{
-    Error, Result,
+    error::{Error, Result},
     llama::{
         device::Placement,
         tensor::{self, Buffer, Tensor},

@@ -7,7 +7,7 @@ use std::iter::repeat_n;
 
 use super::kernel::{Kernel, Queries};
 use crate::{
-    Result,
+    error::Result,
     llama::{
         device::Placement,
         tensor::{Buffer, F32, Tensor},

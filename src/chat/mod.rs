@@ -23,8 +23,13 @@ use self::{
     transcript::Transcript,
 };
 use crate::{
-    Completion, Error, Event, Observer, Reading, Result, Sampling, Session, Token,
-    llama::sampler::Sampler,
+    engine::{Completion, Reading, Session},
+    error::{Error, Result},
+    event::{Event, Observer},
+    llama::{
+        Token,
+        sampler::{Sampler, Sampling},
+    },
 };
 
 /// Who says a [`Message`].
@@ -186,7 +191,25 @@ impl Chat {
         Ok(self.prepare(text, &Sampling::default())?.tokens)
     }
 
-    /// The same, with the way to an answer. Neither becomes part of the conversation.
+    /// Their text, however long it is.
+    #[doc(hidden)]
+    pub fn prompt_text(&self, text: &str) -> Result<String> {
+        let ask =
+            Ask::of_messages(&[&self.messages[..], &[Message::new(Role::User, text)]].concat(), "");
+        Ok(specials::unquote(&self.prompter.render(&ask, &Sampling::default())?.text))
+    }
+
+    /// Fails if `text` could not be answered even once all earlier turns were dropped.
+    #[doc(hidden)]
+    pub fn check(&self, text: &str, sampling: &Sampling) -> Result<()> {
+        let system = self.messages.iter().take_while(|message| message.role == Role::System);
+        let messages: Vec<Message> =
+            system.cloned().chain([Message::new(Role::User, text)]).collect();
+        let prompt = self.prompt(&messages, "", sampling)?;
+        Sampler::new(&self.session.model().weights, &prompt.rendered.sampling, &[]).map(drop)
+    }
+
+    /// [`Self::prompt_for`], with the way to an answer. Neither becomes part of the conversation.
     #[doc(hidden)]
     pub fn prepare(&self, text: &str, sampling: &Sampling) -> Result<Prompt> {
         self.prompt(&[&self.messages[..], &[Message::new(Role::User, text)]].concat(), "", sampling)

@@ -14,8 +14,13 @@ use super::{
     transcript::Transcript,
 };
 use crate::{
-    Error, Model, Result, Sampling, Token,
-    llama::grammar::{Constraint, Syntax},
+    error::{Error, Result},
+    llama::{
+        Token,
+        grammar::{Constraint, Syntax},
+        model::Model,
+        sampler::Sampling,
+    },
 };
 
 /// No tokenizer averages more bytes to a token than this on any text worth reading.
@@ -163,7 +168,7 @@ impl Prompter {
     ) -> Result<Vec<Token>> {
         let tokens = self.tokenize(prompt, transcript, context)?;
         if tokens.len() >= context {
-            return Err(Error::too_long(tokens.len(), context, &self.model));
+            return Err(self.model.too_long(tokens.len(), context));
         }
         Ok(tokens)
     }
@@ -212,11 +217,7 @@ impl Prompter {
         if let Some(sample) = sample.filter(|sample| sample.len() < new.len()) {
             let count = self.specials.tokenize(&vocab, sample).len();
             if count > context {
-                return Err(Error::too_long(
-                    count * new.len() / sample.len(),
-                    context,
-                    &self.model,
-                ));
+                return Err(self.model.too_long(count * new.len() / sample.len(), context));
             }
         }
         let new = match bytes {

@@ -5,8 +5,12 @@ use std::path::Path;
 use chrono::DateTime;
 use serde::{Deserialize, Serialize};
 
-use super::{Chat, Message, transcript::Transcript};
-use crate::{Error, Observer, Result, engine::saved::Saved};
+use super::{Chat, Message, Role, transcript::Transcript};
+use crate::{
+    engine::saved::Saved,
+    error::{Error, Result},
+    event::{Event, Observer},
+};
 
 #[derive(Serialize, Deserialize)]
 struct Conversation {
@@ -48,6 +52,12 @@ impl Chat {
         }
         self.session.restore(saved, observer)?;
         let Conversation { messages, transcript, answers, .. } = conversation;
+        let system = self.messages.first().filter(|first| first.role == Role::System);
+        if system.is_some_and(|system| messages.first() != Some(system)) {
+            let _ = observer(Event::Notice(
+                "the system prompt is now the saved chat's, and the one that you gave is not used",
+            ));
+        }
         (self.messages, self.transcript, self.clock, self.answers) =
             (messages, transcript, clock, answers);
         self.prompter.set_clock(clock);

@@ -8,7 +8,11 @@ use super::{
     Chat,
     ask::{Entry, Speaker},
 };
-use crate::{Error, Result, Session, policy::recall::PROTECTED};
+use crate::{
+    engine::Session,
+    error::{Error, Result},
+    policy::recall::PROTECTED,
+};
 
 const MOST_SOURCES: usize = 3;
 /// The passages that are looked for in the messages. The others are the template's, or answers.

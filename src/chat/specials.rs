@@ -6,8 +6,11 @@
 use aho_corasick::{AhoCorasick, Input, Match, MatchKind};
 
 use crate::{
-    Error, Result, Token,
-    llama::vocab::{Special, Vocab},
+    error::{Error, Result},
+    llama::{
+        Token,
+        vocab::{Special, Vocab},
+    },
 };
 
 /// Two of Unicode's noncharacters. A mark that was in the text already is followed by the second.

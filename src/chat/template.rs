@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::ask::{Ask, Entry, Speaker, Tool, ToolChoice};
 use crate::{
-    Error, Result,
+    error::{Error, Result},
     llama::{
         chat::{Applied, Inputs, Parser, Template},
         schema::Rewritten,

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::Token;
+use crate::llama::Token;
 
 /// The text and the tokens of a conversation so far.
 ///

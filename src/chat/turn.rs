@@ -1,7 +1,12 @@
 //! One turn of a conversation, which drops the oldest turns when the context is full.
 
 use super::{Chat, Message, Role};
-use crate::{Completion, Error, Event, FinishReason, Observer, Result, Sampling};
+use crate::{
+    engine::{Completion, FinishReason},
+    error::{Error, Result},
+    event::{Event, Observer},
+    llama::sampler::Sampling,
+};
 
 impl Chat {
     /// Answers `messages`, and makes them and the answer the conversation.

@@ -7,7 +7,13 @@ use super::{
     prompt::{Prompter, Rendered},
     transcript::Transcript,
 };
-use crate::{Observer, Result, Session, Token, engine::saved::Parked, files};
+use crate::{
+    engine::{Session, saved::Parked},
+    error::Result,
+    event::Observer,
+    files,
+    llama::Token,
+};
 
 /// Each keeps a file open, and its text and tokens in memory.
 const MOST_CONVERSATIONS: usize = 128;

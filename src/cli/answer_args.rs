@@ -4,10 +4,12 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::Args;
-use ripple_llama::{Chat, ChatOptions, Sampling};
+use ripple_llama::{
+    Allocation, Chat, ChatOptions, Model, Profile, Sampling, Session, internal::ReadAs,
+};
 use serde_json::{Map, Value};
 
-use super::{args::SessionArgs, setup};
+use super::{args::SessionArgs, setup, terminal, texts};
 
 /// The flags of a command that answers messages.
 #[derive(Args)]
@@ -27,10 +29,45 @@ impl AnswerArgs {
         self.template.options()
     }
 
-    pub fn open(&self, options: &ChatOptions) -> Result<(Chat, Sampling)> {
-        let chat = Chat::new(setup::session(&self.session)?, options)?;
-        let sampling = self.sampling.over(Sampling::for_model(chat.session().model()))?;
-        Ok((chat, sampling))
+    /// A chat whose first message will be `first`.
+    pub fn open(&self, options: &ChatOptions, first: &str) -> Result<(Chat, Sampling)> {
+        let (SessionArgs { model: args, budget }, settings) =
+            (&self.session, self.session.settings());
+        let model = setup::model(args)?;
+        let sampling = self.sampling.over(Sampling::for_model(&model))?;
+        let profile = match &budget.cache.profile {
+            Some(path) => Some(Profile::load(path, &model)?),
+            None if settings.needs_profile() => Profile::find(&model)?,
+            None => None,
+        };
+        let open = |profile| Chat::new(Session::new(&model, &settings, profile)?, options);
+        if profile.is_some() || !settings.needs_profile() {
+            return Ok((open(profile.as_ref())?, sampling));
+        }
+
+        // Whatever else is wrong should not wait for a profile to be measured.
+        let uniform = self.unprofiled(&model, options)?;
+        uniform.check(first, &sampling)?;
+        if terminal::can_ask() {
+            let time = terminal::roughly(Profile::estimate(&model, &setup::profile_options(args))?);
+            terminal::notice(&format_args!(
+                "{} has no profile yet, which says how to divide the budget among its layers. Measuring one takes {time}, once.",
+                model.path().display()
+            ));
+            if terminal::confirm("Start at once instead, with the same budget for every layer?")? {
+                return Ok((uniform, sampling));
+            }
+        }
+        drop(uniform);
+        Ok((open(Some(&setup::own_profile(&model, args, None)?))?, sampling))
+    }
+
+    /// A chat with uniform budgets, which need no profile.
+    pub fn unprofiled(&self, model: &Model, options: &ChatOptions) -> Result<Chat> {
+        let mut settings = self.session.settings();
+        Session::check(model, &settings)?;
+        (settings.allocation, settings.ratio) = (Some(Allocation::Uniform), None);
+        Ok(Chat::new(Session::new(model, &settings, None)?, options)?)
     }
 }
 
@@ -129,10 +166,13 @@ fn json_object(text: &str) -> serde_json::Result<Map<String, Value>> {
 
 impl TemplateArgs {
     pub fn options(&self) -> Result<ChatOptions> {
-        let read = |path: &Option<PathBuf>| path.as_deref().map(setup::read_text).transpose();
+        let read = |path: &Option<PathBuf>, how| {
+            path.as_deref().map(|path| texts::read(path, how)).transpose()
+        };
         let mut options = ChatOptions::default();
-        options.system = self.system_prompt.clone().or(read(&self.system_prompt_file)?);
-        options.template = read(&self.chat_template_file)?;
+        options.system =
+            self.system_prompt.clone().or(read(&self.system_prompt_file, ReadAs::Source)?);
+        options.template = read(&self.chat_template_file, ReadAs::Text)?;
         let mut kwargs = self.chat_template_kwargs.clone().unwrap_or_default();
         if self.reasoning != "auto" {
             kwargs.insert("enable_thinking".into(), (self.reasoning == "on").into());

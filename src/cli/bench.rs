@@ -25,6 +25,7 @@ use super::{
     setup,
     svg::{self, Panel},
     terminal::{self, bytes},
+    texts,
 };
 
 /// Set for a child: the number of the job that it is to run.
@@ -74,7 +75,7 @@ struct Job {
 
 pub fn main(args: &Args) -> Result<()> {
     let text =
-        args.file.as_deref().map_or_else(|| Ok(internal::built_in_text()), setup::read_text)?;
+        args.file.as_deref().map_or_else(|| Ok(internal::built_in_text()), texts::read_document)?;
     let model = setup::model(&args.session.model)?;
     let jobs = jobs(args, &model)?;
     let needs_profile = jobs.iter().any(|job| job.settings.needs_profile());

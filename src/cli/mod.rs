@@ -15,6 +15,7 @@ mod setup;
 mod show;
 mod svg;
 mod terminal;
+mod texts;
 mod worker;
 
 use std::{io::ErrorKind, process::ExitCode};
@@ -78,6 +79,12 @@ pub fn main() -> ExitCode {
     let matches = command.clone().get_matches_from(arguments);
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
 
+    let print_panic = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        if cli.verbose || std::thread::current().name() != Some(internal::PARSER_THREAD) {
+            print_panic(panic);
+        }
+    }));
     internal::set_verbose(cli.verbose);
     internal::on_abort(|message| {
         terminal::error(&message);

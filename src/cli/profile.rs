@@ -3,9 +3,9 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use ripple_llama::{Budget, ProfileOptions, Settings};
+use ripple_llama::{Budget, ProfileOptions, Settings, internal::ReadAs};
 
-use super::{args::ModelArgs, chart::Chart, setup};
+use super::{args::ModelArgs, chart::Chart, setup, texts};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -50,7 +50,7 @@ pub struct CalibrationArgs {
 impl CalibrationArgs {
     pub fn options(&self, model: &ModelArgs) -> Result<ProfileOptions> {
         let mut options = ProfileOptions::default();
-        options.texts = setup::read_texts(&self.file)?;
+        options.texts = texts::read_all(&self.file, ReadAs::Document)?;
         (options.passages, options.prefix) = (self.passages, self.prefix);
         (options.alpha, options.seed) = (self.alpha, self.seed);
         (options.threads, options.attention) = (model.threads(), model.attention);

@@ -13,11 +13,12 @@ use super::{
     answer_args::AnswerArgs,
     setup,
     terminal::{self, Display},
+    texts,
 };
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// A text to read first, or - for piped input [default: piped input]
+    /// A text, PDF, Word file, book, web page or folder to read first, or - for piped input [default: piped input]
     #[arg(short, long, value_name = "FILE")]
     file: Vec<PathBuf>,
     /// The question, which follows the text after a blank line
@@ -35,6 +36,11 @@ pub struct Args {
     /// Print one JSON object, with timings and the cache's size
     #[arg(long)]
     json: bool,
+    /// Print the prompt that the model would get, and no answer
+    #[arg(long, conflicts_with_all = ["json", "kept", "prompt_cache"])]
+    print_prompt: bool,
+    #[command(flatten)]
+    read: texts::ReadArgs,
     #[command(flatten)]
     answer: AnswerArgs,
 }
@@ -42,10 +48,19 @@ pub struct Args {
 pub fn main(args: &Args) -> Result<()> {
     let options = args.answer.options()?;
     let text = input(args)?;
+    if args.print_prompt {
+        let chat = args.answer.unprofiled(&setup::model(&args.answer.session.model)?, &options)?;
+        note_unread_input(args);
+        terminal::print(chat.prompt_text(&text)?)?;
+        let (tokens, context) = (chat.prompt_for(&text)?.len(), chat.session().context_length());
+        terminal::notice(&format_args!("{tokens} tokens, in a context of {context}"));
+        return Ok(());
+    }
     let to_update = args.prompt_cache.as_ref().filter(|_| !args.prompt_cache_ro);
     args.kept.iter().chain(to_update).try_for_each(|path| internal::check_writable(path))?;
 
-    let (mut chat, sampling) = args.answer.open(&options)?;
+    let (mut chat, sampling) = args.answer.open(&options, &text)?;
+    note_unread_input(args);
     let prompt = chat.prepare(&text, &sampling)?;
     let session = chat.session_mut();
     let mut display = Display::for_answer(!args.json);
@@ -81,11 +96,11 @@ pub fn main(args: &Args) -> Result<()> {
 
 /// The files or the piped input, and then the prompt.
 fn input(args: &Args) -> Result<String> {
-    let mut texts = setup::read_texts(&args.file)?;
-    if texts.is_empty() && !std::io::stdin().is_terminal() {
-        texts.push(setup::read_text(Path::new("-"))?);
+    let mut read = texts::read_all(&args.file, args.read.how())?;
+    if read.is_empty() && !std::io::stdin().is_terminal() {
+        read.push(texts::read_quietly(Path::new("-"), args.read.how())?);
     }
-    let text = setup::join(texts.iter().chain(&args.prompt));
+    let text = texts::join(read.iter().chain(&args.prompt));
     if text.is_empty() {
         return Err(Error::Invalid(
             "the prompt is empty; give -p, -f or piped input, or use chat".into(),
@@ -93,6 +108,15 @@ fn input(args: &Args) -> Result<String> {
         .into());
     }
     Ok(text)
+}
+
+fn note_unread_input(args: &Args) {
+    let is_stdin = |path: &PathBuf| ["-", "/dev/stdin"].map(Path::new).contains(&&**path);
+    if !args.file.is_empty() && !args.file.iter().any(is_stdin) && texts::has_unread_input() {
+        terminal::notice(
+            &"warning: piped input is not read beside -f FILE; add -f - to read it too",
+        );
+    }
 }
 
 /// Ends an answer that was streamed, or prints all of it as one line of JSON.

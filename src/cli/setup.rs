@@ -2,13 +2,13 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, bail};
 use ripple_llama::{
-    Method, Model, ModelOptions, Profile, ProfileOptions, Session, Settings, internal,
+    Error, Method, Model, ModelOptions, Profile, ProfileOptions, Session, Settings, internal,
 };
 
 use super::{
-    args::{CacheArgs, ModelArgs, SessionArgs},
+    args::{CacheArgs, ModelArgs},
     terminal::{self, Display},
 };
 
@@ -50,7 +50,18 @@ pub fn model(args: &ModelArgs) -> Result<Model> {
     let mut options = ModelOptions::default();
     (options.gpu_layers, options.workers) = (args.gpu_layers, args.rpc.clone());
     options.no_repack = args.no_repack;
-    let model = Model::load(locate(args)?, &options)?;
+    let path = locate(args)?;
+    let model = match Model::load(&path, &options) {
+        Err(Error::File { problem, .. })
+            if internal::is_ollamas(&path) && !problem.contains("-ngl") =>
+        {
+            let cause = problem.rsplit_once("; ").map_or(&*problem, |(cause, _)| cause);
+            bail!(
+                "Ollama's file {cause}. Some of its models load only in Ollama's own engine; give a GGUF file of this one, or -hf USER/REPO"
+            )
+        }
+        model => model?,
+    };
     if args.gpu_layers.is_some_and(|layers| layers > 0) && !model.is_offloaded() {
         terminal::notice(
             &"-ngl has no effect: no GPU was found, or this build has none (see --features cuda, metal, vulkan and rocm); running on the CPU",
@@ -88,9 +99,13 @@ pub fn own_profile(model: &Model, args: &ModelArgs, named: Option<&Path>) -> Res
         "{} has no profile yet; measuring it now, once (chat, run and serve need none with --alloc uniform)",
         model.path().display()
     ));
+    measure(model, &profile_options(args), None)
+}
+
+pub fn profile_options(args: &ModelArgs) -> ProfileOptions {
     let mut options = ProfileOptions::default();
     (options.threads, options.attention) = (args.threads(), args.attention);
-    measure(model, &options, None)
+    options
 }
 
 /// Profiles `model`, and writes the result to `output` or where it will be found.
@@ -99,19 +114,16 @@ pub fn measure(model: &Model, options: &ProfileOptions, output: Option<&Path>) -
         Some(path) => internal::check_writable(path).map(|()| path.to_owned())?,
         None => internal::profile_destination(model)?,
     };
-    let mut display = Display::new("profiling");
+    let time = terminal::roughly(Profile::estimate(model, options)?);
+    terminal::notice(&format_args!("profiling takes {time} on this machine"));
+    let (mut display, replaces) = (Display::new("profiling"), path.is_file());
     let profile = Profile::measure(model, options, &mut |event| display.show(event))?;
     drop(display);
     profile.save(&path)?;
     internal::remember(model.path());
-    terminal::notice(&format_args!("wrote {}", path.display()));
+    let older = if replaces { ", in place of the older one" } else { "" };
+    terminal::notice(&format_args!("wrote {}{older}", path.display()));
     Ok(profile)
-}
-
-pub fn session(args: &SessionArgs) -> Result<Session> {
-    let (model, settings) = (model(&args.model)?, args.settings());
-    let profile = profile(&model, &args.model, &args.budget.cache, settings.needs_profile())?;
-    Ok(Session::new(&model, &settings, profile.as_ref())?)
 }
 
 /// A session that has passed on its notices.
@@ -119,52 +131,4 @@ pub fn announced(model: &Model, settings: &Settings, profile: Option<&Profile>) 
     let mut session = Session::new(model, settings, profile)?;
     session.tell(&mut terminal::notices_only);
     Ok(session)
-}
-
-/// A text file, or standard input for `-`.
-pub fn read_text(path: &Path) -> Result<String> {
-    let text = match path.to_str() {
-        Some("-") => internal::read_stream(std::io::stdin(), Path::new("standard input"))?,
-        _ => internal::read_file(path)?,
-    };
-    text.notice.inspect(|notice| terminal::notice(notice));
-    Ok(text.content)
-}
-
-/// [`read_text`] for each of `paths`.
-pub fn read_texts(paths: &[PathBuf]) -> Result<Vec<String>> {
-    let mut texts = Vec::new();
-    paths.iter().try_for_each(|path| add_text(&mut texts, read_text(path)?))?;
-    Ok(texts)
-}
-
-/// Texts that are used together may be as large as one.
-pub fn add_text(texts: &mut Vec<String>, text: String) -> Result<()> {
-    check_size(texts.iter().map(String::len).sum::<usize>() + text.len())?;
-    texts.push(text);
-    Ok(())
-}
-
-/// Fails for more `bytes` of text than one file may have.
-pub fn check_size(bytes: usize) -> Result<()> {
-    let limit = internal::MAX_TEXT_BYTES;
-    ensure!(
-        bytes as u64 <= limit,
-        "that is more than {} MiB of text in all; give less at a time",
-        limit >> 20
-    );
-    Ok(())
-}
-
-/// The texts that are not empty, with one blank line between each two.
-pub fn join<'a>(texts: impl IntoIterator<Item = &'a String>) -> String {
-    let mut joined = String::new();
-    for text in texts.into_iter().filter(|text| !text.is_empty()) {
-        if !joined.is_empty() {
-            joined.truncate(joined.trim_end_matches('\n').len());
-            joined.push_str("\n\n");
-        }
-        joined.push_str(text);
-    }
-    joined
 }

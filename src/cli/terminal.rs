@@ -2,13 +2,13 @@
 
 use std::{
     fmt,
-    io::{self, Write},
+    io::{self, IsTerminal, Write},
     ops::ControlFlow,
     sync::{
         Arc, LazyLock, Mutex,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use anyhow::Result;
@@ -83,6 +83,27 @@ pub fn error(text: &dyn fmt::Display) {
     let _ = writeln!(io::stderr(), "{} {text}", style("error:").for_stderr().red().bold());
 }
 
+/// Whether there is a person to answer [`confirm`].
+pub fn can_ask() -> bool {
+    io::stdin().is_terminal() && io::stderr().is_terminal()
+}
+
+/// Enter alone means yes.
+pub fn confirm(question: &str) -> Result<bool> {
+    let mut answer = String::new();
+    write!(io::stderr(), "{question} [Y/n] ")?;
+    io::stdin().read_line(&mut answer)?;
+    Ok(!answer.trim_start().starts_with(['n', 'N']))
+}
+
+pub fn roughly(time: Duration) -> String {
+    match time.as_secs() {
+        ..45 => "under a minute".into(),
+        45..90 => "about a minute".into(),
+        _ => format!("about {}", HumanDuration(time)),
+    }
+}
+
 /// Gives a notice unless it has been given: an evaluation makes many sessions that say the same.
 pub fn notices_only(event: Event<'_>) -> ControlFlow<()> {
     static GIVEN: Mutex<Vec<String>> = Mutex::new(Vec::new());
@@ -110,10 +131,41 @@ pub fn progress_bar(label: &'static str, total: usize) -> ProgressBar {
     bar
 }
 
+/// Progress as a line now and then, for where there is no terminal to draw a bar on.
+struct Ticker {
+    started: Instant,
+    first: usize,
+    next: Duration,
+}
+
+impl Ticker {
+    const PAUSE: Duration = Duration::from_secs(30);
+
+    fn line(&mut self, done: usize, total: usize, elapsed: Duration) -> Option<String> {
+        (elapsed >= self.next && done > self.first).then(|| {
+            self.next = elapsed + Self::PAUSE;
+            let left = elapsed.mul_f64((total - done) as f64 / (done - self.first) as f64);
+            format!("{}%, {} left", 100 * done / total, roughly(left))
+        })
+    }
+}
+
+#[test]
+fn off_a_terminal_progress_comes_twice_a_minute_with_the_time_left() {
+    let mut ticker = Ticker { started: Instant::now(), first: 0, next: Ticker::PAUSE };
+    let lines = [(5, 15), (10, 30), (15, 45), (90, 270)]
+        .map(|(done, seconds)| ticker.line(done, 100, Duration::from_secs(seconds)));
+    assert_eq!(
+        lines.map(Option::unwrap_or_default),
+        ["", "10%, about 5 minutes left", "", "90%, under a minute left"]
+    );
+}
+
 /// Shows what the library reports while it works.
 pub struct Display {
     label: &'static str,
     bar: Option<ProgressBar>,
+    ticker: Option<Ticker>,
     /// Whether text goes to stdout as it comes, and whether that has left a line open.
     streams: bool,
     in_line: bool,
@@ -128,6 +180,7 @@ impl Display {
         Self {
             label,
             bar: None,
+            ticker: None,
             streams: false,
             in_line: false,
             in_reasoning: false,
@@ -143,13 +196,20 @@ impl Display {
 
     pub fn show(&mut self, event: Event<'_>) -> ControlFlow<()> {
         match event {
+            Event::Progress { done, total, .. } if done < total && !io::stderr().is_terminal() => {
+                let new = || Ticker { started: Instant::now(), first: done, next: Ticker::PAUSE };
+                let ticker = self.ticker.get_or_insert_with(new);
+                if let Some(line) = ticker.line(done, total, ticker.started.elapsed()) {
+                    notice(&format_args!("{}: {line}", self.label));
+                }
+            }
             // A short prompt would only make the bar flicker.
             Event::Progress { done, total, .. } if done < total && total > 256 => {
                 self.bar
                     .get_or_insert_with(|| progress_bar(self.label, total))
                     .set_position(done as u64);
             }
-            Event::Progress { .. } => self.bar = None,
+            Event::Progress { .. } => (self.bar, self.ticker) = (None, None),
             Event::Text(text) if self.streams && !text.is_empty() && self.failure.is_none() => {
                 self.end_reasoning();
                 self.failure = print(text).err();

@@ -2,7 +2,7 @@
 
 use super::{Session, plan::Mode};
 use crate::{
-    Result,
+    error::Result,
     policy::scorers::{Reduce, Signal},
 };
 

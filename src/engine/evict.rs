@@ -2,8 +2,8 @@
 
 use super::Session;
 use crate::{
-    Result,
     cache::layer::Layer,
+    error::Result,
     policy::{
         scorers::{Scorer, Signal},
         select::select,

@@ -2,10 +2,15 @@
 
 use super::{Phase, Session, evict::evict_layer};
 use crate::{
-    Allocation, Budget, Error, Model, Prefill, Result, Settings, Token,
     cache::{Cache, layer::Layer},
-    llama::context::{MAX_OUTPUTS, Outputs},
-    policy::scorers::Scorer,
+    engine::{Prefill, Settings},
+    error::Result,
+    llama::{
+        Token,
+        context::{MAX_OUTPUTS, Outputs},
+        model::Model,
+    },
+    policy::{allocation::Allocation, budget::Budget, scorers::Scorer},
 };
 
 /// The logits after each token of a window.
@@ -38,7 +43,7 @@ impl Session {
     pub fn feed(&mut self, tokens: &[Token]) -> Result<Logits> {
         let end = self.tokens.len() + tokens.len();
         if end > self.plan.context {
-            return Err(Error::too_long(end, self.plan.context, &self.model));
+            return Err(self.model.too_long(end, self.plan.context));
         }
         for layer in &mut self.cache.layers {
             layer.reserve(layer.len() + tokens.len(), 0)?;

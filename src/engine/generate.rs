@@ -4,8 +4,15 @@ use std::time::{Duration, Instant};
 
 use serde::Serialize;
 
-use super::{Event, Observer, Reading, Session, stream::TextStream};
-use crate::{Error, Result, Sampling, Token, llama::sampler::Sampler};
+use super::{Reading, Session, stream::TextStream};
+use crate::{
+    error::{Error, Result},
+    event::{Event, Observer},
+    llama::{
+        Token,
+        sampler::{Sampler, Sampling},
+    },
+};
 
 /// Why an answer ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]

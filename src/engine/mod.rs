@@ -16,8 +16,6 @@ mod step;
 mod stream;
 mod usage;
 
-use std::ops::ControlFlow;
-
 pub use generate::{Completion, FinishReason, Generation, Next, Timings};
 pub use read::{Cursor, Reading};
 pub use settings::{Prefill, Settings};
@@ -28,38 +26,16 @@ use self::{
     runner::Runner,
 };
 use crate::{
-    Error, Model, Result, Token,
     cache::{self, Cache},
-    llama::context::{Params, Snapshot},
-};
-
-/// Something that happens while a long call runs.
-#[derive(Clone, Copy, Debug)]
-#[non_exhaustive]
-pub enum Event<'a> {
-    /// `done` of `total` steps are done: tokens of a prompt, or passes of a profile.
-    #[non_exhaustive]
-    Progress {
-        /// The steps so far.
-        done: usize,
-        /// All steps.
-        total: usize,
+    error::{Error, Result},
+    event::{Event, Observer},
+    llama::{
+        Token,
+        context::{Params, Snapshot},
+        model::Model,
     },
-    /// A token of the answer was generated. The text is whole characters, and so may be empty.
-    Text(&'a str),
-    /// The same for what the model thinks before it answers, in a [`Chat`](crate::Chat).
-    Reasoning(&'a str),
-    /// Something that the user should be told.
-    Notice(&'a str),
-}
-
-/// Hears of [`Event`]s. It stops the work by returning [`ControlFlow::Break`].
-pub type Observer<'a> = &'a mut dyn FnMut(Event<'_>) -> ControlFlow<()>;
-
-/// An observer that ignores everything.
-pub fn unobserved(_: Event<'_>) -> ControlFlow<()> {
-    ControlFlow::Continue(())
-}
+    policy::allocation::Allocation,
+};
 
 /// The part of a turn that tokens are run in.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -150,10 +126,13 @@ impl Session {
         session
     }
 
-    /// Fails as [`Session::new`] would for settings that need no profile, without allocating.
+    /// Fails as [`Session::new`] would with a profile, without allocating.
     #[doc(hidden)]
     pub fn check(model: &Model, settings: &Settings) -> Result<()> {
-        Plan::new(model, settings, None).map(drop)
+        plan::check(settings)?;
+        let uniform =
+            Settings { allocation: Some(Allocation::Uniform), ratio: None, ..settings.clone() };
+        Plan::new(model, &uniform, None).map(drop)
     }
 
     /// The model that it runs.

@@ -5,7 +5,7 @@
 //! evicted, and the spill file has only packed rows.
 
 use super::Session;
-use crate::Result;
+use crate::error::Result;
 
 impl Session {
     /// Whether the rows are still f16, and will be packed before any is evicted.

@@ -4,12 +4,18 @@ use std::path::PathBuf;
 
 use super::{Prefill, Settings, read::QUESTION};
 use crate::{
-    Allocation, Attention, Budget, BudgetOf, CacheType, Error, Method, Model, Result,
-    cache::{self, format::Format, recall::sketch_bytes},
+    cache::{
+        self, Attention,
+        format::{CacheType, Format},
+        recall::sketch_bytes,
+    },
+    error::{Error, Result},
     files,
-    llama::layers::Shape,
+    llama::{layers::Shape, model::Model},
     policy::{
-        allocation::{self, Curve},
+        allocation::{self, Allocation, Curve},
+        budget::{Budget, BudgetOf},
+        method::Method,
         recall,
         scorers::{Scorer, Signal},
     },
@@ -338,7 +344,7 @@ impl Weights {
     }
 }
 
-fn check(settings: &Settings) -> Result<()> {
+pub fn check(settings: &Settings) -> Result<()> {
     let problem = if !settings.budget.is_valid() {
         return Err(Budget::invalid(settings.budget));
     } else if !(Curve::Ripple { ratio: settings.ratio() }).is_valid() {

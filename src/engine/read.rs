@@ -6,8 +6,13 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Event, Observer, Phase, Session, plan::Mode};
-use crate::{Error, Result, Token, llama::context::Outputs, policy::scorers::spans};
+use super::{Phase, Session, plan::Mode};
+use crate::{
+    error::{Error, Result},
+    event::{Event, Observer},
+    llama::{Token, context::Outputs},
+    policy::scorers::spans,
+};
 
 /// The most tokens in the question, without recall.
 pub(super) const QUESTION: usize = 32;
@@ -60,7 +65,7 @@ impl Session {
             return Err(Error::Invalid("the prompt is empty; give some text".into()));
         }
         if prompt.len() >= self.plan.context {
-            return Err(Error::too_long(prompt.len(), self.plan.context, &self.model));
+            return Err(self.model.too_long(prompt.len(), self.plan.context));
         }
         let started = Instant::now();
         self.cache.reset_traffic();

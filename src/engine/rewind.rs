@@ -5,9 +5,12 @@ use super::{
     read::{QUESTION, RECALLING_QUESTION},
 };
 use crate::{
-    Result, Token,
     cache::layer::Layer,
-    llama::context::{Extent, Snapshot},
+    error::Result,
+    llama::{
+        Token,
+        context::{Extent, Snapshot},
+    },
     policy::{Position, recall::PROTECTED},
 };
 

@@ -3,9 +3,13 @@
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use crate::{
-    Model, Result, Token,
     cache::{Cache, group::Group},
-    llama::context::{Context, Extent, Outputs, Params, Run, Snapshot},
+    error::Result,
+    llama::{
+        Token,
+        context::{Context, Extent, Outputs, Params, Run, Snapshot},
+        model::Model,
+    },
 };
 
 /// A sequence's way to the model. Its llama.cpp context may be shared with other sequences.

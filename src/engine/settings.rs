@@ -3,7 +3,12 @@
 use std::path::PathBuf;
 
 use crate::{
-    Allocation, Attention, Budget, BudgetOf, CacheType, Method, policy::allocation::PAPER_RATIO,
+    cache::{Attention, format::CacheType},
+    policy::{
+        allocation::{Allocation, PAPER_RATIO},
+        budget::{Budget, BudgetOf},
+        method::Method,
+    },
 };
 
 /// When a long prompt is evicted.

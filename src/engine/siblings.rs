@@ -5,8 +5,8 @@
 
 use super::{Session, runner::Runner};
 use crate::{
-    Result,
     cache::Cache,
+    error::Result,
     llama::context::{MAX_OUTPUTS, Params},
 };
 

@@ -6,8 +6,11 @@ use super::{
     runner::{Member, Runner},
 };
 use crate::{
-    Error, Result, Token,
-    llama::context::{Outputs, Run},
+    error::{Error, Result},
+    llama::{
+        Token,
+        context::{Outputs, Run},
+    },
 };
 
 impl Session {
@@ -87,7 +90,7 @@ impl Session {
     fn reserve_for_token(&mut self) -> Result<()> {
         let plan = &self.plan;
         if self.tokens.len() >= plan.context {
-            return Err(Error::too_long(self.tokens.len() + 1, plan.context, &self.model));
+            return Err(self.model.too_long(self.tokens.len() + 1, plan.context));
         }
         for (layer, budget) in self.cache.layers.iter_mut().zip(&self.budgets) {
             let most =

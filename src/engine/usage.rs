@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use super::{Session, plan::Mode};
-use crate::LayerKind;
+use crate::llama::layers::LayerKind;
 
 /// The state of the KV cache. Lists have an entry for each layer of the model, which is 0 for a
 /// layer without a budget; the bytes of sliding windows are counted all the same.

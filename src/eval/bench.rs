@@ -3,7 +3,12 @@
 use serde::{Deserialize, Serialize};
 
 use super::summary::Spread;
-use crate::{Error, Result, Sampling, Session, Token, unobserved};
+use crate::{
+    engine::Session,
+    error::{Error, Result},
+    event::unobserved,
+    llama::{Token, sampler::Sampling},
+};
 
 /// The prompt with which stock llama.cpp shows the limit: the speed of an almost empty cache.
 pub const LIMIT_TOKENS: usize = 64;

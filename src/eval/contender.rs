@@ -4,7 +4,11 @@ use std::{fmt, str::FromStr};
 
 use clap::ValueEnum;
 
-use crate::{Allocation, Budget, Error, Method, Settings};
+use crate::{
+    engine::Settings,
+    error::Error,
+    policy::{allocation::Allocation, budget::Budget, method::Method},
+};
 
 /// `stock`, or a method with any of an allocation, a ratio and `no-recall`: `ripplekv:local`,
 /// `ripplekv:1.25`, `auto:uniform:no-recall`.

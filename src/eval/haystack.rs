@@ -3,7 +3,7 @@
 use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
 
-use crate::{Model, Token};
+use crate::llama::{Token, model::Model};
 
 /// `length` tokens from anywhere in `text`, which repeats if it is short.
 pub fn excerpt(model: &Model, text: &[Token], length: usize, random: &mut ChaCha8Rng) -> String {

@@ -1,8 +1,10 @@
 //! How far a budget moves a model's predictions from those of the full cache.
 
 use crate::{
-    Model, Observer, Result, Session, Token,
-    engine::experiment::Logits,
+    engine::{Session, experiment::Logits},
+    error::Result,
+    event::Observer,
+    llama::{Token, model::Model},
     profile::calibration::Passages,
     stats::{mean, mean_kl},
 };

@@ -6,14 +6,17 @@ use serde::Serialize;
 
 use super::summary::{Mean, Spread};
 use crate::{
-    Budget, Method, Model, Observer, ProfileOptions, Result, Session, Settings,
-    policy::scorers::snapkv,
+    engine::{Session, Settings},
+    error::Result,
+    event::{Observer, unobserved},
+    llama::model::Model,
+    policy::{budget::Budget, method::Method, scorers::snapkv},
     profile::{
+        ProfileOptions,
         calibration::Passages,
         measure::{Steps, WINDOW, perturb_each, pooled},
     },
     stats::{column_means, mean_kl, spearman},
-    unobserved,
 };
 
 #[derive(Serialize)]

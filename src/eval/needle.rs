@@ -5,7 +5,12 @@ use rand_chacha::ChaCha8Rng;
 use serde::Serialize;
 
 use super::haystack::{excerpt, hide, states};
-use crate::{Chat, Error, Model, Observer, Result, Sampling, Token};
+use crate::{
+    chat::Chat,
+    error::{Error, Result},
+    event::Observer,
+    llama::{Token, model::Model, sampler::Sampling},
+};
 
 /// What the facts are, in the order in which they are asked for.
 pub const KINDS: [&str; 3] = ["code", "name", "long string"];

@@ -14,7 +14,7 @@ use super::{
     model::Weights,
     tensor::{F16, Kind},
 };
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 /// The most tokens whose logits one call can return. Each costs a vocabulary of floats, twice.
 pub const MAX_OUTPUTS: usize = 64;

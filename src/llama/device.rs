@@ -5,7 +5,7 @@ use std::ptr::NonNull;
 use llama_cpp_sys_2 as sys;
 
 use super::{graph::Graph, string, tensor::Tensor};
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 /// The kind of memory that llama.cpp chose for a layer's cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -11,7 +11,7 @@ use super::{
     gguf::{Header, TensorEntry},
     tensor::{self, F32},
 };
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 /// The bytes that are read from the middle of each tensor.
 const SAMPLE: u64 = 4096;

@@ -11,10 +11,10 @@ use std::{
 use llama_cpp_sys_2 as sys;
 
 use super::{
-    c_path, locate, log, string,
+    c_path, log, split, string,
     tensor::{Kind, values_in},
 };
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 const DOWNLOAD_AGAIN: &str = "download it again";
 
@@ -82,7 +82,7 @@ impl Header {
         let count = first.split_count();
         let mut headers = vec![first];
         let part =
-            |number| path.with_file_name(locate::part_name(&locate::stem(path), number, count));
+            |number| path.with_file_name(split::part_name(&split::stem(path), number, count));
         if count > 1 && part(1) != path {
             let first = part(1);
             return Err(Error::file(

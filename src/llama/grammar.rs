@@ -12,7 +12,7 @@ use super::{
     schema::{self, Grammar},
     vocab::Vocab,
 };
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 /// What a chat template asks of an answer. The default asks nothing.
 #[derive(Clone, Debug, Default)]

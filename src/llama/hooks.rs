@@ -5,7 +5,7 @@ use std::{cell::Cell, ffi::c_void, ptr};
 use llama_cpp_sys_2 as sys;
 
 use super::{device::Placement, graph::Graph, tensor::Tensor, threads::without_unwinding};
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 /// A layer whose cache llama.cpp is about to allocate: `llama_kv_hook_layer`.
 #[repr(C)]

@@ -12,7 +12,7 @@ use super::{
     model::Weights,
     tensor::{F32, Tensor},
 };
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 /// How a layer remembers the text.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]

@@ -10,16 +10,14 @@ pub mod gguf;
 pub mod grammar;
 pub mod graph;
 pub mod hooks;
-pub mod hub;
 pub mod layers;
-pub mod locate;
 pub mod log;
 pub mod model;
-pub mod ollama;
 mod resident;
 pub mod rpc;
 pub mod sampler;
 pub mod schema;
+pub mod split;
 pub mod tensor;
 pub mod threads;
 pub mod vocab;
@@ -33,7 +31,7 @@ use std::{
 
 use llama_cpp_sys_2 as sys;
 
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 /// An index into a model's vocabulary.
 pub type Token = i32;

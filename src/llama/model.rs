@@ -21,7 +21,7 @@ use super::{
     vocab::Vocab,
     words::Words,
 };
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 /// Where a model's layers go.
 #[derive(Clone, Debug, Default)]
@@ -43,6 +43,7 @@ pub struct Model {
     pub(crate) fingerprint: Fingerprint,
     /// Whether positions are rows of a table, which there is no going past.
     pub(crate) has_learned_positions: bool,
+    has_long_rope: bool,
     path: PathBuf,
 }
 
@@ -52,12 +53,20 @@ impl Model {
         let path = path.as_ref();
         let headers = Header::open_all(path)?;
         let fingerprint = Fingerprint::of(&headers)?;
-        let has_learned_positions =
-            headers.iter().flat_map(Header::tensors).any(|t| t.name == "position_embd.weight");
+        let has = |name: &str| headers.iter().flat_map(Header::tensors).any(|t| t.name == name);
+        let (has_learned_positions, has_long_rope) =
+            (has("position_embd.weight"), has("rope_factors_long.weight"));
         let files = Mapped::new(headers.into_iter().map(|header| header.path.clone()));
         let weights = Arc::new(Weights::load(path, options, &files)?);
         let layers = Arc::new(Layers::survey(&weights)?);
-        Ok(Self { weights, layers, fingerprint, has_learned_positions, path: path.to_owned() })
+        Ok(Self {
+            weights,
+            layers,
+            fingerprint,
+            has_learned_positions,
+            has_long_rope,
+            path: path.to_owned(),
+        })
     }
 
     /// The file that it was loaded from.
@@ -98,6 +107,17 @@ impl Model {
     #[doc(hidden)]
     pub fn is_offloaded(&self) -> bool {
         self.weights.is_offloaded
+    }
+
+    pub(crate) fn too_long(&self, tokens: usize, context: usize) -> Error {
+        Error::PromptTooLong { tokens, context, trained: self.context_length() }
+    }
+
+    /// For a LongRoPE model: whether a context of this many `cells` gets its factors for long ones.
+    pub(crate) fn uses_long_rope(&self, cells: usize) -> Option<bool> {
+        let key = format!("{}.rope.scaling.original_context_length", self.weights.architecture());
+        let original = self.weights.metadata(&key).and_then(|text| text.parse().ok());
+        self.has_long_rope.then(|| cells > original.unwrap_or(self.context_length()))
     }
 
     pub(crate) fn vocab(&self) -> Vocab<'_> {

@@ -11,7 +11,7 @@ use std::{
 use llama_cpp_sys_2 as sys;
 
 use super::{device, log};
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 /// `RPC_PROTO_MAJOR_VERSION`.
 const PROTOCOL: u8 = 7;

@@ -15,7 +15,10 @@ use super::{
     schema,
     vocab::Vocab,
 };
-use crate::{Error, Model, Result};
+use crate::{
+    error::{Error, Result},
+    llama::model::Model,
+};
 
 /// The tokens that the penalties look back over.
 const PENALTY_WINDOW: usize = 64;

@@ -5,7 +5,7 @@ use std::{marker::PhantomData, ptr::NonNull};
 use llama_cpp_sys_2 as sys;
 
 use super::{device::Placement, resident};
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 /// The type of a tensor's elements.
 pub type Kind = sys::ggml_type;

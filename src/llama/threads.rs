@@ -10,7 +10,7 @@ use std::{
 use llama_cpp_sys_2 as sys;
 
 use super::{graph::Graph, tensor::Tensor};
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 /// One of the threads that run a node.
 #[derive(Clone, Copy)]

@@ -2,7 +2,7 @@
 
 use std::{fmt, str::FromStr};
 
-use crate::Error;
+use crate::error::Error;
 
 /// How much of the KV cache is kept. Parses from `0.1`, `10%`, `2048` or `512MiB`.
 #[derive(Clone, Copy, Debug, PartialEq)]

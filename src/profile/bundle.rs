@@ -8,9 +8,10 @@ use std::{
 
 use super::{Profile, places::KEY};
 use crate::{
-    Error, Event, Model, Observer, Result,
+    error::{Error, Result},
+    event::{Event, Observer},
     files::{self, Access},
-    llama::{gguf::Header, locate},
+    llama::{gguf::Header, model::Model, split},
 };
 
 /// The bytes that are copied between two reports of progress.
@@ -62,7 +63,7 @@ impl Profile {
 
 fn part_names(output: &Path, count: usize) -> Vec<PathBuf> {
     let part =
-        |number| output.with_file_name(locate::part_name(&locate::stem(output), number, count));
+        |number| output.with_file_name(split::part_name(&split::stem(output), number, count));
     if count == 1 { vec![output.to_owned()] } else { (1..=count).map(part).collect() }
 }
 

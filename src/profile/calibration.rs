@@ -1,6 +1,9 @@
 //! The passages that a model is measured on.
 
-use crate::{Error, Model, Result, Token};
+use crate::{
+    error::{Error, Result},
+    llama::{Token, model::Model},
+};
 
 /// Model-written, of mixed kinds. The order alternates them between a profile's two halves.
 const BUILT_IN: [&str; 8] = [

@@ -3,7 +3,12 @@
 use std::path::Path;
 
 use super::{Contents, Profile};
-use crate::{Error, Model, Result, files, text};
+use crate::{
+    documents::{self, ReadAs},
+    error::{Error, Result},
+    files,
+    llama::model::Model,
+};
 
 pub(super) const FORMAT: &str = "ripple-llama-profile";
 pub(super) const VERSION: u32 = 1;
@@ -14,7 +19,7 @@ impl Profile {
     /// Reads the profile at `path`, and checks that it is `model`'s.
     pub fn load(path: impl AsRef<Path>, model: &Model) -> Result<Self> {
         let path = path.as_ref();
-        let json = match text::read_file(path) {
+        let json = match documents::read_file(path, ReadAs::Text) {
             Err(Error::File { .. }) => return Err(refusal(path, "is not a profile", model)),
             other => other?.content,
         };

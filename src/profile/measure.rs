@@ -1,18 +1,21 @@
 //! Measuring sensitivity, as in the paper: put noise in one layer's cached values, and see how far
 //! the output moves.
 
+use std::time::{Duration, Instant};
+
 use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 use rand_distr::{Distribution, StandardNormal};
 
 use super::{Contents, Identity, LayerEntry, Measured, Profile, calibration::Passages, file, tune};
 use crate::{
-    Attention, Error, Event, Model, Observer, Result, Session, Settings, Token,
-    cache::tap::Perturbation,
-    engine::experiment::Logits,
+    cache::{Attention, tap::Perturbation},
+    engine::{Session, Settings, experiment::Logits},
+    error::{Error, Result},
+    event::{Event, Observer, unobserved},
+    llama::{Token, model::Model},
     policy::select::Protected,
     stats::{column_means, mean, mean_kl, spearman},
-    unobserved,
 };
 
 /// The tokens whose outputs are compared.
@@ -59,6 +62,11 @@ impl ProfileOptions {
     }
 }
 
+/// A step is about the work of one token.
+fn steps_for_a_passage(model: &Model, prefix: usize) -> usize {
+    2 * prefix + model.layers.budgeted().count() * WINDOW + tune::TOKENS
+}
+
 /// Counts steps for an observer, who may stop the work at each.
 pub struct Steps<'a> {
     pub observer: Observer<'a>,
@@ -75,6 +83,22 @@ impl Steps<'_> {
 }
 
 impl Profile {
+    /// About how long [`Self::measure`] will take, from a few tokens that are run now.
+    #[doc(hidden)]
+    pub fn estimate(model: &Model, options: &ProfileOptions) -> Result<Duration> {
+        model.check_supported()?;
+        let (settings, after) = (options.settings()?, WINDOW + tune::WINDOW);
+        let Passages { tokens, prefix } =
+            Passages::new(model, &options.texts, options.passages, options.prefix, after)?;
+        let mut session = Session::for_experiments(model, &settings, prefix + after, true)?;
+        // The first run waits for the weights to be read from the disk.
+        session.feed(&tokens[0][..1])?;
+        let started = Instant::now();
+        session.feed(&tokens[0][1..=WINDOW])?;
+        let steps = tokens.len() * steps_for_a_passage(model, prefix);
+        Ok(started.elapsed().mul_f64(steps as f64 / WINDOW as f64))
+    }
+
     /// Measures `model`. That takes about as long as reading 20,000 tokens in short prompts.
     pub fn measure(
         model: &Model,
@@ -91,9 +115,8 @@ impl Profile {
             )));
         }
         let mut session = Session::for_experiments(model, &settings, prefix + after, true)?;
-        let layers = model.layers.budgeted().count();
-        let each = 2 * prefix + layers * WINDOW + tune::TOKENS;
-        let mut steps = Steps { observer, done: 0, total: passages.len() * each };
+        let total = passages.len() * steps_for_a_passage(model, prefix);
+        let mut steps = Steps { observer, done: 0, total };
         steps.advance(0)?;
 
         let mut random = ChaCha8Rng::seed_from_u64(options.seed);

@@ -11,7 +11,10 @@ use serde::{Deserialize, Serialize};
 
 pub use self::measure::ProfileOptions;
 use crate::{
-    Error, Model, Result, Session, Settings, engine::plan::Sensitivities, policy::allocation::Curve,
+    engine::{Session, Settings, plan::Sensitivities},
+    error::{Error, Result},
+    llama::model::Model,
+    policy::allocation::Curve,
 };
 
 /// Below this agreement of its halves, a profile's order of layers is doubtful.

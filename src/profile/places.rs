@@ -4,8 +4,10 @@ use std::path::PathBuf;
 
 use super::{Profile, file::refusal};
 use crate::{
-    Error, Model, Result, files,
-    llama::{locate, ollama},
+    error::{Error, Result},
+    files,
+    llama::model::Model,
+    models::{locate, ollama},
 };
 
 /// The metadata key of a profile inside a GGUF file.

@@ -5,13 +5,15 @@ use super::{
     measure::{Steps, rounded},
 };
 use crate::{
-    Result, Session, Token,
+    engine::Session,
+    error::Result,
+    event::unobserved,
+    llama::Token,
     policy::{
         allocation::{Curve, apportion},
         scorers::spans,
     },
     stats::{mean, mean_kl},
-    unobserved,
 };
 
 /// The tokens that a curve is judged on: the last of each passage, past those that were profiled.

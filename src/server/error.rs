@@ -7,7 +7,7 @@ use axum::{
 };
 use serde_json::{Value, json};
 
-use crate::Error;
+use crate::error::Error;
 
 pub type Result<T> = std::result::Result<T, ApiError>;
 

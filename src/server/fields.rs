@@ -4,7 +4,10 @@ use axum::http::StatusCode;
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::{Map, Value, json};
 
-use super::error::{ApiError, Result};
+use super::{
+    attachments,
+    error::{ApiError, Result},
+};
 use crate::chat::ask::Speaker;
 
 /// Some 80,000 messages. Parsed, each value takes about a hundred bytes.
@@ -97,22 +100,25 @@ impl Fields {
         self.objects(name)
     }
 
-    /// A string, or a list of parts that are all text.
+    /// A string, or a list of parts that are all text or files.
     pub fn text(&mut self, name: &str) -> Result<Option<String>> {
-        let unusable = self.error(name, "must be a string, or a list of parts of the type `text`");
+        let unusable = || "must be a string, or a list of parts that are text or files".to_owned();
         let text = |part: &Value| {
             let is_text = part["type"].as_str().is_some_and(|kind| kind.ends_with("text"));
-            part["text"].as_str().filter(|_| is_text).map(str::to_owned)
+            let plain = || {
+                part["text"].as_str().filter(|_| is_text).map(str::to_owned).ok_or_else(unusable)
+            };
+            // A blank line follows a file.
+            attachments::text_of(part)
+                .map_or_else(plain, |file| Ok(format!("{}\n", file?.trim_end())))
         };
-        match self.take(name)? {
-            None => Ok(None),
-            Some(Value::String(text)) => Ok(Some(text)),
-            Some(Value::Array(parts)) => {
-                let texts = parts.iter().map(text).collect::<Option<Vec<_>>>();
-                texts.map(|texts| Some(texts.join("\n"))).ok_or(unusable)
-            }
-            Some(_) => Err(unusable),
-        }
+        let texts = match self.take(name)? {
+            None => return Ok(None),
+            Some(Value::String(text)) => Ok(vec![text]),
+            Some(Value::Array(parts)) => parts.iter().map(text).collect(),
+            Some(_) => Err(unusable()),
+        };
+        texts.map(|texts| Some(texts.join("\n"))).map_err(|problem| self.error(name, problem))
     }
 
     pub fn role(&mut self) -> Result<Speaker> {

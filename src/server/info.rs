@@ -8,7 +8,7 @@ use super::{
     fields::Fields,
     reply,
 };
-use crate::Token;
+use crate::llama::Token;
 
 pub fn model(server: &Server) -> Value {
     json!({

@@ -11,7 +11,6 @@ use super::{
     logprobs::Logprob,
 };
 use crate::{
-    Sampling, Timings,
     chat::{
         ask::{Ask, Entry, Speaker, ToolChoice},
         prompt::Rendered,
@@ -19,7 +18,8 @@ use crate::{
         sources::{self, Source},
         transcript::Transcript,
     },
-    llama::sampler::Sampler,
+    engine::Timings,
+    llama::sampler::{Sampler, Sampling},
 };
 
 pub struct Job {

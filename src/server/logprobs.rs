@@ -2,7 +2,10 @@
 
 use serde_json::{Map, Value, json};
 
-use crate::{Model, Token, policy::best::Best};
+use crate::{
+    llama::{Token, model::Model},
+    policy::best::Best,
+};
 
 /// The most alternatives that are given for a token.
 pub const MAX_TOP: usize = 20;

@@ -1,6 +1,6 @@
 //! Counters for Prometheus. Those that llama-server has too go by its names.
 
-use crate::{Session, Timings};
+use crate::engine::{Session, Timings};
 
 #[derive(Default)]
 pub struct Metrics {

@@ -3,6 +3,7 @@
 #![allow(missing_docs)]
 
 mod anthropic;
+mod attachments;
 mod connections;
 mod error;
 mod fields;
@@ -47,8 +48,9 @@ use self::{
     scheduler::Scheduler,
 };
 use crate::{
-    Chat, Error, Message, Model, Sampling,
-    chat::{prompt::Prompter, warm::Conversations},
+    chat::{Chat, Message, prompt::Prompter, warm::Conversations},
+    error::Error,
+    llama::{model::Model, sampler::Sampling},
 };
 
 /// The largest request: some 4 million tokens.
@@ -99,14 +101,14 @@ impl Server {
     }
 }
 
-pub fn listen(host: &str, port: u16) -> crate::Result<TcpListener> {
+pub fn listen(host: &str, port: u16) -> crate::error::Result<TcpListener> {
     TcpListener::bind((host, port)).map_err(|cause| {
         Error::Backend(format!("cannot listen on {host}:{port}: {cause}; change --host or --port"))
     })
 }
 
 /// Serves until it must stop. The model runs on the calling thread, and HTTP on another.
-pub fn run(listener: TcpListener, chat: Chat, options: Options) -> crate::Result<()> {
+pub fn run(listener: TcpListener, chat: Chat, options: Options) -> crate::error::Result<()> {
     let failed = |cause: std::io::Error| Error::Backend(format!("the server failed: {cause}"));
     let ((session, prompter, system), (queue, jobs)) = (chat.into_parts(), mpsc::channel());
     let session = session.into_shared(options.parallel)?;

@@ -8,13 +8,14 @@ use super::{
     logprobs::Logprob,
 };
 use crate::{
-    FinishReason, Result, Sampling, Token,
     chat::{
         reader::{Part, Reader},
         sources,
         warm::Slot,
     },
-    engine::{Cursor, Generation, Next, Reading},
+    engine::{Cursor, FinishReason, Generation, Next, Reading},
+    error::Result,
+    llama::{Token, sampler::Sampling},
 };
 
 pub type Client = UnboundedSender<Update>;

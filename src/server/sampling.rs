@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::{error::Result, fields::Fields};
-use crate::{Sampling, Token, llama::schema::Grammar};
+use crate::llama::{Token, sampler::Sampling, schema::Grammar};
 
 const MAX_STOPS: usize = 64;
 const MAX_STOP_BYTES: usize = 1024;

@@ -15,7 +15,12 @@ use super::{
     job::{Answer, Job, Update},
     running::{Choice, Client, Running},
 };
-use crate::{Event, FinishReason, Session, Token, chat::warm::Conversations};
+use crate::{
+    chat::warm::Conversations,
+    engine::{FinishReason, Session},
+    event::Event,
+    llama::Token,
+};
 
 /// After this long without a request, all conversations but the last go to disk.
 const REST: Duration = Duration::from_secs(2);
@@ -180,7 +185,7 @@ impl<'a> Scheduler<'a> {
     }
 
     /// Returns the requests that failed, by their place.
-    fn generate(&mut self) -> Vec<(usize, crate::Error)> {
+    fn generate(&mut self) -> Vec<(usize, crate::error::Error)> {
         let (mut failures, mut places) = (Vec::new(), Vec::new());
         let mut steps: Vec<(&mut Session, Token)> = Vec::new();
         for (place, running) in self.running.iter_mut().enumerate() {
@@ -205,7 +210,7 @@ impl<'a> Scheduler<'a> {
     }
 
     /// Frees the slots of the requests that are done, or have failed.
-    fn retire(&mut self, mut failures: Vec<(usize, crate::Error)>) {
+    fn retire(&mut self, mut failures: Vec<(usize, crate::error::Error)>) {
         for place in (0..self.running.len()).rev() {
             self.running[place].slot.session.tell(&mut self.server.observer());
             let failure = failures.extract_if(.., |(failed, _)| *failed == place).next();

@@ -5,8 +5,8 @@
 
 use super::{Recall, rotation::Rotation};
 use crate::{
-    Result,
     cache::{index::RowIndex, layer::Layer},
+    error::Result,
     policy::{Position, recall::PROTECTED},
 };
 

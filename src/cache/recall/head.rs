@@ -5,7 +5,6 @@ use super::{
     sketch::{BLOCK, Sketches},
 };
 use crate::{
-    Error,
     cache::{
         kernel::{
             Kernel,
@@ -13,6 +12,7 @@ use crate::{
         },
         spill::Spill,
     },
+    error::Error,
     policy::{
         Position,
         best::Best,

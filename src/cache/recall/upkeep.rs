@@ -2,8 +2,8 @@
 
 use super::{Recall, device::decode_key, head::Head, rotation::Rotation, sketch::BLOCK};
 use crate::{
-    Error, Result,
     cache::{index::Origin, layer::Layer, read},
+    error::{Error, Result},
     policy::{
         recall::{ARRIVAL, DECAY, PROTECTED, QUERIES, SKETCH_STEP, faded},
         scorers::Reduce,

@@ -6,10 +6,11 @@ use std::{
 };
 
 use anyhow::Result;
-use ripple_llama::internal;
-use rustyline::{Behavior, Config, DefaultEditor, error::ReadlineError};
+use ripple_llama::internal::{self, ReadAs};
+use rustyline::error::ReadlineError;
 
-use crate::cli::{setup, terminal};
+use super::editor::Editor;
+use crate::cli::{terminal, texts};
 
 const QUOTES: &str = "\"\"\"";
 
@@ -21,19 +22,11 @@ pub enum Line {
 }
 
 /// A line editor with history at a terminal; plain lines from a pipe.
-pub struct Input(Option<DefaultEditor>);
+pub struct Input(Option<Editor>);
 
 impl Input {
-    pub fn new() -> Result<Self> {
-        // The prompt goes to the terminal itself, and so stays out of a redirected stdout.
-        let config =
-            Config::builder().auto_add_history(true).behavior(Behavior::PreferTerm).build();
-        Ok(Self(
-            std::io::stdin()
-                .is_terminal()
-                .then(|| DefaultEditor::with_config(config))
-                .transpose()?,
-        ))
+    pub fn new(keeps_history: bool) -> Result<Self> {
+        Ok(Self(std::io::stdin().is_terminal().then(|| Editor::new(keeps_history)).transpose()?))
     }
 
     pub fn is_interactive(&self) -> bool {
@@ -61,11 +54,22 @@ impl Input {
                 .lock()
                 .take(internal::MAX_TEXT_BYTES + 1)
                 .read_until(b'\n', &mut bytes)?;
-            let text = internal::read_stream(&bytes[..], Path::new("standard input"))?;
-            text.notice.inspect(|notice| terminal::notice(notice));
+            let text = match internal::read_stream(
+                &bytes[..],
+                Path::new("a line of the input"),
+                ReadAs::Text,
+            ) {
+                // The lines after one that is not text may well be.
+                Err(error) if bytes.len() as u64 <= internal::MAX_TEXT_BYTES => {
+                    terminal::error(&error);
+                    internal::Text::default()
+                }
+                text => text?,
+            };
+            text.notices.iter().for_each(|notice| terminal::notice(notice));
             return Ok((!bytes.is_empty()).then(|| text.content.trim_end_matches('\n').to_owned()));
         };
-        match editor.readline(prompt) {
+        match editor.read_line(prompt) {
             Err(ReadlineError::Eof) => Ok(None),
             line => Ok(Some(line?)),
         }
@@ -76,13 +80,19 @@ fn parse(mut read_line: impl FnMut(&str) -> Result<Option<String>>) -> Result<Op
     let Some(line) = read_line("> ")? else { return Ok(None) };
     if let Some(first) = line.trim_start().strip_prefix(QUOTES) {
         let (mut text, mut last) = (first.to_owned(), 0);
-        while !text[last..].trim_end().ends_with(QUOTES) {
+        // Quotes on a line of their own are closed only so, since code has them in it.
+        let closes = |line: &str| match first.trim() {
+            "" => line.trim_end().strip_prefix('\n') == Some(QUOTES),
+            _ => line.trim_end().ends_with(QUOTES),
+        };
+        while !closes(&text[last..]) {
             let Some(line) = read_line(". ")? else { break };
             last = text.len();
-            setup::check_size(last + line.len())?;
+            texts::check_size(last + line.len())?;
             text.extend(["\n", &line]);
         }
-        let text = text.trim_end().strip_suffix(QUOTES).unwrap_or(&text);
+        let text =
+            text.trim_end().strip_suffix(QUOTES).filter(|_| closes(&text[last..])).unwrap_or(&text);
         return Ok(Some(Line::Message(text.trim_matches('\n').into())));
     }
     let (word, rest) = line.trim().split_once(' ').unwrap_or((line.trim(), ""));
@@ -94,11 +104,11 @@ fn parse(mut read_line: impl FnMut(&str) -> Result<Option<String>>) -> Result<Op
     }))
 }
 
-/// A file's name as it is typed, or dropped on a terminal: with `~`, quotes or escaped spaces.
+/// A file's name as it is typed, or as a terminal quotes one that is dropped on it.
 pub fn path(argument: &str) -> Option<PathBuf> {
-    let unquoted =
-        ['"', '\''].iter().find_map(|&quote| argument.strip_prefix(quote)?.strip_suffix(quote));
-    let name = unquoted.map_or_else(|| argument.replace("\\ ", " "), str::to_owned);
+    let words = shlex::split(argument).filter(|_| !Path::new(argument).exists());
+    let name = words.and_then(|words| <[String; 1]>::try_from(words).ok());
+    let name = name.map_or_else(|| argument.to_owned(), |[name]| name);
     match name.strip_prefix("~/").zip(dirs::home_dir()) {
         Some((rest, home)) => Some(home.join(rest)),
         None => (!name.is_empty()).then(|| name.into()),
@@ -124,9 +134,21 @@ mod tests {
     }
 
     #[test]
+    fn a_docstring_does_not_end_a_block() {
+        let code =
+            "def f():\n    \"\"\"One line.\"\"\"\ndef g():\n    \"\"\"\n    More.\n    \"\"\"";
+        let typed = format!("{QUOTES}\n{code}\n{QUOTES}\nnext");
+        let mut lines = typed.lines().map(str::to_owned);
+        assert_eq!(parse(|_| Ok(lines.next())).unwrap(), Some(Line::Message(code.into())));
+    }
+
+    #[test]
     fn a_dropped_file_loses_its_quoting() {
         assert_eq!(path("'a b.txt'"), Some("a b.txt".into()));
         assert_eq!(path("a\\ b.txt"), Some("a b.txt".into()));
+        assert_eq!(path(r"R\&D\ \(2\).txt"), Some("R&D (2).txt".into()));
+        assert_eq!(path(r"'Ann'\''s.txt'"), Some("Ann's.txt".into()));
+        assert_eq!(path("Ann's notes.txt"), Some("Ann's notes.txt".into()));
         assert_eq!(path(""), None);
     }
 }

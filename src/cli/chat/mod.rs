@@ -1,21 +1,23 @@
 //! `chat`: a conversation.
 
+mod editor;
 mod input;
 
 use std::path::PathBuf;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use ripple_llama::{Chat, Completion, Error, Observer, Sampling, Timings, internal};
 use serde_json::json;
 
 use self::input::{Input, Line};
 use super::{
     answer_args::AnswerArgs,
-    run, setup,
+    run,
     terminal::{self, Display, Interruptible, bytes},
+    texts,
 };
 
-const HELP: &str = r#"/read FILE   join a text file to your next message
+const HELP: &str = r#"/read FILE   join a document or a folder to your next message
 /regen       answer the last message again
 /clear       forget the conversation, but not the system prompt
 /stats       show the cache's size and the last answer's speed
@@ -25,11 +27,11 @@ const HELP: &str = r#"/read FILE   join a text file to your next message
 /help        show this
 /exit        leave, as Ctrl-D does
 """          begin and end a message of several lines
-Ctrl-C stops an answer, and keeps the conversation."#;
+Tab completes commands and paths. Ctrl-C stops an answer, and keeps the conversation."#;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// A text to join to the first message, as /read does
+    /// A document or a folder to join to the first message, as /read does
     #[arg(short, long, value_name = "FILE")]
     file: Vec<PathBuf>,
     /// The first message
@@ -38,6 +40,11 @@ pub struct Args {
     /// Print one line of JSON for each turn
     #[arg(long)]
     json: bool,
+    /// Do not keep the lines that you type for later chats
+    #[arg(long)]
+    no_history: bool,
+    #[command(flatten)]
+    read: texts::ReadArgs,
     #[command(flatten)]
     answer: AnswerArgs,
 }
@@ -46,6 +53,7 @@ struct Repl {
     chat: Chat,
     sampling: Sampling,
     json: bool,
+    how: internal::ReadAs,
     /// The files that wait for the next message.
     pending: Vec<String>,
     last: Option<Timings>,
@@ -53,11 +61,12 @@ struct Repl {
 
 pub fn main(args: &Args) -> Result<()> {
     let options = args.answer.options()?;
-    let pending = setup::read_texts(&args.file)?;
-    let (mut chat, sampling) = args.answer.open(&options)?;
+    let pending = texts::read_all(&args.file, args.read.how())?;
+    let (mut chat, sampling) =
+        args.answer.open(&options, &texts::join(pending.iter().chain(&args.prompt)))?;
     chat.session_mut().keep_tally(true);
     chat.session_mut().tell(&mut terminal::notices_only);
-    let mut input = Input::new()?;
+    let mut input = Input::new(!args.no_history)?;
     if input.is_interactive() {
         let (session, kept) = (
             chat.session(),
@@ -73,7 +82,8 @@ pub fn main(args: &Args) -> Result<()> {
         ));
     }
 
-    let mut repl = Repl { chat, sampling, json: args.json, pending, last: None };
+    let mut repl =
+        Repl { chat, sampling, json: args.json, how: args.read.how(), pending, last: None };
     let mut first = args.prompt.clone().map(Line::Message);
     while let Some(line) = first.take().map_or_else(|| input.next(), |line| Ok(Some(line)))? {
         let outcome = match line {
@@ -95,7 +105,7 @@ pub fn main(args: &Args) -> Result<()> {
 
 impl Repl {
     fn send(&mut self, text: &String) -> Result<()> {
-        let message = setup::join(self.pending.iter().chain([text]));
+        let message = texts::join(self.pending.iter().chain([text]));
         let outcome = self.turn(|chat, sampling, observer| chat.send(&message, sampling, observer));
         // Files stay through an interruption. One that is too long would fail every later message.
         if !outcome
@@ -129,10 +139,14 @@ impl Repl {
         let said = match name {
             "regen" => return self.turn(Chat::regenerate),
             "read" => {
-                let text = setup::read_text(&path()?)?;
-                let words = text.split_whitespace().count();
-                setup::add_text(&mut self.pending, text)?;
-                format!("{argument} ({words} words) joins your next message")
+                let mut pending = self.pending.clone();
+                texts::add_text(&mut pending, texts::read(&path()?, self.how)?)?;
+                let fits = self.chat.check(&texts::join(&pending), &self.sampling);
+                fits.with_context(|| format!("{argument} cannot join your next message"))?;
+                let tokens =
+                    self.chat.session().model().tokenize(&pending[pending.len() - 1]).len();
+                self.pending = pending;
+                format!("{argument} ({tokens} tokens) joins your next message")
             }
             "clear" => {
                 self.chat.clear()?;

@@ -6,12 +6,13 @@ use anyhow::Result;
 use ripple_llama::{
     BudgetOf, Model,
     eval::{Contender, kl, summary::Mean},
+    internal::ReadAs,
 };
 use serde::Serialize;
 use serde_json::json;
 
 use super::{Entry, FieldArgs, Label, OutputArgs};
-use crate::cli::{setup, terminal};
+use crate::cli::{terminal, texts};
 
 const METHODS: &str = "auto,ripplekv,snapkv,streamingllm";
 
@@ -45,7 +46,7 @@ struct Row {
 
 pub fn main(args: &Args) -> Result<()> {
     args.output.check()?;
-    let texts = setup::read_texts(&args.file)?;
+    let texts = texts::read_all(&args.file, ReadAs::Document)?;
     let context = |model: &Model| model.context_length().min(args.tokens as usize + kl::WINDOW);
     let field = args.field.load(BudgetOf::Prompt, context)?;
     let passages = kl::passages(&field.model, &texts, args.passages.into(), args.tokens as usize)?;

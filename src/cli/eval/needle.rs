@@ -15,7 +15,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::{FieldArgs, Label, OutputArgs};
-use crate::cli::{answer_args::TemplateArgs, setup, terminal};
+use crate::cli::{answer_args::TemplateArgs, terminal, texts};
 
 const METHODS: &str = "full,auto,ripplekv,snapkv";
 
@@ -62,7 +62,7 @@ struct Row {
 pub fn main(args: &Args) -> Result<()> {
     args.output.check()?;
     let text =
-        args.file.as_deref().map_or_else(|| Ok(internal::built_in_text()), setup::read_text)?;
+        args.file.as_deref().map_or_else(|| Ok(internal::built_in_text()), texts::read_document)?;
     let (options, questions) = (args.template.options()?, usize::from(args.questions));
     let room =
         |model: &Model| model.context_length().saturating_sub(needle::context_for(0, questions));

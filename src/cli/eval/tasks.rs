@@ -13,7 +13,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::{FieldArgs, Label, OutputArgs};
-use crate::cli::{answer_args::TemplateArgs, setup, terminal};
+use crate::cli::{answer_args::TemplateArgs, terminal, texts};
 
 const METHODS: &str = "full,auto";
 const DEFAULT_TOKENS: usize = 2500;
@@ -86,7 +86,7 @@ fn name(kind: Kind) -> String {
 pub fn main(args: &Args) -> Result<()> {
     args.output.check()?;
     let text =
-        args.file.as_deref().map_or_else(|| Ok(internal::built_in_text()), setup::read_text)?;
+        args.file.as_deref().map_or_else(|| Ok(internal::built_in_text()), texts::read_document)?;
     let options = args.template.options()?;
     let mut kinds = Kind::value_variants().to_vec();
     kinds.retain(|kind| args.kinds.is_empty() || args.kinds.contains(kind));

@@ -8,7 +8,10 @@ use std::{
 
 use xxhash_rust::xxh3::Xxh3;
 
-use crate::{Error, Result, files};
+use crate::{
+    error::{Error, Result},
+    files,
+};
 
 const MAGIC: &[u8; 12] = b"RIPPLE-STATE";
 const VERSION: u32 = 2;

@@ -4,9 +4,15 @@ use std::path::Path;
 
 use super::{ENGINE, Header, container::Reader};
 use crate::{
-    Error, Event, Model, Observer, Result, Session, Token,
     cache::{format::Format, index::RowIndex, layer::Layer, spill::EXTENT},
-    llama::context::{Extent, Snapshot},
+    engine::Session,
+    error::{Error, Result},
+    event::{Event, Observer},
+    llama::{
+        Token,
+        context::{Extent, Snapshot},
+        model::Model,
+    },
     policy::{Position, recall::PROTECTED},
 };
 
@@ -93,6 +99,8 @@ impl Session {
             "differs in --stock"
         } else if header.tokens.len() > self.plan.context {
             "is longer than the context"
+        } else if header.long_rope != self.model.uses_long_rope(self.plan.cells()) {
+            "may be from a -c under which this model rotates its keys differently"
         } else if !same_choice
             || header.received != layers.iter().any(|layer| layer.received.is_some())
         {

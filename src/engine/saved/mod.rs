@@ -13,12 +13,13 @@ use std::{io::Write, path::Path};
 use serde::{Deserialize, Serialize};
 
 use self::container::Writer;
-use super::{Observer, Session};
+use super::Session;
 use crate::{
-    CacheType, Error, Result, Token,
-    cache::{layer::Layer, spill::EXTENT},
+    cache::{format::CacheType, layer::Layer, spill::EXTENT},
+    error::{Error, Result},
+    event::Observer,
     files::{self, Access},
-    llama::context::Extent,
+    llama::{Token, context::Extent},
 };
 
 pub use self::{container::check_replaceable, load::Saved, parked::Parked};
@@ -53,6 +54,9 @@ struct Header {
     /// Whether the records are packed, whatever the `types`. Those of version 1 are not.
     #[serde(default)]
     packed: bool,
+    /// Which factors a LongRoPE model rotated its keys by. Version 1 does not say.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    long_rope: Option<bool>,
 }
 
 impl Session {
@@ -119,6 +123,7 @@ impl Session {
             rows: layers.iter().map(Layer::len).collect(),
             recall: self.cache.has_spill(),
             packed: self.packed,
+            long_rope: self.model.uses_long_rope(self.plan.cells()),
         };
         let mut out = Writer::start(out, path)?;
         out.section(&serde_json::to_vec(&header).expect("the header is plain data"))?;

@@ -7,7 +7,13 @@ use std::{
 };
 
 use super::{Saved, container::Reader};
-use crate::{Error, Observer, Result, Session, Token, files};
+use crate::{
+    engine::Session,
+    error::{Error, Result},
+    event::Observer,
+    files,
+    llama::Token,
+};
 
 /// A session's state, of which only the tokens are in memory.
 pub struct Parked {

@@ -3,7 +3,12 @@
 use std::ops::ControlFlow;
 
 use super::{Dataset, Row};
-use crate::{Chat, Event, Observer, Result, Sampling, Token};
+use crate::{
+    chat::Chat,
+    error::Result,
+    event::{Event, Observer},
+    llama::{Token, sampler::Sampling},
+};
 
 /// Whether the question is known when the context is compressed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, serde::Serialize)]

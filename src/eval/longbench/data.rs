@@ -11,7 +11,10 @@ use serde::{Deserialize, de::DeserializeOwned};
 use xxhash_rust::xxh3::Xxh3;
 
 use super::Task;
-use crate::{Error, Result, text};
+use crate::{
+    documents::{self, ReadAs},
+    error::{Error, Result},
+};
 
 /// Where LongBench's repository and its archive keep things.
 const FOLDERS: [&str; 4] = ["", "data", "rows", "config"];
@@ -121,8 +124,9 @@ fn setting<T: DeserializeOwned>(folder: &Path, name: &str, task: &Task) -> Resul
     let path =
         find(folder, &[name.into()], "copy it from the config folder of LongBench's repository")?;
     let bad = |problem: String| Error::file(&path, format!("{problem}; use LongBench's own"));
-    let mut all: HashMap<String, T> = serde_json::from_str(&text::read_file(&path)?.content)
-        .map_err(|cause| bad(format!("is malformed ({cause})")))?;
+    let mut all: HashMap<String, T> =
+        serde_json::from_str(&documents::read_file(&path, ReadAs::Text)?.content)
+            .map_err(|cause| bad(format!("is malformed ({cause})")))?;
     let value =
         all.remove(task.name).ok_or_else(|| bad(format!("lacks the task {}", task.name)))?;
     Ok((path, value))

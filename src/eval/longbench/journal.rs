@@ -12,7 +12,10 @@ use std::{
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::{Error, Result, files};
+use crate::{
+    error::{Error, Result},
+    files,
+};
 
 const FORMAT: &str = "ripple-llama-longbench";
 const VERSION: u32 = 1;

@@ -9,8 +9,9 @@ use super::{
     facts::{Fact, Facts, pick},
 };
 use crate::{
-    Error, Model, Result, Token,
+    error::{Error, Result},
     eval::haystack::{excerpt, hide},
+    llama::{Token, model::Model},
 };
 
 /// The fewest tokens that have room for the table, and for some text around it.

@@ -10,7 +10,14 @@ use serde::Serialize;
 pub use self::case::Case;
 use self::case::{Document, Turn};
 use super::haystack::states;
-use crate::{Chat, ChatOptions, Error, Observer, Result, Sampling, Session, files};
+use crate::{
+    chat::{Chat, ChatOptions},
+    engine::Session,
+    error::{Error, Result},
+    event::Observer,
+    files,
+    llama::sampler::Sampling,
+};
 
 /// The tokens that the longest conversation adds to its document.
 pub const ROOM: usize = 560;

@@ -12,7 +12,7 @@ use llama_cpp_sys_2 as sys;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::{Map, Value, json};
 
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 const MAX_SOURCE: usize = 1 << 20;
 

@@ -9,7 +9,7 @@ mod pattern;
 
 use serde_json::{Map, Value, json};
 
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 /// llama.cpp converts a schema by recursion, and recurses for each character of a property's name.
 pub const MAX_BYTES: usize = 32 << 10;

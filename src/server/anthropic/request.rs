@@ -4,13 +4,14 @@ use serde_json::{Value, json};
 
 use super::reply::Message;
 use crate::{
-    Error, Sampling,
     chat::{
         ask::{Ask, Entry, Speaker, ToolChoice},
         transcript::Transcript,
     },
+    error::Error,
+    llama::sampler::Sampling,
     server::{
-        Server,
+        Server, attachments,
         error::Result,
         fields::Fields,
         job::{self, Job},
@@ -89,12 +90,14 @@ fn add(entries: &mut Vec<Entry>, mut message: Fields) -> Result<()> {
                 tool_call_id: block.require("tool_use_id")?,
                 ..Entry::new(Speaker::Tool, block.text("content")?.unwrap_or_default())
             }),
-            "document" => match block.require::<Value>("source")? {
-                source if source["type"] == "text" => {
-                    texts.extend(source["data"].as_str().map(str::to_owned))
-                }
-                _ => return Err(block.error("source", "must be of the type `text`")),
-            },
+            "document" => {
+                let part = json!({"type": "document", "source": block.require::<Value>("source")?});
+                let text = attachments::text_of(&part)
+                    .unwrap_or(Err("must have its text as `data`".into()));
+                texts.push(
+                    text.map_err(|problem| block.error("source", problem))?.trim_end().into(),
+                );
+            }
             other => {
                 return Err(block.error("type", format!("is `{other}`, which is not supported")));
             }

@@ -4,8 +4,8 @@ use serde_json::{Value, json};
 
 use super::Endpoint;
 use crate::{
-    Timings,
     chat::reader::{Kind, Part},
+    engine::Timings,
     server::{
         job::{Answer, Finish, Job, Update},
         logprobs::{self, Logprob},

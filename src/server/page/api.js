@@ -46,7 +46,7 @@ export async function memory() {
 
 /**
  * @param {Blob} file
- * @returns {Promise<{text: string, notice: string | null}>}
+ * @returns {Promise<{text: string, notice: string}>}
  */
 export async function textOf(file) {
   return (await request("page/text", file)).json();

@@ -18,7 +18,7 @@ use super::{
     fields::Fields,
     read,
 };
-use crate::text;
+use crate::documents::{self, ReadAs};
 
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 const FILES: [(&str, &str, &str); 5] = [
@@ -60,8 +60,10 @@ fn html(_: &Server, mut fields: Fields) -> Result<Value> {
 
 /// An attached file, read as `-f` reads one.
 fn document(_: &Server, bytes: &[u8]) -> Result<Value> {
-    let refused =
-        |error: crate::Error| ApiError::new(axum::http::StatusCode::BAD_REQUEST, error.to_string());
-    let text = text::read_stream(bytes, Path::new("the file")).map_err(refused)?;
-    Ok(json!({"text": text.content, "notice": text.notice}))
+    let refused = |error: crate::error::Error| {
+        ApiError::new(axum::http::StatusCode::BAD_REQUEST, error.to_string())
+    };
+    let text =
+        documents::read_stream(bytes, Path::new("the file"), ReadAs::Document).map_err(refused)?;
+    Ok(json!({"text": text.content, "notice": text.notices.join(". ")}))
 }

@@ -2,45 +2,24 @@
 //! and the latest commit in `refs/main`.
 
 use std::{
-    env,
     fs::{self, File},
     io::{ErrorKind, Read, Seek},
     path::{Path, PathBuf},
 };
 
+use indicatif::HumanBytes;
 use sha2::{Digest, Sha256};
 
-use super::client::RemoteFile;
-use crate::{Error, Result, files};
+use super::{
+    home::{home, path_from, read_line},
+    listing::RemoteFile,
+};
+use crate::{
+    error::{Error, Result},
+    files,
+};
 
 pub struct Cache(PathBuf);
-
-/// As in the hub's Python client, a `~` that no shell has seen is the home folder too.
-fn path_from(variable: &str) -> Option<PathBuf> {
-    let path = PathBuf::from(env::var_os(variable).filter(|value| !value.is_empty())?);
-    let in_home = path.strip_prefix("~").ok().and_then(|rest| Some(dirs::home_dir()?.join(rest)));
-    Some(in_home.unwrap_or(path))
-}
-
-fn read_line(path: &Path) -> Option<String> {
-    Some(String::from_utf8(files::read_small(path).ok()?).ok()?.trim().to_owned())
-}
-
-/// The token that logging in has stored.
-pub fn stored_token() -> Option<String> {
-    read_line(&path_from("HF_TOKEN_PATH").or_else(|| Some(home()?.join("token")))?)
-}
-
-/// `HF_HOME`, or its default.
-fn home() -> Option<PathBuf> {
-    let caches = || path_from("XDG_CACHE_HOME").or_else(|| Some(dirs::home_dir()?.join(".cache")));
-    path_from("HF_HOME").or_else(|| Some(caches()?.join("huggingface")))
-}
-
-/// Whether a path that the hub gave stays inside the folder that it is joined to.
-pub fn is_safe(path: &str) -> bool {
-    path.split('/').all(|part| !matches!(part, "" | "." | "..")) && !path.contains(char::is_control)
-}
 
 impl Cache {
     pub fn new(repo: &str) -> Result<Self> {
@@ -60,6 +39,25 @@ impl Cache {
         let mut folders: Vec<PathBuf> = entries(&self.0.join("snapshots")).collect();
         folders.sort_by_key(|folder| !folder.ends_with(&current));
         folders.into_iter().map(|folder| (folder.clone(), files_in(&folder))).collect()
+    }
+
+    /// Fails if the disk has no room for what is missing of `wanted`.
+    pub fn check_room<'a>(&self, wanted: impl Iterator<Item = &'a RemoteFile>) -> Result<()> {
+        let missing = |file: &RemoteFile| {
+            let blob = self.0.join("blobs").join(file.hash());
+            let there = blob.metadata().or_else(|_| blob.with_extension("partial").metadata());
+            file.size.saturating_sub(there.map_or(0, |there| there.len()))
+        };
+        let needed = wanted.map(missing).fold(0, u64::saturating_add);
+        match self.0.ancestors().find_map(files::free_bytes).filter(|&free| free < needed) {
+            None => Ok(()),
+            Some(free) => Err(Error::Hub(format!(
+                "the download needs {}, and the disk of {} has {} free; free some, or set HF_HOME",
+                HumanBytes(needed),
+                self.0.display(),
+                HumanBytes(free)
+            ))),
+        }
     }
 
     /// Makes sure that the snapshot of `commit` has `file` under the name `local`. If its blob is

@@ -2,12 +2,18 @@
 
 mod cache;
 mod client;
+mod home;
+mod listing;
 
 use std::{env, path::PathBuf};
 
 use self::{cache::Cache, client::Client};
 use super::locate;
-use crate::{Error, Event, Observer, Result};
+use crate::{
+    error::{Error, Result},
+    event::{Event, Observer},
+    llama::split,
+};
 
 /// What llama-cli takes when no quantization is named, before the first file.
 const PREFERRED: [&str; 2] = ["Q4_K_M", "Q8_0"];
@@ -26,7 +32,7 @@ pub fn fetch(
     let (repo, quant) =
         name.split_once(':').map_or((name, None), |(repo, quant)| (repo, Some(quant)));
     let plain = |c: char| c.is_ascii_alphanumeric() || "-_./".contains(c);
-    if repo.matches('/').count() != 1 || !repo.chars().all(plain) || !cache::is_safe(repo) {
+    if repo.matches('/').count() != 1 || !repo.chars().all(plain) || !listing::is_safe(repo) {
         return Err(Error::Invalid(format!(
             "`{name}` is not a hub model; give user/repo or user/repo:quant"
         )));
@@ -87,6 +93,8 @@ fn download(
     let profile = profile.or_else(|| {
         names.iter().find(|name| name.ends_with(locate::SIDECAR)).filter(|_| is_one_model(&names))
     });
+    let own = parts(first);
+    cache.check_room(listing.files.iter().filter(|file| own.contains(&file.path)))?;
     // The first part comes last: without it nothing looks whole.
     let wanted = parts(first).into_iter().rev().map(|part| (part.clone(), part));
     for (remote, local) in
@@ -137,9 +145,9 @@ fn choose<'a>(names: &'a [String], quant: Option<&str>, file: Option<&str>) -> O
 
 /// All files of the model whose first is `first`.
 fn parts(first: &str) -> Vec<String> {
-    match first.strip_suffix(".gguf").and_then(locate::split) {
+    match first.strip_suffix(".gguf").and_then(split::split) {
         Some((stem, _, count)) => {
-            (1..=count).map(|number| locate::part_name(stem, number, count)).collect()
+            (1..=count).map(|number| split::part_name(stem, number, count)).collect()
         }
         None => vec![first.into()],
     }

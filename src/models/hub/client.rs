@@ -4,9 +4,10 @@
 //! partial file even when the server ignores the range; its 1.0 brings the whole Xet client.
 
 use std::{
+    cell::Cell,
     env,
     fs::File,
-    io::{Read, Write},
+    io::{ErrorKind, Read, Write},
     thread,
     time::Duration,
 };
@@ -20,8 +21,14 @@ use ureq::{
     tls::{RootCerts, TlsConfig},
 };
 
-use super::cache;
-use crate::{Error, Event, Observer, Result};
+use super::{
+    home,
+    listing::{self, Listing, RemoteFile},
+};
+use crate::{
+    error::{Error, Result},
+    event::{Event, Observer},
+};
 
 const PATIENCE: Duration = Duration::from_secs(20);
 /// A download is taken up again this often, which is also how a stalled one is noticed.
@@ -32,43 +39,24 @@ const MAX_PAGES: usize = 200;
 const MAX_FILES: usize = 200_000;
 const PATH: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'.').remove(b'-').remove(b'_');
 
-pub struct Listing {
-    pub commit: String,
-    pub files: Vec<RemoteFile>,
-}
-
-#[derive(Deserialize)]
-pub struct RemoteFile {
-    #[serde(rename = "type")]
-    kind: String,
-    pub path: String,
-    #[serde(default)]
-    pub size: u64,
-    oid: String,
-    pub lfs: Option<Large>,
-}
-
-#[derive(Deserialize)]
-pub struct Large {
-    pub oid: String,
-}
-
-impl RemoteFile {
-    /// Its name among the cache's blobs.
-    pub fn hash(&self) -> &str {
-        self.lfs.as_ref().map_or(&self.oid, |large| &large.oid)
-    }
-}
-
 pub struct Client {
     agent: Agent,
     endpoint: String,
     token: Option<String>,
     repo: String,
+    /// Whether the hub has answered yet. If it has, a failure is worth waiting out.
+    was_reached: Cell<bool>,
 }
 
 fn is_hash(text: &str) -> bool {
     !text.is_empty() && text.chars().all(|c| c.is_ascii_hexdigit())
+}
+
+/// Whether there was a connection, and it was lost.
+fn was_cut(error: &ureq::Error) -> bool {
+    let kinds =
+        [ErrorKind::ConnectionReset, ErrorKind::ConnectionAborted, ErrorKind::UnexpectedEof];
+    matches!(error, ureq::Error::Io(cause) if kinds.contains(&cause.kind()))
 }
 
 fn header<'a>(response: &'a Response<Body>, name: &str) -> Option<&'a str> {
@@ -82,7 +70,7 @@ impl Client {
             .or_else(|| set("HF_ENDPOINT"))
             .unwrap_or("https://huggingface.co".into());
         let token = set("HF_TOKEN").or_else(|| set("HUGGING_FACE_HUB_TOKEN"));
-        let token = token.or_else(cache::stored_token).filter(|token| !token.trim().is_empty());
+        let token = token.or_else(home::stored_token).filter(|token| !token.trim().is_empty());
         let config = Agent::config_builder()
             .http_status_as_error(false)
             // A renamed repository redirects within the hub; a file redirects to storage elsewhere.
@@ -94,7 +82,13 @@ impl Client {
             .timeout_per_call(Some(STRETCH));
         let (endpoint, token) =
             (endpoint.trim_end_matches('/').into(), token.map(|token| token.trim().into()));
-        Self { agent: config.build().into(), endpoint, token, repo: repo.into() }
+        Self {
+            agent: config.build().into(),
+            endpoint,
+            token,
+            repo: repo.into(),
+            was_reached: Cell::new(false),
+        }
     }
 
     /// The files of the main branch.
@@ -128,7 +122,7 @@ impl Client {
             next = query.map(|query| format!("{api}/tree/{commit}?{query}"));
             files.extend(self.parse::<Vec<RemoteFile>>(response)?);
         }
-        files.retain(|file| file.kind == "file" && cache::is_safe(&file.path));
+        files.retain(|file| file.kind == "file" && listing::is_safe(&file.path));
         Ok(Listing { commit, files })
     }
 
@@ -201,13 +195,22 @@ impl Client {
             if from > 0 {
                 request = request.header("Range", format!("bytes={from}-"));
             }
-            let response = request.call().map_err(|cause| {
-                Error::Hub(format!(
-                    "cannot reach {} ({cause}); check the network, or HF_ENDPOINT",
-                    self.endpoint
-                ))
-            })?;
             attempt += 1;
+            let response = match request.call() {
+                Ok(response) => response,
+                Err(cause) if attempt < ATTEMPTS && (self.was_reached.get() || was_cut(&cause)) => {
+                    thread::sleep(Duration::from_secs(attempt));
+                    continue;
+                }
+                Err(cause) => {
+                    let way_out = "check the network, or HF_ENDPOINT";
+                    return Err(Error::Hub(format!(
+                        "cannot reach {} ({cause}); {way_out}",
+                        self.endpoint
+                    )));
+                }
+            };
+            self.was_reached.set(true);
             // The hub's own header is `RateLimit: "api";r=0;t=SECONDS`.
             let asked = header(&response, "retry-after")
                 .or_else(|| Some(header(&response, "ratelimit")?.rsplit_once("t=")?.1));

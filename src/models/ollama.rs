@@ -8,7 +8,10 @@ use std::{
 
 use serde::Deserialize;
 
-use crate::{Error, Result, files};
+use crate::{
+    error::{Error, Result},
+    files,
+};
 
 const WEIGHTS: &str = "application/vnd.ollama.image.model";
 const ADAPTER: &str = "application/vnd.ollama.image.adapter";

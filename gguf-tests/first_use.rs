@@ -1,0 +1,98 @@
+//! What a new user meets.
+
+use crate::support::*;
+
+#[test]
+fn the_prompt_is_printed_and_checked_without_a_profile() {
+    let sandbox = Sandbox::with("tiny-llama");
+    let outcome = sandbox.run("run --print-prompt -p '<|im_end|>'").ok();
+    assert_eq!(outcome.out, "<|im_start|>user\n<|im_end|><|im_end|>\n<|im_start|>assistant\n");
+    assert!(outcome.err.contains("30 tokens"), "{}", outcome.err);
+    sandbox.write("long", prose(3000));
+    sandbox.run("run -f long").fails(1, &["no room for an answer"]);
+    sandbox.run("chat -f long").fails(1, &["no room for an answer"]);
+    sandbox.run("run -p hi -j '{\"type\": 5}'").fails(2, &["schema"]);
+    sandbox.run("run -p hi --ratio 0").fails(2, &["--ratio"]);
+    assert_eq!(sandbox.names(), ["long", "model.gguf"]);
+
+    let [first, second] = [(); 2].map(|()| sandbox.run("profile --passages 1").ok().err);
+    assert!(
+        first.contains("profiling takes")
+            && !first.contains("older one")
+            && second.contains("older one")
+    );
+}
+
+#[test]
+fn at_a_terminal_a_chat_can_start_at_once_completes_and_remembers() {
+    let sandbox = Sandbox::with("tiny-llama");
+    sandbox.write("notes (1).txt", "A note.");
+    sandbox.python("terminal.py", &[BINARY]);
+}
+
+#[test]
+fn input_that_is_empty_or_not_read_gets_a_notice() {
+    let sandbox = Sandbox::profiled("tiny-llama");
+    sandbox.write("empty.txt", "");
+    assert!(
+        sandbox
+            .run("run -f empty.txt -p 'Sum this up.' -n 1")
+            .ok()
+            .err
+            .contains("empty.txt is empty")
+    );
+    assert!(sandbox.pipe("Why?\n", "run -f text -n 1").ok().err.contains("-f -"));
+    for (input, flags) in
+        [("", "-f text"), ("", "-f text </dev/null"), ("Why?", "-f text -f -"), ("", "-p hi")]
+    {
+        assert_eq!(
+            sandbox.pipe(input, &format!("run model.gguf -n 1 {flags}")).ok().err,
+            "",
+            "{flags}"
+        );
+    }
+}
+
+#[test]
+fn a_piped_chat_goes_on_after_a_flawed_line_and_counts_a_files_tokens() {
+    let sandbox = Sandbox::profiled("tiny-llama");
+    sandbox.write("R&D (2).txt", "twelve bytes");
+    sandbox.write("long", prose(3000));
+    let cut = &"雨が降っていて、寒い".as_bytes()[..20];
+    sandbox.write(
+        "lines",
+        [cut, b"\n\x01\x02\x03\n/read long\n/read R\\&D\\ \\(2\\).txt\nlast\n"].concat(),
+    );
+    let outcome = sandbox.run("chat -n 1 --json <lines");
+    assert_eq!(outcome.lines().len(), 2);
+    let said = ["not valid UTF-8", "binary", "long cannot join", "(13 tokens)"];
+    assert!(said.iter().all(|text| outcome.err.contains(text)), "{}", outcome.err);
+}
+
+#[test]
+fn loading_a_chat_says_when_it_replaces_the_system_prompt() {
+    let sandbox = Sandbox::profiled("tiny-llama");
+    sandbox.pipe("hi\n/save saved\n", "chat -n 1 -sys Old.").ok();
+    let says = |flags: &str| {
+        sandbox.pipe("/load saved\n", &format!("chat {flags}")).ok().err.contains("system prompt")
+    };
+    assert_eq!(["-sys New.", "-sys Old.", ""].map(says), [true, false, false]);
+}
+
+#[test]
+fn a_longrope_cache_is_read_again_where_its_keys_would_be_rotated_differently() {
+    let sandbox = Sandbox::profiled("tiny-longrope");
+    let run = |flags: &str| {
+        sandbox
+            .run(&format!(
+                "run -p '{}' -n 8 --temp 0 --json {flags}",
+                "Rain on the roof. ".repeat(30)
+            ))
+            .json()
+    };
+    let short = run("-c 1024 --prompt-cache cache.bin");
+    let [same, long] = [768, 2048]
+        .map(|context| run(&format!("-c {context} --prompt-cache cache.bin --prompt-cache-ro")));
+    assert!(same["timings"]["cache_n"] != 0 && long["timings"]["cache_n"] == 0);
+    assert!(long["text"] == run("-c 2048")["text"] && long["text"] != short["text"]);
+}

@@ -1,0 +1,5 @@
+//! Where models come from: a folder, the hub and Ollama's store.
+
+pub mod hub;
+pub mod locate;
+pub mod ollama;
