@@ -208,6 +208,9 @@ fn a_stream_that_waits_starts_at_once_and_a_signal_ends_every_request_cleanly() 
         streams.iter_mut().for_each(|stream| read_until(stream, "assistant"));
         eventually(|| server.metric("llamacpp:requests_processing") == 1.0);
         assert_eq!(server.metric("llamacpp:requests_deferred"), 1.0);
+        // One that hangs up while it waits gives up its place.
+        read_until(&mut server.send(CHAT, "", endless.to_string().as_bytes()), "assistant");
+        eventually(|| server.metric("llamacpp:requests_deferred") == 1.0);
         assert_eq!(server.stop(signal).code, Some(0));
         streams.iter_mut().for_each(|stream| read_until(stream, "the server is stopping"));
     }

@@ -1,6 +1,7 @@
 //! The model's thread: which request runs next, and the bounded queue in front of it.
 
 use std::{
+    collections::VecDeque,
     ops::ControlFlow,
     sync::mpsc,
     time::{Duration, Instant},
@@ -60,6 +61,7 @@ impl Server {
 pub struct Scheduler<'a> {
     server: &'a Server,
     conversations: Conversations,
+    waiting: VecDeque<Entry>,
     running: Vec<Running>,
     /// The most of those.
     slots: usize,
@@ -76,6 +78,7 @@ impl<'a> Scheduler<'a> {
         Self {
             server,
             conversations,
+            waiting: VecDeque::new(),
             running: Vec::new(),
             slots,
             owed: Duration::ZERO,
@@ -90,7 +93,8 @@ impl<'a> Scheduler<'a> {
         while !(self.server.options.must_stop)() {
             self.drop_abandoned();
             self.publish();
-            self.admit(&jobs);
+            self.receive(&jobs);
+            self.admit();
             if !self.running.is_empty() {
                 self.advance();
                 last_work = Instant::now();
@@ -100,7 +104,9 @@ impl<'a> Scheduler<'a> {
         }
         self.publish();
         let clients = self.running.into_iter().map(|running| running.client);
-        for client in clients.chain(jobs.try_iter().map(|(_, client)| client)) {
+        for client in
+            clients.chain(self.waiting.into_iter().chain(jobs.try_iter()).map(|(_, client)| client))
+        {
             let _ = client.send(Update::Done(Err(stopping())));
         }
     }
@@ -112,27 +118,28 @@ impl<'a> Scheduler<'a> {
         }
     }
 
-    /// Gives slots to waiting jobs. If nothing runs, it waits a moment for one.
-    fn admit(&mut self, jobs: &mpsc::Receiver<Entry>) {
-        while self.running.len() < self.slots {
-            let is_awaited = self.running.is_empty() || self.server.metrics().waiting > 0;
-            if !is_awaited || !self.ensure_free_slot() {
-                return;
-            }
-            let Ok((job, client)) = jobs.recv_timeout(POLL) else { return };
-            if !client.is_closed() {
-                let busy = self.running.iter_mut().map(|running| &mut running.slot).collect();
-                match self.conversations.open(
-                    &self.server.prompter,
-                    &job.prompt,
-                    busy,
-                    &mut self.server.observer(),
-                ) {
-                    Ok((slot, prompt)) => {
-                        self.running.push(Running::new(slot, prompt, job, client))
-                    }
-                    Err(error) => drop(client.send(Update::Done(Err(error.into())))),
-                }
+    /// Takes in new jobs, and frees the places of those that nobody waits for any more. With nothing
+    /// else to do, it waits a moment for one.
+    fn receive(&mut self, jobs: &mpsc::Receiver<Entry>) {
+        if self.running.is_empty() && self.waiting.is_empty() {
+            self.waiting.extend(jobs.recv_timeout(POLL));
+        }
+        self.waiting.extend(jobs.try_iter());
+        let before = self.waiting.len();
+        self.waiting.retain(|(_, client)| !client.is_closed());
+        self.server.metrics().waiting -= before - self.waiting.len();
+    }
+
+    /// Gives slots to waiting jobs.
+    fn admit(&mut self) {
+        while !self.waiting.is_empty() && self.running.len() < self.slots && self.ensure_free_slot()
+        {
+            let Some((job, client)) = self.waiting.pop_front() else { return };
+            let busy = self.running.iter_mut().map(|running| &mut running.slot).collect();
+            let observer = &mut self.server.observer();
+            match self.conversations.open(&self.server.prompter, &job.prompt, busy, observer) {
+                Ok((slot, prompt)) => self.running.push(Running::new(slot, prompt, job, client)),
+                Err(error) => drop(client.send(Update::Done(Err(error.into())))),
             }
             let mut metrics = self.server.metrics();
             (metrics.waiting, metrics.processing) = (metrics.waiting - 1, self.running.len());
