@@ -3,6 +3,7 @@
 import sys
 
 import anthropic
+from checks import refused
 
 url, key = sys.argv[1:]
 client = anthropic.Anthropic(base_url=url, api_key=key, max_retries=0)
@@ -28,14 +29,6 @@ def send(stream, **options):
         return client.messages.create(**options)
     with client.messages.stream(**options) as events:
         return events.get_final_message()
-
-
-def refused(kind, call):
-    try:
-        call()
-    except kind as error:
-        return error
-    raise AssertionError(f"no {kind.__name__}")
 
 
 plain = {

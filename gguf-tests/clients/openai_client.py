@@ -5,6 +5,7 @@ import math
 import sys
 
 import openai
+from checks import refused
 
 url, key = sys.argv[1:]
 client = openai.OpenAI(base_url=f"{url}/v1", api_key=key, max_retries=0)
@@ -20,14 +21,6 @@ def chat(messages=question, **more):
 
 def said(**options):
     return chat(**options).choices[0].message.content
-
-
-def refused(kind, call):
-    try:
-        call()
-    except kind as error:
-        return error
-    raise AssertionError(f"no {kind.__name__}")
 
 
 whole = chat()
