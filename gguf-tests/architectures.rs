@@ -2,7 +2,7 @@
 
 use ripple_llama::{Budget, LayerKind, Session, internal::kl, unobserved};
 
-use crate::{stock::assert_matches_stock, support::*};
+use crate::{folding::assert_folded_keys_are_right, stock::assert_matches_stock, support::*};
 
 /// `kinds` has a letter for each layer: Full, Sliding, sHared or Recurrent.
 fn check(name: &str, kinds: &str) {
@@ -81,6 +81,7 @@ macro_rules! architectures {
         #[test]
         fn $test() {
             check($name, $kinds);
+            assert_folded_keys_are_right(concat!("tiny-", $name));
         }
     )*};
 }

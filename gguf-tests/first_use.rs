@@ -9,8 +9,8 @@ fn the_prompt_is_printed_and_checked_without_a_profile() {
     assert_eq!(outcome.out, "<|im_start|>user\n<|im_end|><|im_end|>\n<|im_start|>assistant\n");
     assert!(outcome.err.contains("30 tokens"), "{}", outcome.err);
     sandbox.write("long", prose(3000));
-    sandbox.run("run -f long").fails(1, &["no room for an answer"]);
-    sandbox.run("chat -f long").fails(1, &["no room for an answer"]);
+    sandbox.run("run -f long -c 2048").fails(1, &["no room for an answer"]);
+    sandbox.run("chat -f long -c 2048").fails(1, &["no room for an answer"]);
     sandbox.run("run -p hi -j '{\"type\": 5}'").fails(2, &["schema"]);
     sandbox.run("run -p hi --ratio 0").fails(2, &["--ratio"]);
     assert_eq!(sandbox.names(), ["long", "model.gguf"]);
@@ -63,7 +63,7 @@ fn a_piped_chat_goes_on_after_a_flawed_line_and_counts_a_files_tokens() {
         "lines",
         [cut, b"\n\x01\x02\x03\n/read long\n/read R\\&D\\ \\(2\\).txt\nlast\n"].concat(),
     );
-    let outcome = sandbox.run("chat -n 1 --json <lines");
+    let outcome = sandbox.run("chat -n 1 -c 2048 --json <lines");
     assert_eq!(outcome.lines().len(), 2);
     let said = ["not valid UTF-8", "binary", "long cannot join", "(13 tokens)"];
     assert!(said.iter().all(|text| outcome.err.contains(text)), "{}", outcome.err);

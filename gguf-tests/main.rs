@@ -10,6 +10,7 @@ mod documents;
 mod evals;
 mod eviction;
 mod first_use;
+mod folding;
 mod hub;
 mod limits;
 mod long_runs;

@@ -29,7 +29,7 @@ fn a_request_that_extends_or_edits_an_earlier_one_reuses_its_prefix() {
 #[test]
 fn each_bad_request_gets_its_status_and_the_server_outlives_them() {
     let sandbox = Sandbox::profiled("tiny-llama");
-    let server = Listening::start(&sandbox, "serve --allow-host llm.test");
+    let server = Listening::start(&sandbox, "serve -c 2048 --allow-host llm.test");
     let good = asking("hi", 1);
     let with = |name: &str, value: Value| {
         let mut body = good.clone();
@@ -81,7 +81,7 @@ fn each_bad_request_gets_its_status_and_the_server_outlives_them() {
         ),
         (with("web_search_options", json!({})), "web_search_options"),
         (opened, "assistant's"),
-        (asking(&prose(3000), 1), "shorten the prompt, or use a model trained on more"),
+        (asking(&prose(3000), 1), "raise -c or shorten the prompt"),
     ] {
         let (status, reply) = server.chat(&body);
         assert!(

@@ -38,8 +38,7 @@ pub enum Error {
     /// The prompt leaves no room for an answer.
     #[error(
         "the prompt has {tokens} tokens, which leaves no room for an answer in a context of \
-         {context}; {}",
-        way_to_fit(*tokens, *trained)
+         {context}; {way_out}"
     )]
     #[non_exhaustive]
     PromptTooLong {
@@ -49,6 +48,8 @@ pub enum Error {
         context: usize,
         /// The longest context that the model was trained on.
         trained: usize,
+        /// Why there is no more room, and what to do.
+        way_out: String,
     },
     /// The chat template could not be rendered.
     #[error("the chat template failed: {0}; give another with --chat-template-file, or use --raw")]
@@ -62,15 +63,6 @@ pub enum Error {
     /// The caller asked to stop.
     #[error("interrupted")]
     Interrupted,
-}
-
-/// A context past the model's own would take the prompt, and answer it with gibberish.
-fn way_to_fit(tokens: usize, trained: usize) -> String {
-    if tokens < trained {
-        "raise -c or shorten the prompt".into()
-    } else {
-        format!("shorten the prompt, or use a model trained on more than this one's {trained}")
-    }
 }
 
 impl Error {

@@ -1,6 +1,8 @@
 //! Putting the cache into llama.cpp's graph.
 
-use super::{Cache, format::Format, graph, kernel::Kernel, kernel::ops::Builder, recall};
+use super::{
+    Cache, fold::Folding, format::Format, graph, kernel::Kernel, kernel::ops::Builder, recall,
+};
 use crate::{
     llama::{
         hooks::{Call, Hooks, Offer},
@@ -41,6 +43,10 @@ unsafe impl Hooks for Cache {
 
     fn attend<'g>(&'g mut self, call: Call<'g>) -> Option<Tensor<'g>> {
         let place = self.place(call.layer)?;
+        // Learned here, since LongRoPE's frequencies depend on the context.
+        if let (Some(fold), folding @ None) = (self.fold, &mut self.layers[place].folding) {
+            *folding = Some(Folding::new(fold, call.rope()));
+        }
         let (g, layer, [dims, heads, tokens]) =
             (call.graph, &self.layers[place], call.queries.shape());
         let output = [layer.kernel.shape.dims[1] * heads, tokens, 1];

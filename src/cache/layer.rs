@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use super::{
     Options,
     batch::ROW_PADDING,
+    fold::Folding,
     format::{CacheType, Format},
     index::RowIndex,
     kernel::Kernel,
@@ -34,6 +35,8 @@ pub struct Layer {
     /// Every row that has not been spilled is in the index's tail.
     pub(super) recall: Option<Recall>,
     pub(super) bookmark: Option<Bookmark>,
+    /// There if a text can go past the trained context.
+    pub(super) folding: Option<Folding>,
     pub(super) window: Option<Window>,
     /// For [`Signal::Received`]: the sums so far, `[kv head][row]`. They lack the rows and the
     /// queries of the latest tokens, until [`Self::count_received`].
@@ -73,6 +76,7 @@ impl Layer {
             index: RowIndex::new(kv_heads),
             recall: None,
             bookmark: None,
+            folding: None,
             window,
             received: (options.signal == Signal::Received).then(|| vec![Vec::new(); kv_heads]),
         })
@@ -206,7 +210,8 @@ impl Layer {
         }
     }
 
-    /// Fills `records` with those of the tokens from `first` on. The layer must be complete.
+    /// Fills `records` with those of the tokens from `first` on, as they were written. The layer
+    /// must be complete.
     pub fn read_tokens(&self, head: usize, first: usize, records: &mut [u8]) -> Result<()> {
         let on_disk = self.spilled().saturating_sub(first);
         let (spilled, held) =
@@ -241,10 +246,11 @@ impl Layer {
         records
     }
 
-    /// Takes on `index`, with nothing spilled. The rows are then to be written.
+    /// Takes on `index`, with nothing spilled. The rows are then to be written, unfolded.
     pub fn reset(&mut self, index: RowIndex) -> Result<()> {
         self.index = RowIndex::new(index.heads().len());
         self.forget_from(usize::MAX, 0);
+        self.folding = self.folding.as_ref().map(Folding::unturned);
         self.reserve(index.len(), 0)?;
         self.index = index;
         self.cover_uses();

@@ -6,6 +6,7 @@
 #![allow(unsafe_code)]
 
 mod batch;
+pub mod fold;
 pub mod format;
 mod graph;
 pub mod group;
@@ -51,7 +52,7 @@ use crate::{
         layers::{Cached, Layers},
         threads::{self, Task},
     },
-    policy::scorers::Signal,
+    policy::{fold::Fold, scorers::Signal},
 };
 
 /// What computes the attention of the layers that have a budget.
@@ -77,6 +78,8 @@ pub struct Options {
     /// The most tokens in one graph.
     pub batch: usize,
     pub threads: usize,
+    /// How a text past the trained context is folded, if there can be one.
+    pub fold: Option<Fold>,
 }
 
 pub struct Cache {
@@ -87,6 +90,7 @@ pub struct Cache {
     model: Arc<Layers>,
     types: [CacheType; 2],
     threads: usize,
+    fold: Option<Fold>,
     meter: Arc<Meter>,
     /// What llama.cpp allocated for the layers that it kept, and would have for all.
     stock_bytes: usize,
@@ -115,6 +119,7 @@ impl Cache {
             model: model.clone(),
             types: options.types,
             threads: options.threads,
+            fold: options.fold,
             meter: Arc::default(),
             stock_bytes: 0,
             full_bytes: 0,
@@ -175,6 +180,9 @@ impl Cache {
     /// Takes on what `other` was told when the context that they share was created.
     pub fn join(&mut self, other: &Self) {
         self.full_bytes = other.full_bytes;
+        for (layer, other) in self.layers.iter_mut().zip(&other.layers) {
+            layer.folding = other.folding.as_ref().map(fold::Folding::unturned);
+        }
     }
 
     /// The bytes of K, V and sketches that are allocated now, by us and by llama.cpp.

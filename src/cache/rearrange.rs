@@ -56,6 +56,11 @@ impl Layer {
                     records.resize(start + span.len() * size, 0);
                     self.read_tokens(head, span[0], &mut records[start..])?;
                 }
+                for (record, &index) in records.chunks_exact_mut(size).zip(&tokens) {
+                    self.folding
+                        .iter()
+                        .for_each(|folding| folding.place(self.format(), record, index));
+                }
                 runs.extend((!records.is_empty()).then_some((head, row, records)));
                 row += run.len();
             }

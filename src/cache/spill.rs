@@ -66,10 +66,6 @@ impl Spill {
         Ok(layers.iter().enumerate().map(part).collect())
     }
 
-    pub fn record_bytes(&self) -> usize {
-        self.record_bytes
-    }
-
     pub fn count_fetched(&self, rows: usize) {
         self.shared.fetched_rows.fetch_add(rows, Relaxed);
     }

@@ -46,6 +46,7 @@ fn cache(attention: Attention, cache_type: CacheType) -> Cache {
     model.cached.push(Cached { index: 0, shape, placement: Placement::host(), sliding: false });
     model.softmax.push(None);
     let options = Options {
+        fold: None,
         stock: false,
         attention,
         types: [cache_type; 2],

@@ -3,6 +3,7 @@
 pub(crate) mod ask;
 pub(crate) mod prompt;
 pub(crate) mod reader;
+mod room;
 mod saved;
 pub mod sources;
 mod specials;
@@ -53,12 +54,15 @@ pub struct Message {
     pub role: Role,
     /// Plain text. The spellings of special tokens in it stay text.
     pub content: String,
+    /// The names of the files whose text is in it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    files: Vec<String>,
 }
 
 impl Message {
     /// A message.
     pub fn new(role: Role, content: impl Into<String>) -> Self {
-        Self { role, content: content.into() }
+        Self { role, content: content.into(), files: Vec::new() }
     }
 }
 
@@ -140,7 +144,7 @@ impl Chat {
     /// Answers `text`. After an error, the conversation is as it was.
     ///
     /// A conversation that outgrows the context keeps its system prompt and drops its oldest turns,
-    /// and the observer is told.
+    /// those with a long text last. The observer is told.
     pub fn send(
         &mut self,
         text: &str,
@@ -148,6 +152,18 @@ impl Chat {
         observer: Observer<'_>,
     ) -> Result<Completion> {
         self.send_opening(text, "", sampling, observer)
+    }
+
+    /// [`Self::send`], for a `text` that has the contents of the `files` of these names.
+    #[doc(hidden)]
+    pub fn send_files(
+        &mut self,
+        (text, files): (&str, Vec<String>),
+        sampling: &Sampling,
+        observer: Observer<'_>,
+    ) -> Result<Completion> {
+        let message = Message { files, ..Message::new(Role::User, text) };
+        self.converse([&self.messages[..], &[message]].concat(), "", sampling, observer)
     }
 
     /// [`Self::send`], for an answer that is made to begin with `opening`.
@@ -217,9 +233,12 @@ impl Chat {
 
     fn prompt(&self, messages: &[Message], opening: &str, sampling: &Sampling) -> Result<Prompt> {
         let rendered = self.prompter.render(&Ask::of_messages(messages, opening), sampling)?;
-        let context = self.session.context_length();
         Ok(Prompt {
-            tokens: self.prompter.fitting(&rendered.text, &self.transcript, context)?,
+            tokens: self.prompter.fitting(
+                &rendered.text,
+                &self.transcript,
+                self.session.reach(),
+            )?,
             rendered,
         })
     }

@@ -14,6 +14,7 @@ use super::{
     transcript::Transcript,
 };
 use crate::{
+    engine::reach::Reach,
     error::{Error, Result},
     llama::{
         Token,
@@ -23,8 +24,9 @@ use crate::{
     },
 };
 
-/// No tokenizer averages more bytes to a token than this on any text worth reading.
-const BYTES_PER_TOKEN: usize = 32;
+/// The bytes in which a long text's tokens are counted, and the most that cutting there adds.
+const SLICE: usize = 1 << 20;
+const CUT_TOKENS: usize = 64;
 
 pub struct Prompter {
     model: Model,
@@ -164,11 +166,11 @@ impl Prompter {
         &self,
         prompt: &str,
         transcript: &Transcript,
-        context: usize,
+        reach: Reach,
     ) -> Result<Vec<Token>> {
-        let tokens = self.tokenize(prompt, transcript, context)?;
-        if tokens.len() >= context {
-            return Err(self.model.too_long(tokens.len(), context));
+        let tokens = self.tokenize(prompt, transcript, reach)?;
+        if tokens.len() >= reach.limit {
+            return Err(reach.too_long(tokens.len()));
         }
         Ok(tokens)
     }
@@ -203,21 +205,18 @@ impl Prompter {
         transcript.record(prompt.text.clone(), (text == answer).then_some(&quoted), tokens);
     }
 
-    fn tokenize(
-        &self,
-        prompt: &str,
-        transcript: &Transcript,
-        context: usize,
-    ) -> Result<Vec<Token>> {
+    fn tokenize(&self, prompt: &str, transcript: &Transcript, reach: Reach) -> Result<Vec<Token>> {
         let (bytes, tokens) = transcript.shared_with(prompt);
         let (vocab, new) = (self.model.vocab(), &prompt[bytes..]);
-        // Tokenizing takes many times a text's size in memory, so a hopeless one is only sampled.
-        let sample =
-            (0..=context * BYTES_PER_TOKEN).rev().find_map(|end| new.get(..end.min(new.len())));
-        if let Some(sample) = sample.filter(|sample| sample.len() < new.len()) {
-            let count = self.specials.tokenize(&vocab, sample).len();
-            if count > context {
-                return Err(self.model.too_long(count * new.len() / sample.len(), context));
+        // Tokenizing takes many times a text's size in memory, so a hopeless one is counted first,
+        // in slices, and only as far as the limit.
+        let (mut done, mut count) = (0, 0);
+        while new.len() > SLICE.max(reach.limit) && done < new.len() {
+            let slice = (0..=SLICE).rev().find_map(|size| new.get(done..done + size)).unwrap_or("");
+            count += self.specials.tokenize(&vocab, slice).len().saturating_sub(CUT_TOKENS);
+            done += slice.len();
+            if count > reach.limit {
+                return Err(reach.too_long(count * new.len() / done));
             }
         }
         let new = match bytes {

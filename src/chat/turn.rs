@@ -1,4 +1,4 @@
-//! One turn of a conversation, which drops the oldest turns when the context is full.
+//! One turn of a conversation, which makes room when the context is full.
 
 use super::{Chat, Message, Role};
 use crate::{
@@ -33,7 +33,8 @@ impl Chat {
         {
             sampling.max_tokens = limit.map(|limit| limit - whole.timings.predicted_n);
             let so_far = format!("{opening}{}", whole.text);
-            if !self.make_room(&mut messages, &so_far, observer).unwrap_or(false) {
+            let is_full = self.session.tokens().len() >= self.session.context_length();
+            if !is_full || !self.make_room(&mut messages, &so_far, observer).unwrap_or(false) {
                 let _ = observer(Event::Notice(self.session.filled_notice()));
                 break;
             }
@@ -53,45 +54,5 @@ impl Chat {
         messages.push(Message::new(Role::Assistant, format!("{opening}{}", whole.text)));
         (self.messages, self.answers) = (messages, self.answers.wrapping_add(1));
         Ok(whole)
-    }
-
-    fn prompt_length(&self, messages: &[Message], opening: &str) -> Result<usize> {
-        match self.prompt(messages, opening, &Sampling::default()) {
-            Ok(prompt) => Ok(prompt.tokens.len()),
-            Err(Error::PromptTooLong { tokens, .. }) => Ok(tokens),
-            Err(error) => Err(error),
-        }
-    }
-
-    /// Drops the oldest turns until a third of the context is free, so that the next turn need not
-    /// do it again. Returns false if there is only the last turn, and fails if that is too long.
-    fn make_room(
-        &self,
-        messages: &mut Vec<Message>,
-        opening: &str,
-        observer: Observer<'_>,
-    ) -> Result<bool> {
-        let context = self.session.context_length();
-        let system = messages.iter().take_while(|message| message.role == Role::System).count();
-        let turns: Vec<usize> =
-            (system..messages.len()).filter(|&i| messages[i].role == Role::User).collect();
-        if turns.len() < 2 {
-            return Ok(false);
-        }
-        let from = |turn: usize| [&messages[..system], &messages[turn..]].concat();
-        let too_long = |&turn: &usize| {
-            !self
-                .prompt_length(&from(turn), opening)
-                .is_ok_and(|tokens| tokens <= context - context / 3)
-        };
-        let dropped = turns.partition_point(too_long).clamp(1, turns.len() - 1);
-        let kept = from(turns[dropped]);
-        self.prompt(&kept, opening, &Sampling::default())?;
-        *messages = kept;
-        let _ = observer(Event::Notice(&format!(
-            "the context of {context} tokens is full: dropped the oldest {dropped} of {} turns, and reading the rest again",
-            turns.len()
-        )));
-        Ok(true)
     }
 }

@@ -84,8 +84,7 @@ impl Conversations {
         let transcripts = histories.map(|history| &history.transcript).filter(|_| prompt.is_chat);
         let transcript = transcripts.max_by_key(|known| known.shared_with(&prompt.text).0);
         let transcript = transcript.cloned().unwrap_or_default();
-        let tokens =
-            prompter.fitting(&prompt.text, &transcript, self.free[0].session.context_length())?;
+        let tokens = prompter.fitting(&prompt.text, &transcript, self.free[0].session.reach())?;
 
         let shared =
             |known: &[Token]| known.iter().zip(&tokens).take_while(|(a, b)| a == b).count();

@@ -4,7 +4,7 @@ use std::{fmt::Write, path::Path};
 
 use anyhow::Result;
 use console::style;
-use ripple_llama::{LayerKind, Model, Profile, Settings};
+use ripple_llama::{LayerKind, Model, Profile, Session, Settings};
 use serde::Serialize;
 
 use super::{
@@ -14,6 +14,8 @@ use super::{
 };
 
 const BAR_WIDTH: f64 = 30.0;
+/// The trained contexts in the text that is shown as an example of a long one.
+const LONG_TEXT: usize = 4;
 
 #[derive(Serialize)]
 pub struct Chart {
@@ -32,6 +34,8 @@ pub struct Chart {
     full_bytes: usize,
     #[serde(skip_serializing_if = "Option::is_none")]
     server: Option<Served>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    long_text: Option<LongText>,
     agreement: Option<f64>,
     curve: String,
     /// How much lower its KL was than with uniform budgets.
@@ -44,6 +48,15 @@ struct Served {
     parallel: usize,
     bytes: usize,
     peak_bytes: usize,
+}
+
+/// What a text past the trained context takes with no `-c`.
+#[derive(Serialize)]
+struct LongText {
+    tokens: usize,
+    bytes: usize,
+    sketch_bytes: usize,
+    spill_bytes: usize,
 }
 
 /// A layer without a budget has 0 for all numbers.
@@ -78,7 +91,7 @@ impl Chart {
         let total = |budgeted| usage.bytes + if settings.stock { 0 } else { budgeted };
         Ok(Self {
             model: model.name(),
-            context: session.context_length(),
+            context: forecast.context,
             layers,
             bytes: total(ours),
             peak_bytes: total(forecast.peak_bytes),
@@ -87,6 +100,7 @@ impl Chart {
             sketches_on_top: forecast.sketches_on_top,
             full_bytes: usage.full_bytes,
             server: None,
+            long_text: None,
             agreement: profile.agreement(),
             curve,
             curve_gain,
@@ -97,6 +111,34 @@ impl Chart {
     pub fn served(self, parallel: usize) -> Self {
         let [bytes, peak_bytes] = [self.bytes, self.peak_bytes].map(|one| one * parallel);
         Self { server: Some(Served { parallel, bytes, peak_bytes }), ..self }
+    }
+
+    /// With what a long text takes with no `-c`: one of this chart's context, if that is past the
+    /// model's.
+    pub fn with_long_text(
+        self,
+        model: &Model,
+        settings: &Settings,
+        profile: &Profile,
+    ) -> Result<Self> {
+        let tokens = match settings.context {
+            None => LONG_TEXT * model.context_length(),
+            Some(tokens) if tokens > model.context_length() => tokens,
+            Some(_) => return Ok(self),
+        };
+        let mut unlimited = settings.clone();
+        unlimited.context = None;
+        let session = Session::new(model, &unlimited, Some(profile))?;
+        let usage = session.usage();
+        let rows = usage.budgets.iter().zip(session.row_bytes()).map(|(rows, bytes)| rows * bytes);
+        let held = usage.bytes + rows.sum::<usize>();
+        let long_text = session.growth(tokens).map(|[sketch_bytes, spill_bytes]| LongText {
+            tokens,
+            bytes: held + sketch_bytes,
+            sketch_bytes,
+            spill_bytes,
+        });
+        Ok(Self { long_text, ..self })
     }
 
     pub fn print(&self, json: bool) -> Result<()> {
@@ -145,6 +187,13 @@ impl Chart {
         }
         if self.spill_bytes > 0 {
             writeln!(text, "on disk, for recall: up to {}", bytes(self.spill_bytes))?;
+        }
+        if let Some(LongText { tokens, bytes: held, sketch_bytes, spill_bytes }) = self.long_text {
+            let [held, sketches, disk] = [held, sketch_bytes, spill_bytes].map(bytes);
+            writeln!(
+                text,
+                "with no -c, {tokens} tokens take {held}, of which sketches {sketches}, and {disk} on disk"
+            )?;
         }
         if let Some(Served { parallel, bytes: held, peak_bytes }) = self.server {
             let [held, peak] = [held, peak_bytes].map(bytes);

@@ -28,7 +28,9 @@ pub fn main(args: &Args) -> Result<()> {
         &args.session.model,
         args.session.budget.cache.profile.as_deref(),
     )?;
-    let chart = Chart::new(&model, &args.session.settings(), &profile)?.served(args.parallel);
+    let settings = args.session.settings();
+    let chart = Chart::new(&model, &settings, &profile)?.served(args.parallel);
+    let chart = chart.with_long_text(&model, &settings, &profile)?;
     if let Some(path) = &args.svg {
         chart.draw(path)?;
     }

@@ -1,9 +1,13 @@
-//! Pictures for `--svg`: panels of bars or lines, one above the other.
+//! Pictures for `--svg`: panels of bars, lines or cells, one above the other.
 
 use std::path::Path;
 
 use anyhow::Result;
-use plotters::{coord::Shift, prelude::*};
+use plotters::{
+    coord::Shift,
+    prelude::*,
+    style::text_anchor::{HPos, Pos, VPos},
+};
 use ripple_llama::internal;
 
 const WIDTH: u32 = 760;
@@ -22,6 +26,12 @@ const COLOURS: [RGBColor; 9] = [
     RGBColor(150, 150, 150),
     RGBColor(120, 80, 30),
 ];
+
+type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
+
+pub trait Figure {
+    fn draw(&self, area: &Area<'_>) -> Result<()>;
+}
 
 pub struct Panel {
     labels: [String; 2],
@@ -66,8 +76,10 @@ impl Panel {
         }
         panel
     }
+}
 
-    fn draw(&self, area: &DrawingArea<SVGBackend<'_>, Shift>) -> Result<()> {
+impl Figure for Panel {
+    fn draw(&self, area: &Area<'_>) -> Result<()> {
         let points = || self.bars.iter().chain(self.lines.iter().flat_map(|(_, line)| line));
         let left = points().map(|point| point.0).reduce(f64::min).unwrap_or(0.0);
         let right = points().map(|point| point.0).fold(left, f64::max);
@@ -120,12 +132,66 @@ impl Panel {
     }
 }
 
+/// Cells that each have a count out of a total, and are coloured by that share.
+pub struct Grid {
+    pub title: String,
+    /// What the columns are, and the rows.
+    pub labels: [String; 2],
+    pub rows: Vec<String>,
+    pub columns: Vec<(String, Vec<(usize, usize)>)>,
+}
+
+impl Figure for Grid {
+    fn draw(&self, area: &Area<'_>) -> Result<()> {
+        let area = area.margin(8, 0, 0, 20).titled(&printable(&self.title), (FONT, 17))?;
+        let (area, below) = area.split_vertically(area.dim_in_pixel().1 - 48);
+        let [(names, cells), (_, below)] = [area, below].map(|area| area.split_horizontally(140));
+        let write = |area: &Area<'_>, text: &str| {
+            let (width, height) = area.dim_in_pixel();
+            let style = TextStyle::from((FONT, 15)).pos(Pos::new(HPos::Center, VPos::Center));
+            area.draw_text(text, &style, (width as i32 / 2, height as i32 / 2))
+        };
+        let ((side, names), (lengths, foot)) =
+            (names.split_horizontally(50), below.split_vertically(24));
+        let upright = TextStyle::from((FONT, 15)).transform(FontTransform::Rotate270);
+        let middle = (30, side.dim_in_pixel().1 as i32 / 2);
+        side.draw_text(
+            &self.labels[1],
+            &upright.pos(Pos::new(HPos::Center, VPos::Center)),
+            middle,
+        )?;
+        write(&foot, &self.labels[0])?;
+        names
+            .split_evenly((self.rows.len(), 1))
+            .iter()
+            .zip(&self.rows)
+            .try_for_each(|(area, row)| write(area, row))?;
+
+        let [cells, lengths] =
+            [cells, lengths].map(|area| area.split_evenly((1, self.columns.len())));
+        for ((name, counts), (cells, below)) in self.columns.iter().zip(cells.iter().zip(&lengths))
+        {
+            write(below, name)?;
+            for (&(count, total), cell) in counts.iter().zip(cells.split_evenly((counts.len(), 1)))
+            {
+                if total > 0 {
+                    let share = count as f64 / total as f64;
+                    let colour = if share < 0.5 { COLOURS[1] } else { COLOURS[5] };
+                    cell.margin(1, 1, 1, 1).fill(&colour.mix(0.1 + 1.4 * (share - 0.5).abs()))?;
+                    write(&cell, &format!("{count}/{total}"))?;
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
 /// plotters escapes markup, but XML has no way at all to write these.
 fn printable(text: &str) -> String {
     text.replace(|c: char| c.is_control() || matches!(c, '\u{FFFE}' | '\u{FFFF}'), " ")
 }
 
-pub fn write(path: &Path, title: &str, panels: &[Panel]) -> Result<()> {
+pub fn write(path: &Path, title: &str, panels: &[impl Figure]) -> Result<()> {
     let mut svg = String::new();
     {
         let root =

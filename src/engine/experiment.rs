@@ -2,12 +2,12 @@
 
 use super::{Phase, Session, evict::evict_layer};
 use crate::{
-    cache::{Cache, layer::Layer},
+    cache::{Cache, fold::Seen, layer::Layer},
     engine::{Prefill, Settings},
     error::Result,
     llama::{
         Token,
-        context::{MAX_OUTPUTS, Outputs},
+        context::{MAX_OUTPUTS, Outputs, Run},
         model::Model,
     },
     policy::{allocation::Allocation, budget::Budget, scorers::Scorer},
@@ -42,8 +42,8 @@ impl Session {
     #[doc(hidden)]
     pub fn feed(&mut self, tokens: &[Token]) -> Result<Logits> {
         let end = self.tokens.len() + tokens.len();
-        if end > self.plan.context {
-            return Err(self.model.too_long(end, self.plan.context));
+        if end > self.plan.reach.limit {
+            return Err(self.plan.reach.too_long(end));
         }
         for layer in &mut self.cache.layers {
             layer.reserve(layer.len() + tokens.len(), 0)?;
@@ -54,6 +54,24 @@ impl Session {
             logits.extend(self.runner.logits().map(<[f32]>::to_vec));
         }
         Ok(logits)
+    }
+
+    /// The keys that each layer with a budget holds.
+    #[doc(hidden)]
+    pub fn seen_keys(&self) -> Vec<Vec<Seen>> {
+        self.cache.layers.iter().map(Layer::seen_keys).collect()
+    }
+
+    /// The keys of a text of one chunk, computed as if it began at `position`. Ends the session.
+    #[doc(hidden)]
+    pub fn keys_at(mut self, position: usize, tokens: &[Token]) -> Result<Vec<Vec<Seen>>> {
+        self.clear()?;
+        self.cache.layers.iter_mut().try_for_each(|layer| layer.reserve(tokens.len(), 0))?;
+        self.cache.begin(tokens.len(), false)?;
+        let run = Run { position: 0, written_at: position, tokens };
+        self.runner.run(&mut self.cache, run, Outputs::Last)?;
+        self.cache.end()?;
+        Ok(self.seen_keys())
     }
 
     /// [`Self::feed`], and then rolls the tokens back.

@@ -193,7 +193,8 @@ impl Session {
         }
         self.reset_tally();
         let (syntax, before) = (&sampling.syntax, self.tokens.len());
-        let most = before.saturating_add(sampling.max_tokens.unwrap_or(usize::MAX));
+        // A model that never stops would otherwise go on until the disk is full.
+        let most = before.saturating_add(sampling.max_tokens.unwrap_or(self.plan.context));
         Ok(Generation {
             sampler,
             stream: TextStream::new([&sampling.stop[..], &syntax.stops].concat()),
@@ -201,7 +202,7 @@ impl Session {
             marks: syntax.marks.clone(),
             reading,
             started: Instant::now(),
-            bounds: [before, most.min(self.plan.context)],
+            bounds: [before, most.min(self.plan.reach.limit)],
         })
     }
 }

@@ -3,9 +3,11 @@
 mod attended;
 mod evict;
 pub mod experiment;
+mod fold;
 mod generate;
 mod pack;
 pub mod plan;
+pub mod reach;
 mod read;
 mod rewind;
 mod runner;
@@ -70,6 +72,7 @@ pub struct Session {
     unweighed: usize,
     /// Points that the sliding-window and recurrent layers can go back to, oldest first.
     checkpoints: Vec<Snapshot>,
+    focus: fold::Focus,
     tally: Option<attended::Tally>,
     notices: Vec<String>,
     /// Those that have been given, which are not given again.
@@ -86,7 +89,7 @@ impl Session {
     ) -> Result<Self> {
         let mut plan = Plan::new(model, settings, sensitivities)?;
         let params = Params {
-            tokens: plan.context,
+            tokens: plan.table,
             sequences: 1,
             batch: plan.chunk,
             threads: plan.threads,
@@ -115,6 +118,7 @@ impl Session {
             since_eviction: 0,
             unweighed: 0,
             checkpoints: Vec::new(),
+            focus: fold::Focus::default(),
             tally: None,
             noticed: Vec::new(),
         };
@@ -140,9 +144,14 @@ impl Session {
         &self.model
     }
 
-    /// The most tokens that it can hold.
+    /// The most tokens that it can hold. Without a [`Settings::context`], that is far more than the
+    /// model was trained on, provided that the session recalls.
     pub fn context_length(&self) -> usize {
-        self.plan.context
+        self.plan.reach.limit
+    }
+
+    pub(crate) fn reach(&self) -> reach::Reach {
+        self.plan.reach
     }
 
     /// The tokens so far: the last prompt, and what has been generated since.

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use super::{Prefill, Settings, read::QUESTION};
+use super::{Prefill, Settings, reach::Reach, read::QUESTION};
 use crate::{
     cache::{
         self, Attention,
@@ -15,6 +15,7 @@ use crate::{
     policy::{
         allocation::{self, Allocation, Curve},
         budget::{Budget, BudgetOf},
+        fold::Fold,
         method::Method,
         recall,
         scorers::{Scorer, Signal},
@@ -59,7 +60,11 @@ pub struct Sensitivities {
 
 #[derive(Clone)]
 pub struct Plan {
+    /// The tokens that the budget is a share of.
     pub context: usize,
+    pub reach: Reach,
+    /// The cells in llama.cpp's table.
+    pub table: usize,
     pub chunk: usize,
     pub threads: usize,
     pub types: [CacheType; 2],
@@ -105,10 +110,6 @@ impl Plan {
             let problem =
                 format!("this model has no positions past {trained}, but -c is {context}");
             return Err(Error::Invalid(format!("{problem}; lower -c")));
-        } else if context > trained {
-            notices.push(format!(
-                "-c {context} is past the {trained} tokens that the model was trained on"
-            ));
         }
 
         let types = [settings.key_type, settings.value_type];
@@ -123,6 +124,8 @@ impl Plan {
         let spill_folder = settings.spill_dir.clone().or_else(files::cache_folder);
         let mut plan = Self {
             context,
+            reach: Reach::of(model, settings, false),
+            table: context,
             chunk: settings.chunk.min(context),
             threads: settings.thread_count(),
             types,
@@ -144,6 +147,11 @@ impl Plan {
             (plan.mode, plan.bounded) = (Mode::KeepAll, false);
         }
         plan.packs = settings.pack && plan.mode == Mode::Recall && plan.can_pack();
+        plan.reach = Reach::of(model, settings, plan.mode == Mode::Recall);
+        plan.notices.extend(plan.reach.warning());
+        if plan.reach.fold.is_some() {
+            plan.table = trained.max(model.sliding_window() + plan.chunk);
+        }
         Ok(plan)
     }
 
@@ -156,6 +164,7 @@ impl Plan {
             signal: self.scorer().and(self.method.scorer()).map_or(Signal::None, |s| s.signal),
             batch: self.chunk,
             threads: self.threads,
+            fold: self.reach.fold,
         }
     }
 
@@ -188,7 +197,7 @@ impl Plan {
     }
 
     /// The bytes of a token as the user counts them: in llama.cpp's cache.
-    fn stock_bytes(&self) -> usize {
+    pub fn stock_bytes(&self) -> usize {
         self.per_token(false, Format::record_bytes).iter().sum()
     }
 
@@ -210,13 +219,23 @@ impl Plan {
         self.context.next_multiple_of(CELL_PADDING)
     }
 
+    /// The same for its table, which a folded text outgrows.
+    pub fn table_cells(&self) -> usize {
+        self.table.next_multiple_of(CELL_PADDING)
+    }
+
+    /// The most rows that a layer can come to.
+    fn most_rows(&self) -> usize {
+        self.reach.limit.next_multiple_of(CELL_PADDING)
+    }
+
     fn follows_prompt(&self) -> bool {
         self.budget_of == BudgetOf::Prompt && matches!(self.budget, Budget::Share(_))
     }
 
     /// The mean rows that the user asked for.
     fn asked_rows(&self, prompt: usize) -> usize {
-        let whole = if self.follows_prompt() { prompt } else { self.cells() };
+        let whole = if self.follows_prompt() { prompt.min(self.context) } else { self.cells() };
         self.budget.mean_rows(whole, self.stock_bytes() as u64)
     }
 
@@ -230,7 +249,11 @@ impl Plan {
     /// stores shrink each time that it does.
     pub fn horizon(&self, end: usize) -> usize {
         let step = CELL_PADDING.max(end.next_power_of_two() / 32);
-        (end + 1).next_multiple_of(step).min(self.context)
+        (end + 1).next_multiple_of(step).min(if end <= self.context {
+            self.context
+        } else {
+            self.reach.limit
+        })
     }
 
     /// The bytes of the sketches of each layer that has a budget, in a text of `end` tokens.
@@ -242,7 +265,8 @@ impl Plan {
     /// The mean rows of the budget that recall takes: for sketches, and for the tokens that are
     /// generated between two evictions.
     fn rows_set_aside(&self, end: usize) -> usize {
-        let sketches: usize = self.sketch_bytes(end).iter().sum();
+        // Past the context, sketches come on top.
+        let sketches: usize = self.sketch_bytes(end.min(self.context)).iter().sum();
         let rows =
             || sketches.div_ceil(self.token_bytes().iter().sum::<usize>().max(1)) + RECALL_STEP;
         if self.mode == Mode::Recall { rows() } else { 0 }
@@ -261,7 +285,10 @@ impl Plan {
         let layers = self.shapes.len();
         let Some(scorer) = self.scorer() else { return vec![self.cells(); layers] };
         let protected = scorer.protected.rows();
-        let ceiling = if self.follows_prompt() { prompt } else { self.context }.max(protected);
+        let tokens = if self.follows_prompt() { prompt } else { self.context };
+        // Of a folded text, no more than a trained context is ever in view.
+        let ceiling = self.reach.fold_of(end).map_or(tokens, |fold| tokens.min(fold.start()));
+        let ceiling = ceiling.max(protected);
         let mean = self.kept_rows(prompt, end).clamp(protected, ceiling);
         let floor =
             if self.mode == Mode::Recall { mean.min(recall::ROOMY_ROWS) } else { protected };
@@ -273,10 +300,11 @@ impl Plan {
         allocation::apportion(&weights, mean, floor, ceiling)
     }
 
-    /// The longest text that need not be packed: no layer evicts, and all fit the budget.
+    /// The longest text that need not be packed: no layer evicts or folds, and all fit the budget.
     pub fn plain_rows(&self, prompt: usize, end: usize) -> usize {
         let fitting = self.asked_rows(prompt).saturating_sub(self.step());
-        self.budgets(prompt, end).into_iter().fold(fitting, usize::min)
+        let unfolded = self.reach.fold.map(Fold::start);
+        self.budgets(prompt, end).into_iter().chain(unfolded).fold(fitting, usize::min)
     }
 
     /// What to say if the budget is below what the method protects.
@@ -303,12 +331,12 @@ impl Plan {
     /// The rows to allocate for a layer that holds `rows` and may grow to `most`. An eighth to
     /// spare keeps both the copying and the unused rows small.
     pub fn room_to_grow(&self, rows: usize, most: usize) -> usize {
-        (rows + (rows / 8).max(LEAST_GROWTH)).min(most).min(self.cells())
+        (rows + (rows / 8).max(LEAST_GROWTH)).min(most).min(self.most_rows())
     }
 
     /// The most rows that a layer with this budget holds while a prompt is read.
     pub fn most_while_reading(&self, budget: usize) -> usize {
-        if self.bounded { self.cells().min(budget + self.chunk + QUESTION) } else { self.cells() }
+        self.most_rows().min(if self.bounded { budget + self.chunk + QUESTION } else { usize::MAX })
     }
 
     /// The tokens between evictions while generating.

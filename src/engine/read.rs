@@ -64,10 +64,10 @@ impl Session {
         if prompt.is_empty() {
             return Err(Error::Invalid("the prompt is empty; give some text".into()));
         }
-        if prompt.len() >= self.plan.context {
-            return Err(self.model.too_long(prompt.len(), self.plan.context));
-        }
+        self.check_reach(prompt)?;
+        self.notice_folding(prompt.len());
         let started = Instant::now();
+        self.focus_on(prompt);
         self.cache.reset_traffic();
         self.tally = self.tally.take().map(|_| Default::default());
         self.set_budgets(prompt.len(), prompt.len());
@@ -131,7 +131,8 @@ impl Session {
 
     /// The last chunk before `question` is not evicted, so that the question may see all of it.
     fn read_body(&mut self, prompt: &[Token], question: usize) -> Result<()> {
-        let (start, end) = (self.tokens.len(), question.min(self.tokens.len() + self.room()));
+        let start = self.tokens.len();
+        let end = question.min(start + self.room().min(self.plan.reach.room(start)));
         if end == question {
             self.checkpoint();
         }
@@ -145,6 +146,7 @@ impl Session {
             self.make_room(self.plan.chunk.min(rest.len()))?;
             self.checkpoint();
             if self.cache.has_evicted() {
+                self.settle_windows()?;
                 self.back_up()?;
             }
             self.cache.layers.iter_mut().for_each(|layer| layer.set_bookmark());

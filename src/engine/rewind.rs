@@ -2,6 +2,7 @@
 
 use super::{
     Session,
+    plan::Mode,
     read::{QUESTION, RECALLING_QUESTION},
 };
 use crate::{
@@ -34,6 +35,17 @@ impl Session {
         if self.runner.context().is_forgetful() && known < self.tokens.len() {
             self.checkpoints.drain(..(self.checkpoints.len() + 1).saturating_sub(CHECKPOINTS));
             self.checkpoints.push(self.runner.context().snapshot(Extent::Forgetful));
+        }
+    }
+
+    /// Lays the sliding windows out as going back to the present checkpoint will. llama.cpp sums
+    /// their rows in that order, and recall makes much of a small difference in rounding.
+    pub(super) fn settle_windows(&mut self) -> Result<()> {
+        let has_windows = self.plan.mode == Mode::Recall && self.model.sliding_window() > 0;
+        match self.checkpoints.last().filter(|last| has_windows && last.tokens == self.tokens.len())
+        {
+            Some(checkpoint) => self.runner.restore(checkpoint, Extent::Forgetful),
+            None => Ok(()),
         }
     }
 

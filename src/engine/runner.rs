@@ -6,7 +6,6 @@ use crate::{
     cache::{Cache, group::Group},
     error::Result,
     llama::{
-        Token,
         context::{Context, Extent, Outputs, Params, Run, Snapshot},
         model::Model,
     },
@@ -20,12 +19,11 @@ pub struct Runner {
     vocabulary: usize,
 }
 
-/// A sequence that has `position` tokens, and is to get one more.
+/// A sequence that is to get one more token.
 pub struct Member<'a> {
     pub runner: &'a mut Runner,
     pub cache: &'a mut Cache,
-    pub position: usize,
-    pub token: Token,
+    pub run: Run<'a>,
 }
 
 impl Runner {
@@ -53,9 +51,13 @@ impl Runner {
         self.logits.chunks_exact(self.vocabulary)
     }
 
+    pub fn forget_logits(&mut self) {
+        self.logits.clear();
+    }
+
+    /// Adds the logits of `run` to those that it has.
     pub fn run(&mut self, cache: &mut Cache, run: Run<'_>, outputs: Outputs) -> Result<()> {
         let mut context = lock(&self.context);
-        self.logits.clear();
         context.decode(cache, &[run], outputs)?;
         context.logits().for_each(|logits| self.logits.extend_from_slice(logits));
         Ok(())
@@ -67,10 +69,10 @@ impl Runner {
             return Ok(());
         };
         let (mut context, mut caches, mut runs) = (lock(&shared), Vec::new(), Vec::new());
-        for Member { runner, cache, position, token } in members.iter_mut() {
+        for Member { runner, cache, run } in members.iter_mut() {
             runner.logits.clear();
             caches.push(&mut **cache);
-            runs.push(Run { position: *position, tokens: std::slice::from_ref(token) });
+            runs.push(*run);
         }
         context.decode(&mut Group(caches), &runs, Outputs::Last)?;
         for (member, logits) in members.iter_mut().zip(context.logits()) {

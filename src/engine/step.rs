@@ -7,10 +7,7 @@ use super::{
 };
 use crate::{
     error::{Error, Result},
-    llama::{
-        Token,
-        context::{Outputs, Run},
-    },
+    llama::{Token, context::Outputs},
 };
 
 impl Session {
@@ -38,11 +35,10 @@ impl Session {
         let begun: Vec<Result<bool>> = steps.iter_mut().map(begin).collect();
         let ready = steps.iter_mut().zip(&begun).filter(|(_, begun)| begun.is_ok());
         let mut members: Vec<Member<'_>> = ready
-            .map(|((Self { runner, cache, tokens, .. }, token), _)| Member {
+            .map(|((Self { runner, cache, tokens, plan, .. }, token), _)| Member {
                 runner,
                 cache,
-                position: tokens.len(),
-                token: *token,
+                run: plan.reach.run(tokens.len(), std::slice::from_ref(token)),
             })
             .collect();
         let ran = Runner::run_together(&mut members).map_err(|error| error.to_string());
@@ -60,10 +56,17 @@ impl Session {
         outputs: Outputs,
         phase: Phase,
     ) -> Result<()> {
-        let recalls = self.begin(tokens, phase)?;
-        let run = Run { position: self.tokens.len(), tokens };
-        let ran = self.runner.run(&mut self.cache, run, outputs);
-        self.end(tokens, recalls, ran)
+        self.runner.forget_logits();
+        let mut rest = tokens;
+        while !rest.is_empty() {
+            let batch;
+            (batch, rest) = rest.split_at(rest.len().min(self.plan.reach.room(self.tokens.len())));
+            let recalls = self.begin(batch, phase)?;
+            let run = self.plan.reach.run(self.tokens.len(), batch);
+            let ran = self.runner.run(&mut self.cache, run, outputs);
+            self.end(batch, recalls, ran)?;
+        }
+        Ok(())
     }
 
     /// Gets the cache ready for `tokens`. Returns whether they will recall.
@@ -71,6 +74,7 @@ impl Session {
         if let Some(token) = tokens.iter().find(|&&token| !self.model.vocab().contains(token)) {
             return Err(Error::Invalid(format!("{token} is not a token of this model")));
         }
+        self.refold(phase)?;
         self.cache.begin(tokens.len(), phase != Phase::Body)
     }
 
@@ -89,8 +93,8 @@ impl Session {
 
     fn reserve_for_token(&mut self) -> Result<()> {
         let plan = &self.plan;
-        if self.tokens.len() >= plan.context {
-            return Err(self.model.too_long(self.tokens.len() + 1, plan.context));
+        if self.tokens.len() >= plan.reach.limit {
+            return Err(plan.reach.too_long(self.tokens.len() + 1));
         }
         for (layer, budget) in self.cache.layers.iter_mut().zip(&self.budgets) {
             let most =

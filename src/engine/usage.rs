@@ -18,7 +18,7 @@ pub struct CacheUsage {
     pub bytes: usize,
     /// The most that has been.
     pub peak_bytes: usize,
-    /// What stock llama.cpp allocates for the same context.
+    /// What stock llama.cpp allocates for the same context, or for the text if that is longer.
     pub full_bytes: usize,
     /// The bytes of rows in the spill file.
     pub spill_bytes: usize,
@@ -32,6 +32,8 @@ pub struct CacheUsage {
 
 /// What the layers that have a budget will take, for a prompt that fills the context.
 pub struct Forecast {
+    /// The tokens that the budget is a share of.
+    pub context: usize,
     /// About the most, with the sketches.
     pub peak_bytes: usize,
     pub spill_bytes: usize,
@@ -55,7 +57,7 @@ impl Session {
             rows: self.by_model_layer(rows),
             bytes: cache.bytes(),
             peak_bytes: cache.peak_bytes(),
-            full_bytes: cache.full_bytes(),
+            full_bytes: self.full_bytes(),
             spill_bytes: cache.spill_bytes(),
             sketch_bytes: cache.layers.iter().map(|layer| layer.sketch_bytes()).sum(),
             fetched_rows,
@@ -65,7 +67,13 @@ impl Session {
 
     /// `bytes`, `full_bytes` and `spill_bytes` of [`Self::usage`], which costs far more.
     pub(crate) fn bytes(&self) -> [usize; 3] {
-        [self.cache.bytes(), self.cache.full_bytes(), self.cache.spill_bytes()]
+        [self.cache.bytes(), self.full_bytes(), self.cache.spill_bytes()]
+    }
+
+    fn full_bytes(&self) -> usize {
+        let (plan, per_cell) = (&self.plan, self.plan.stock_bytes());
+        let cells = plan.cells().max(self.tokens.len());
+        self.cache.full_bytes() + cells * per_cell - plan.table_cells() * per_cell
     }
 
     /// The positions that are held, as `[layer][kv head][position]` in the order of the text.
@@ -97,19 +105,30 @@ impl Session {
         let plan = &self.plan;
         let (budgets, token_bytes) = (plan.budgets(plan.context, plan.context), plan.token_bytes());
         let layers = budgets.iter().zip(&token_bytes);
-        let held: usize =
-            layers.clone().map(|(&budget, bytes)| plan.most_while_reading(budget) * bytes).sum();
+        let held: usize = layers
+            .clone()
+            .map(|(&budget, bytes)| plan.most_while_reading(budget).min(plan.cells()) * bytes)
+            .sum();
         // The stores then shrink, one at a time, by being copied.
         let copy =
             plan.scorer().and(layers.map(|(rows, bytes)| (rows + plan.step()) * bytes).max());
         let spilled = if plan.mode == Mode::Recall { plan.context } else { 0 };
         let sketch_bytes = plan.sketch_bytes(plan.context);
         Forecast {
+            context: plan.context,
             peak_bytes: held + copy.unwrap_or(0) + sketch_bytes.iter().sum::<usize>(),
             spill_bytes: spilled * plan.spilled_bytes(),
             sketch_bytes: self.by_model_layer(sketch_bytes),
             sketches_on_top: plan.sketches_on_top(plan.context, plan.context).is_some(),
         }
+    }
+
+    /// The bytes of the sketches and of the spill file of a text of `tokens`, if it can be so long.
+    #[doc(hidden)]
+    pub fn growth(&self, tokens: usize) -> Option<[usize; 2]> {
+        let plan = &self.plan;
+        (plan.mode == Mode::Recall && tokens <= plan.reach.limit)
+            .then(|| [plan.sketch_bytes(tokens).iter().sum(), tokens * plan.spilled_bytes()])
     }
 
     /// Whether no row is ever lost: each stays in memory, or can be recalled.
@@ -124,10 +143,12 @@ impl Session {
     /// What to say when an answer has used up the context.
     #[doc(hidden)]
     pub fn filled_notice(&self) -> &'static str {
-        if self.plan.context < self.model.context_length() {
+        if self.tokens.len() < self.plan.reach.limit {
+            "the answer is as long as the model's whole context, and was stopped there; -n allows more"
+        } else if self.plan.reach.is_by_choice() {
             "the answer has filled the context; raise -c for longer ones"
         } else {
-            "the answer has filled the context, which is all that the model was trained on"
+            "the answer has filled the context, which is all that the model can read"
         }
     }
 

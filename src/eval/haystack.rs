@@ -18,11 +18,38 @@ pub fn hide(
     insertions: impl IntoIterator<Item = String>,
     random: &mut ChaCha8Rng,
 ) {
-    let place = |text| (sentence_end(document, random.random_range(0.05..0.9)), text);
-    let mut places: Vec<(usize, String)> = insertions.into_iter().map(place).collect();
+    hide_at(document, insertions.into_iter().map(|text| (random.random_range(0.05..0.9), text)));
+}
+
+/// The same at the depths that are given, from 0 to 1.
+pub fn hide_at(document: &mut String, insertions: impl Iterator<Item = (f64, String)>) {
+    let mut places: Vec<_> =
+        insertions.map(|(depth, text)| (sentence_end(document, depth), text)).collect();
     places.sort_by_key(|&(place, _)| std::cmp::Reverse(place));
     for (place, text) in places {
         document.insert_str(place, &text);
+    }
+}
+
+/// Where `document` first has `value`, whole: from 0 at its start to 1 at its end.
+pub fn depth(document: &str, value: &str) -> Option<f64> {
+    let is_word = |c: char| c.is_ascii_alphanumeric();
+    let is_whole = |&at: &usize| {
+        !document[..at].ends_with(is_word) && !document[at + value.len()..].starts_with(is_word)
+    };
+    document
+        .match_indices(value)
+        .map(|(at, _)| at)
+        .find(is_whole)
+        .map(|at| at as f64 / document.len() as f64)
+}
+
+/// `document`, without as much of its middle as leaves `most` tokens, if there is such a limit.
+pub fn fitted(model: &Model, document: &str, most: Option<usize>) -> String {
+    let (vocab, half) = (model.vocab(), most.unwrap_or_default() / 2);
+    match most.map(|_| vocab.plain(document)).filter(|tokens| tokens.len() > 2 * half) {
+        Some(tokens) => vocab.text(&[&tokens[..half], &tokens[tokens.len() - half..]].concat()),
+        None => document.into(),
     }
 }
 
@@ -57,6 +84,12 @@ mod tests {
         assert!(states("It is \"Priya\"", "Priya"));
         assert!(!states(" 58388894441.", "58388") && !states(" 158388", "58388"));
         assert!(!states(" Priyanka", "Priya"));
+    }
+
+    #[test]
+    fn a_depth_is_that_of_the_whole_value() {
+        assert_eq!(depth("5185 518, ", "518"), Some(0.5));
+        assert_eq!(depth("5185", "518"), None);
     }
 
     #[test]

@@ -4,11 +4,13 @@
 
 pub mod bench;
 mod contender;
+mod facts;
 mod haystack;
 pub mod kl;
 pub mod layers;
 pub mod longbench;
 pub mod needle;
+pub mod perplexity;
 pub mod summary;
 pub mod tasks;
 

@@ -1,12 +1,17 @@
-//! Needles in a haystack: facts hidden in a long text, and a conversation that asks for each.
+//! Needles in a haystack: facts hidden in a long text, and a question for each.
 
 use rand::{RngExt, SeedableRng, seq::IndexedRandom};
 use rand_chacha::ChaCha8Rng;
 use serde::Serialize;
 
-use super::haystack::{excerpt, hide, states};
+pub use super::facts::MOST_NEEDLES;
+use super::{
+    facts::{Fact, Facts},
+    haystack::{depth, excerpt, fitted, hide, hide_at, states},
+};
 use crate::{
     chat::Chat,
+    engine::{Completion, Timings},
     error::{Error, Result},
     event::Observer,
     llama::{Token, model::Model, sampler::Sampling},
@@ -45,19 +50,32 @@ const NAMES: [&str; 12] = [
 ];
 /// Room for the facts, the template and the first question.
 const OVERHEAD: usize = 110;
-/// The most tokens in an answer whose opening is given, and in one whose opening is not.
+/// And for each further fact.
+const FACT_TOKENS: usize = 15;
+/// The most tokens in an answer, and in a free one that may have to be the long string.
 const ANSWER_TOKENS: [usize; 2] = [32, 80];
 
-pub struct Needle {
-    pub opening: String,
-    pub value: String,
-    pub question: String,
+struct Needle {
+    opening: String,
+    value: String,
+    question: String,
 }
 
-/// One conversation.
+/// What is asked of a text.
+#[derive(Clone, Copy)]
+pub enum Questions {
+    /// The first so many of the [`KINDS`], in one conversation. Small models tend to repeat their
+    /// last answer, so each is given its opening words unless `free`.
+    InTurn { count: usize, free: bool },
+    /// So many facts at evenly spread depths, each as the only question.
+    Alone(usize),
+}
+
+/// One text.
 pub struct Case {
-    pub document: String,
-    pub needles: Vec<Needle>,
+    document: String,
+    needles: Vec<Needle>,
+    questions: Questions,
 }
 
 #[derive(Serialize)]
@@ -65,11 +83,17 @@ pub struct Answer {
     pub expected: String,
     pub text: String,
     pub right: bool,
+    /// Where the text has the fact, from 0 to 1.
+    pub depth: f64,
+    pub timings: Timings,
 }
 
-/// The context that a conversation with a first prompt of `tokens` needs.
-pub fn context_for(tokens: usize, questions: usize) -> usize {
-    tokens + questions * (ANSWER_TOKENS[1] + 48)
+impl Questions {
+    /// The tokens that they add to a first prompt.
+    pub fn room(self) -> usize {
+        let turns = if let Self::InTurn { count, .. } = self { count } else { 1 };
+        turns * (ANSWER_TOKENS[1] + 48)
+    }
 }
 
 impl Case {
@@ -78,45 +102,93 @@ impl Case {
         model: &Model,
         text: &[Token],
         tokens: usize,
-        questions: usize,
+        questions: Questions,
         seed: u64,
     ) -> Result<Self> {
-        if text.is_empty() || tokens < 2 * OVERHEAD {
+        let more = if let Questions::Alone(count) = questions {
+            count.saturating_sub(KINDS.len())
+        } else {
+            0
+        };
+        let overhead = OVERHEAD + more * FACT_TOKENS;
+        if text.is_empty() || tokens < 2 * overhead {
             return Err(Error::Invalid(format!(
                 "give a text, and --tokens of at least {}",
-                2 * OVERHEAD
+                2 * overhead
             )));
         }
-        let (mut random, length) = (ChaCha8Rng::seed_from_u64(seed), tokens - OVERHEAD);
-        let mut document = excerpt(model, text, length, &mut random);
-        let mut needles: Vec<Needle> =
-            (0..KINDS.len()).map(|kind| Needle::new(kind, &mut random)).collect();
-        let sentence = |needle: &Needle| format!(" {} {}.", needle.opening, needle.value);
-        hide(&mut document, needles.iter().map(sentence), &mut random);
-        needles.truncate(questions);
-        Ok(Self { document, needles })
+        let mut random = ChaCha8Rng::seed_from_u64(seed);
+        let mut document = excerpt(model, text, tokens - overhead, &mut random);
+        let needles = match questions {
+            Questions::InTurn { count, .. } => {
+                let mut needles: Vec<Needle> =
+                    (0..KINDS.len()).map(|kind| Needle::new(kind, &mut random)).collect();
+                let sentence = |needle: &Needle| format!(" {} {}.", needle.opening, needle.value);
+                hide(&mut document, needles.iter().map(sentence), &mut random);
+                needles.truncate(count);
+                needles
+            }
+            Questions::Alone(count) => {
+                let facts = Facts::new(&mut random).for_all_depths(count);
+                let depths = (0..count)
+                    .map(|nth| (nth as f64 + random.random_range(0.1..0.9)) / count as f64);
+                hide_at(
+                    &mut document,
+                    depths.zip(facts.iter().map(|fact| format!(" {}", fact.sentence))),
+                );
+                let needle = |fact: Fact| Needle {
+                    opening: String::new(),
+                    value: fact.value,
+                    question: fact.question.into(),
+                };
+                facts.into_iter().map(needle).collect()
+            }
+        };
+        Ok(Self { document, needles, questions })
     }
 
-    /// Holds the conversation. Small models tend to repeat their last answer, so each is given its
-    /// opening words unless `free`.
-    pub fn ask(&self, chat: &mut Chat, free: bool, observer: Observer<'_>) -> Result<Vec<Answer>> {
+    /// With `most`, the text loses as much of its middle as leaves that many tokens.
+    pub fn ask(
+        &self,
+        chat: &mut Chat,
+        most: Option<usize>,
+        observer: Observer<'_>,
+    ) -> Result<Vec<Answer>> {
         chat.clear()?;
-        let mut sampling = Sampling::greedy(ANSWER_TOKENS[usize::from(free)]);
+        let (alone, free) = match self.questions {
+            Questions::InTurn { free, .. } => (false, free),
+            Questions::Alone(_) => (true, true),
+        };
+        let mut sampling = Sampling::greedy(ANSWER_TOKENS[usize::from(free && !alone)]);
         sampling.stop.extend((!free).then(|| "\n".to_owned()));
-        let mut answers = Vec::new();
+        let (document, mut answers) =
+            (fitted(chat.session().model(), &self.document, most), Vec::new());
         for needle in &self.needles {
             let mut message =
-                if answers.is_empty() { format!("{}\n\n", self.document) } else { String::new() };
+                if alone || answers.is_empty() { format!("{document}\n\n") } else { String::new() };
             message += &needle.question;
             if chat.is_raw() {
                 message.push('\n');
             }
-            let opening = if free { "" } else { &needle.opening };
-            let text = chat.send_opening(&message, opening, &sampling, observer)?.text;
+            let completion = if alone {
+                let prompt = chat.prepare(&message, &sampling)?;
+                let reading = chat.session_mut().read(&prompt.tokens, observer)?;
+                chat.generate(&prompt, reading, observer)
+            } else {
+                chat.send_opening(
+                    &message,
+                    if free { "" } else { &needle.opening },
+                    &sampling,
+                    observer,
+                )
+            };
+            let Completion { text, timings, .. } = completion?;
             answers.push(Answer {
                 right: states(&text, &needle.value),
+                depth: depth(&self.document, &needle.value).unwrap_or_default(),
                 expected: needle.value.clone(),
                 text,
+                timings,
             });
         }
         Ok(answers)

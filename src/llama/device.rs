@@ -18,7 +18,6 @@ unsafe impl Sync for Placement {}
 
 impl Placement {
     /// Ordinary memory.
-    #[cfg(test)]
     pub fn host() -> Self {
         super::init();
         // SAFETY: returns a static.

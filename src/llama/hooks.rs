@@ -122,6 +122,7 @@ unsafe extern "C" {
 struct State<'a> {
     hooks: &'a mut dyn Hooks,
     built_last_graph: bool,
+    written_at: Option<Tensor<'a>>,
     failure: Option<Error>,
 }
 
@@ -130,13 +131,15 @@ thread_local! {
     static CURRENT: Cell<*mut c_void> = const { Cell::new(ptr::null_mut()) };
 }
 
-/// Runs `work`, in which llama.cpp may create a context, or build and run a graph.
+/// Runs `work`, in which llama.cpp may create a context, or build and run a graph. With
+/// `written_at`, RoPE reads those positions in the layers that the hooks claim.
 pub(super) fn during<T>(
     hooks: &mut dyn Hooks,
     built_last_graph: bool,
+    written_at: Option<Tensor<'_>>,
     work: impl FnOnce() -> T,
 ) -> Result<T> {
-    let mut state = State { hooks, built_last_graph, failure: None };
+    let mut state = State { hooks, built_last_graph, written_at, failure: None };
     let table = Table { user: (&raw mut state).cast(), claim, share, attend, can_reuse };
     CURRENT.set(table.user);
     // SAFETY: the table is withdrawn before it is dropped; `work` calls C and cannot unwind.
@@ -192,8 +195,11 @@ unsafe extern "C" fn attend(user: *mut c_void, raw: *const RawCall) -> *mut sys:
             softcap: raw.softcap,
             biased: raw.biased,
         };
-        let build =
-            |state: &mut State<'_>| state.hooks.attend(call).map_or(ptr::null_mut(), Tensor::raw);
+        let build = |state: &mut State<'_>| {
+            let Some(output) = state.hooks.attend(call) else { return ptr::null_mut() };
+            state.written_at.inspect(|&positions| call.redirect(positions));
+            output.raw()
+        };
         // After a panic llama.cpp must not go looking for a cache that it never allocated.
         enter(user, build)
             .unwrap_or_else(|| call.placeholder(values.unwrap_or(queries).shape()[0]).raw())

@@ -72,6 +72,8 @@ pub struct Layers {
     pub shared: Vec<(usize, usize)>,
     /// By layer, for those that went through the patched `build_attn`.
     pub softmax: Vec<Option<Arc<Softmax>>>,
+    /// Whether some layer does more to its keys after RoPE than a rotation can pass.
+    pub has_fixed_keys: bool,
     biased: bool,
     /// Attention calls in the graph that was built last.
     calls: Vec<usize>,
@@ -174,6 +176,7 @@ unsafe impl Hooks for Layers {
             self.calls.clear();
         }
         self.calls.push(call.layer);
+        self.has_fixed_keys |= !call.has_movable_keys();
         self.biased |= call.biased || call.sinks.is_some_and(|sinks| !sinks.is_weight(F32));
         if let (false, Some(slot @ None)) = (self.biased, self.softmax.get_mut(call.layer)) {
             let sinks = call.sinks.map(Tensor::to_vec).unwrap_or_default();

@@ -14,6 +14,7 @@ pub mod layers;
 pub mod log;
 pub mod model;
 mod resident;
+pub mod rope;
 pub mod rpc;
 pub mod sampler;
 pub mod schema;

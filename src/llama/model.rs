@@ -109,10 +109,6 @@ impl Model {
         self.weights.is_offloaded
     }
 
-    pub(crate) fn too_long(&self, tokens: usize, context: usize) -> Error {
-        Error::PromptTooLong { tokens, context, trained: self.context_length() }
-    }
-
     /// For a LongRoPE model: whether a context of this many `cells` gets its factors for long ones.
     pub(crate) fn uses_long_rope(&self, cells: usize) -> Option<bool> {
         let key = format!("{}.rope.scaling.original_context_length", self.weights.architecture());
@@ -227,6 +223,13 @@ impl Weights {
     /// Whether it has recurrent layers.
     pub fn is_recurrent(&self) -> bool {
         self.model.is_recurrent() || self.model.is_hybrid()
+    }
+
+    /// Whether a token has four positions.
+    pub(super) fn is_mrope(&self) -> bool {
+        // SAFETY: the model is live.
+        let kind = unsafe { sys::llama_model_rope_type(self.raw()) };
+        [sys::LLAMA_ROPE_TYPE_MROPE, sys::LLAMA_ROPE_TYPE_IMROPE].contains(&kind)
     }
 
     pub(super) fn is_decoder_only(&self) -> bool {

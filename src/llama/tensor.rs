@@ -30,7 +30,7 @@ impl<'a> Tensor<'a> {
         self.0.as_ptr()
     }
 
-    fn fields(&self) -> &sys::ggml_tensor {
+    pub(super) fn fields(&self) -> &sys::ggml_tensor {
         // SAFETY: the tensor lives for `'a`, and only the thread that builds a graph changes it.
         unsafe { self.0.as_ref() }
     }
@@ -69,6 +69,12 @@ impl<'a> Tensor<'a> {
     pub fn source(self, index: usize) -> Self {
         // SAFETY: a node's sources outlive it.
         unsafe { Self::from_raw(self.fields().src[index]) }.expect("the node has this source")
+    }
+
+    /// All of those.
+    pub(super) fn sources(self) -> impl Iterator<Item = Self> {
+        // SAFETY: a node's sources outlive it.
+        self.fields().src.into_iter().map_while(|raw| unsafe { Self::from_raw(raw) })
     }
 
     /// Copies data from the device, starting `offset` bytes in.

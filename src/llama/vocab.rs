@@ -1,5 +1,7 @@
 //! Text to tokens and back.
 
+use std::collections::HashMap;
+
 use llama_cpp_2::{token::LlamaToken, token_type::LlamaTokenAttr, vocab::LlamaVocab};
 
 use super::{Token, words::Words};
@@ -87,6 +89,17 @@ impl Vocab<'_> {
         let mut bytes = Vec::new();
         tokens.iter().for_each(|&token| self.append_piece(token, &mut bytes));
         String::from_utf8_lossy(&bytes).into_owned()
+    }
+
+    /// A number for each token. Those that differ only in case or in white space have the same one.
+    pub fn words(&self) -> Vec<u32> {
+        let mut numbers = HashMap::new();
+        let number = |token: LlamaToken| {
+            let spelled = self.spelled(token.0);
+            let word = str::from_utf8(&spelled).map(|text| text.trim().to_lowercase().into_bytes());
+            *numbers.entry(word.unwrap_or(spelled)).or_insert(token.0 as u32)
+        };
+        self.0.tokens().map(number).collect()
     }
 
     /// How a template writes `token`.

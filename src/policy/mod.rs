@@ -5,6 +5,8 @@
 pub mod allocation;
 pub mod best;
 pub mod budget;
+pub mod focus;
+pub mod fold;
 pub mod method;
 pub mod recall;
 pub mod scorers;

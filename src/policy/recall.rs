@@ -26,6 +26,8 @@ pub const STAND_IN: f32 = 0.003;
 /// How much of the tail's estimated weight is real. Noise in logits inflates a sum of their powers.
 pub const TAIL: f32 = 0.8;
 
+/// The tokens whose sketches share a mean, and are scanned together.
+pub const BLOCK: usize = 64;
 /// Keys are sketched this many at a time. The latest as many are protected, so no row gives way
 /// before it has a sketch.
 pub const SKETCH_STEP: usize = 32;

@@ -13,7 +13,7 @@ use crate::llama::Token;
 pub fn model(server: &Server) -> Value {
     json!({
         "id": server.options.model, "object": "model", "created": reply::now(), "owned_by": "ripple-llama",
-        "meta": {"n_ctx": server.context},
+        "meta": {"n_ctx": server.reach.limit},
     })
 }
 
@@ -29,7 +29,7 @@ pub fn props(server: &Server) -> Value {
         "presence_penalty": sampling.presence_penalty,
     });
     json!({
-        "default_generation_settings": {"n_ctx": server.context, "params": params},
+        "default_generation_settings": {"n_ctx": server.reach.limit, "params": params},
         "total_slots": server.options.parallel,
         "sources": server.has_sources,
         "model_alias": server.options.model,

@@ -67,8 +67,7 @@ pub enum Finish {
 
 impl Job {
     pub fn new(server: &Server, prompt: Rendered) -> Result<Self> {
-        let tokens =
-            server.prompter.fitting(&prompt.text, &Transcript::default(), server.context)?;
+        let tokens = server.prompter.fitting(&prompt.text, &Transcript::default(), server.reach)?;
         if tokens.is_empty() {
             return Err(ApiError::field("prompt", "is empty; give some text"));
         }

@@ -49,6 +49,7 @@ use self::{
 };
 use crate::{
     chat::{Chat, Message, prompt::Prompter, warm::Conversations},
+    engine::reach::Reach,
     error::Error,
     llama::{model::Model, sampler::Sampling},
 };
@@ -84,7 +85,7 @@ pub struct Options {
 struct Server {
     options: Options,
     model: Model,
-    context: usize,
+    reach: Reach,
     has_sources: bool,
     prompter: Prompter,
     /// The system prompt that the server was started with, for requests that bring none.
@@ -115,7 +116,7 @@ pub fn run(listener: TcpListener, chat: Chat, options: Options) -> crate::error:
     let idle_bytes = options.idle_bytes.unwrap_or(if session.recalls() { IDLE_BYTES } else { 0 });
     let server = Arc::new(Server {
         model: session.model().clone(),
-        context: session.context_length(),
+        reach: session.reach(),
         has_sources: session.can_tally(),
         metrics: Mutex::default(),
         ignored: Mutex::default(),

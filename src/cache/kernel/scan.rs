@@ -9,9 +9,12 @@ use super::{
     Kernel,
     simd::{self, Floats, Job, Lanes, NEVER},
 };
-use crate::cache::recall::{
-    rotation::Rotation,
-    sketch::{BLOCK, Block, Sketches},
+use crate::{
+    cache::recall::{
+        rotation::Rotation,
+        sketch::{Block, Sketches},
+    },
+    policy::recall::BLOCK,
 };
 
 /// The largest entry of a table. Those of [`COLUMNS`] columns then add up within a byte.
@@ -21,16 +24,19 @@ const COLUMNS: usize = 4;
 /// A query, made ready for the scan.
 #[derive(Default)]
 pub struct Lookup {
-    /// Scaled, so that logits come out in bits.
+    /// Scaled, so that logits come out in bits: as it was given, and after a turn of this number.
+    given: Vec<f32>,
     query: Floats,
+    turn: isize,
     rotated: Vec<f32>,
     /// For each column of signs: for its low 4 bits, and for its high ones.
     tables: Vec<[[u8; 16]; 2]>,
     /// A sum of entries stands for `sum * step + least`.
     step: f32,
     least: f32,
-    /// Taken from each of its logits.
+    /// Both are taken from each of its logits.
     pub offset: f32,
+    pub penalty: f32,
     /// The sum of the weights that scans found to be below their bar, to within 4%.
     pub tail: f32,
 }
@@ -38,17 +44,33 @@ pub struct Lookup {
 impl Lookup {
     /// Becomes the lookup for `query`, with no offset and no tail. Only the first call allocates.
     pub fn set(&mut self, kernel: &Kernel, rotation: &Rotation, query: &[f32]) {
-        let (scaled, scale) = (self.query.take(query.len()), kernel.query_scale());
-        scaled.iter_mut().zip(query).for_each(|(scaled, value)| *scaled = value * scale);
+        let scale = kernel.query_scale();
+        self.given.clear();
+        self.given.extend(query.iter().map(|value| value * scale));
+        (self.turn, self.offset, self.penalty, self.tail) = (0, 0.0, 0.0, 0.0);
+        self.fill(rotation, |_| {});
+    }
+
+    /// Looks for what `turn` makes of the query that was set. Turns of the same `number` are alike.
+    pub fn turn(&mut self, rotation: &Rotation, number: isize, turn: impl FnOnce(&mut [f32])) {
+        if std::mem::replace(&mut self.turn, number) != number {
+            self.fill(rotation, turn);
+        }
+    }
+
+    fn fill(&mut self, rotation: &Rotation, turn: impl FnOnce(&mut [f32])) {
+        let query = self.query.take(self.given.len());
+        query.copy_from_slice(&self.given);
+        turn(query);
         self.rotated.clear();
-        self.rotated.extend_from_slice(scaled);
+        self.rotated.extend_from_slice(query);
         rotation.apply_to_query(&mut self.rotated);
         self.rotated.resize(query.len().next_multiple_of(8), 0.0);
 
         let fours = self.rotated.as_chunks::<4>().0;
         let sizes = fours.iter().map(|four| four.iter().map(|value| value.abs()).sum::<f32>());
         self.step = sizes.clone().fold(1e-20, f32::max) * 2.0 / TOP;
-        (self.least, self.offset, self.tail) = (-sizes.sum::<f32>(), 0.0, 0.0);
+        self.least = -sizes.sum::<f32>();
         self.tables.resize(fours.len() / 2, [[0; 16]; 2]);
         let unit = 2.0 / self.step;
         for (table, four) in self.tables.as_flattened_mut().iter_mut().zip(fours) {
@@ -146,7 +168,7 @@ impl Job for Scan<'_, '_> {
             let (vectors, mut max) = (S::as_mut_simd_f32s(&mut best.0).0, simd.splat_f32s(NEVER));
             for lookup in &mut *self.lookups {
                 estimate(simd, &block, lookup, cap, logits);
-                let (offset, mut tail) = (simd.splat_f32s(lookup.offset), zero);
+                let (offset, mut tail) = (simd.splat_f32s(lookup.offset + lookup.penalty), zero);
                 for ((best, &logit), &penalty) in vectors.iter_mut().zip(&*logits).zip(&*penalties)
                 {
                     let logit = simd.add_f32s(simd.sub_f32s(logit, offset), penalty);

@@ -16,7 +16,7 @@ use crate::{
         kernel::{
             Kernel, NEVER, Queries, attended,
             ops::{self, Builder},
-            scan::{self, Lookup, Sketched},
+            scan::{Lookup, Sketched},
         },
         write,
     },
@@ -80,16 +80,20 @@ impl Work {
         let (format, mut head) = (self.kernel.format, write(&self.recall.heads[index]));
         let (queries, size) = (ops::queries(node), format.record_bytes());
         head.uses.iter_mut().for_each(|used| *used = faded(*used, self.decay));
+        let mut sinks = head.first_records.clone();
+        if let Some(folding) = &head.folding {
+            sinks.chunks_exact_mut(size).for_each(|record| folding.place(format, record, 0));
+        }
         let end = head.positions[head.positions.len() - 1].index() + 1;
         let (mut arrivals, mut parcel) = (Arrivals::default(), Vec::<(usize, Vec<u8>)>::new());
         // All tokens will see the same rows. The last matters most, and so chooses first.
         for token in (0..queries.tokens).rev() {
-            let mut lookups = self.weigh_held(&mut head, queries.of_token(token), index);
+            let mut lookups = self.weigh_held(&mut head, &sinks, queries.of_token(token), index);
             if parcel.len() == self.slots {
                 continue;
             }
             let pages = head.wanted(&self.kernel, &mut lookups, (0, 1));
-            head.fetch((&self.recall.spill, index), &pages, &mut arrivals);
+            head.fetch(format, (&self.recall.spill, index), &pages, &mut arrivals);
             self.weigh_arrivals(&mut arrivals, queries.of_token(token), index, &lookups);
             head.admit(&arrivals, end + 1 - queries.tokens, |arrival, row| {
                 parcel.retain(|(taken, _)| *taken != row);
@@ -102,7 +106,7 @@ impl Work {
 
         // The slots that are left over write the text's first token to the row that has it.
         let first = head.positions.iter().position(|&position| position == Position(0));
-        let spare = (first.expect("the first token is held"), &head.first_records[..size]);
+        let spare = (first.expect("the first token is held"), &sinks[..size]);
         let ([key_dims, value_dims], total) =
             (self.kernel.shape.dims, self.kernel.shape.kv_heads * self.slots);
         for slot in 0..self.slots {
@@ -138,8 +142,14 @@ impl Work {
     }
 
     /// Counts the attention that a token is estimated to give the held rows into their uses.
-    /// Returns its lookups, each with the offset that this gives.
-    fn weigh_held(&self, head: &mut Head, queries: Queries<'_>, index: usize) -> Vec<Lookup> {
+    /// Returns its lookups, each with the offset that this gives. `sinks` are the first records.
+    fn weigh_held(
+        &self,
+        head: &mut Head,
+        sinks: &[u8],
+        queries: Queries<'_>,
+        index: usize,
+    ) -> Vec<Lookup> {
         let (kernel, group) = (&self.kernel, self.kernel.shape.group());
         let (mut lookups, mut estimates) = (Vec::new(), Vec::new());
         for query_head in index * group..(index + 1) * group {
@@ -148,12 +158,12 @@ impl Work {
             lookup[0].set(kernel, head.rotation(), query);
             estimates.clear();
             let all = Sketched::all(&head.sketches);
-            scan::scan(kernel, all, &mut lookup, f32::NEG_INFINITY, &mut |_, block| {
+            head.scan(kernel, all, &mut lookup, f32::NEG_INFINITY, &mut |_, block| {
                 estimates.extend_from_slice(block);
             });
             estimates.truncate(head.sketches.len());
             // The attention sinks decide the denominator, and are too odd for their sketches.
-            let sinks = self.logits(query, &head.first_records);
+            let sinks = self.logits(query, sinks);
             estimates.iter_mut().zip(sinks).for_each(|(estimate, exact)| *estimate = exact);
 
             let logit = |position: &Position| *estimates.get(position.index()).unwrap_or(&NEVER);
@@ -189,6 +199,6 @@ impl Work {
     }
 }
 
-pub(super) fn decode_key(format: Format, record: &[u8], key: &mut [f32]) {
+pub fn decode_key(format: Format, record: &[u8], key: &mut [f32]) {
     tensor::dequantize(format.0[0].cache_type.kind(), &record[..format.0[0].bytes()], key);
 }

@@ -1,11 +1,12 @@
 //! What recall knows of one KV head: which rows to read, and which give way to them.
 
-use super::{
-    rotation::Rotation,
-    sketch::{BLOCK, Sketches},
-};
+use std::ops::Range;
+
+use super::{rotation::Rotation, sketch::Sketches};
 use crate::{
     cache::{
+        fold::Folding,
+        format::Format,
         kernel::{
             Kernel,
             scan::{self, Lookup, Sketched},
@@ -16,7 +17,7 @@ use crate::{
     policy::{
         Position,
         best::Best,
-        recall::{ARRIVAL, MOST_PAGES, MOST_ROWS, PAGE_TOKENS, PROTECTED, WANTED},
+        recall::{ARRIVAL, BLOCK, MOST_PAGES, MOST_ROWS, PAGE_TOKENS, PROTECTED, WANTED},
     },
 };
 
@@ -27,6 +28,8 @@ pub struct Head {
     pub sketches: Sketches,
     /// Fixed when the first keys are sketched.
     pub rotation: Option<Rotation>,
+    /// The layer's, for the graph that is running.
+    pub folding: Option<Folding>,
     /// The records of the text's first tokens, which are always held.
     pub first_records: Vec<u8>,
     /// For each row, how much it has been attended to of late.
@@ -52,6 +55,7 @@ impl Head {
         Self {
             sketches: Sketches::new(dims),
             rotation: None,
+            folding: None,
             first_records: Vec::new(),
             uses: Vec::new(),
             positions: Vec::new(),
@@ -84,7 +88,7 @@ impl Head {
 
     /// Takes on the rows `held`, and after them the `new` tokens of a batch. There will be at most
     /// `capacity` rows before the next eviction.
-    pub fn begin(&mut self, held: &[Position], new: std::ops::Range<usize>, capacity: usize) {
+    pub fn begin(&mut self, held: &[Position], new: Range<usize>, capacity: usize) {
         if self.positions != held || self.held.len() != self.sketches.blocks() {
             self.positions.clear();
             self.positions.extend_from_slice(held);
@@ -112,6 +116,29 @@ impl Head {
         index < self.sketches.len() && self.held[index / BLOCK] >> (index % BLOCK) & 1 == 0
     }
 
+    /// [`scan::scan`], with each key where it is seen, and as faintly. It is the queries that are turned.
+    pub fn scan(
+        &self,
+        kernel: &Kernel,
+        rows: Sketched<'_>,
+        lookups: &mut [Lookup],
+        bar: f32,
+        found: scan::Found<'_>,
+    ) {
+        let Some(folding) = &self.folding else {
+            return scan::scan(kernel, rows, lookups, bar, found);
+        };
+        let faintness = folding.view.faintness();
+        for run in folding.view.runs(rows.blocks.start * BLOCK..rows.blocks.end * BLOCK) {
+            for lookup in &mut *lookups {
+                lookup.turn(self.rotation(), -run.shift, |query| folding.turn(query, -run.shift));
+                lookup.penalty = if run.is_faint { faintness } else { 0.0 };
+            }
+            let blocks = run.tokens.start / BLOCK..run.tokens.end / BLOCK;
+            scan::scan(kernel, Sketched { blocks, ..rows.clone() }, lookups, bar, found);
+        }
+    }
+
     /// The pages in part `index` of `count` of the text whose rows `lookups` want most. Each
     /// one's offset is the logarithm of its softmax denominator, and its tail gets the other rows that
     /// are not held.
@@ -124,7 +151,7 @@ impl Head {
         let (blocks, bar, mut pages) = (self.sketches.blocks(), WANTED.log2(), Pages::default());
         let blocks = blocks * index / count..blocks * (index + 1) / count;
         let absent = Sketched { sketches: &self.sketches, blocks, except: &self.held };
-        scan::scan(kernel, absent, lookups, bar, &mut |block, estimates| {
+        self.scan(kernel, absent, lookups, bar, &mut |block, estimates| {
             let above = |bits: u64, (row, &estimate): (usize, &f32)| {
                 bits | u64::from(estimate > bar) << row
             };
@@ -139,8 +166,14 @@ impl Head {
     }
 
     /// Reads the rows of `pages` that are not held. They start with the use of a new row.
-    pub fn fetch(&mut self, (spill, head): (&Spill, usize), pages: &Pages, into: &mut Arrivals) {
-        let (size, Arrivals { records, positions, uses }) = (spill.record_bytes(), into);
+    pub fn fetch(
+        &mut self,
+        format: Format,
+        (spill, head): (&Spill, usize),
+        pages: &Pages,
+        into: &mut Arrivals,
+    ) {
+        let (size, Arrivals { records, positions, uses }) = (format.record_bytes(), into);
         records.resize(MOST_ROWS * size, 0);
         positions.clear();
         positions.reserve(MOST_ROWS);
@@ -156,6 +189,9 @@ impl Head {
             }
             for row in (0..PAGE_TOKENS).filter(|row| self.lacks(first + row)) {
                 let from = (start + row) * size;
+                if let Some(folding) = &self.folding {
+                    folding.place(format, &mut records[from..][..size], first + row);
+                }
                 records.copy_within(from..from + size, positions.len() * size);
                 positions.push(Position::at(first + row));
             }

@@ -133,7 +133,7 @@ impl Work {
             part.pages.iter().for_each(|(page, estimate)| pages.offer(page, estimate));
         }
         FETCHED.with_borrow_mut(|(arrivals, fetched)| {
-            head.fetch((&self.recall.spill, step.head), &pages, arrivals);
+            head.fetch(kernel.format, (&self.recall.spill, step.head), &pages, arrivals);
             let rows = Rows::of_records(&arrivals.records, kernel.format);
             fetched.reserve(kernel, MOST_ROWS);
             fetched.weigh(kernel, step.queries(), (step.head, rows), (0, 1));

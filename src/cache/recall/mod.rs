@@ -19,7 +19,7 @@ use std::sync::{Arc, RwLock, RwLockWriteGuard};
 use self::head::Head;
 pub use self::{bookmark::Bookmark, kernel::Scanned};
 use super::{spill::Spill, write};
-use crate::llama::layers::Shape;
+use crate::{llama::layers::Shape, policy::recall::BLOCK};
 
 /// What a layer needs to recall. A graph's nodes have clones, which share the heads.
 #[derive(Clone)]
@@ -41,5 +41,5 @@ impl Recall {
 
 /// The bytes that a layer's sketches of `tokens` tokens take.
 pub fn sketch_bytes(shape: Shape, tokens: usize) -> usize {
-    tokens.div_ceil(sketch::BLOCK) * Head::block_bytes(shape.dims[0]) * shape.kv_heads
+    tokens.div_ceil(BLOCK) * Head::block_bytes(shape.dims[0]) * shape.kv_heads
 }

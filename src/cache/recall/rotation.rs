@@ -69,7 +69,7 @@ fn powers(dims: usize, rows: &[f32], centred: bool) -> Vec<f32> {
 }
 
 /// The fast Walsh-Hadamard transform, unscaled, of 4 values or a greater power of two.
-fn hadamard(values: &mut [f32]) {
+pub fn hadamard(values: &mut [f32]) {
     let fours = values.as_chunks_mut::<4>().0;
     for four in fours.iter_mut() {
         let [a, b, c, d] = *four;

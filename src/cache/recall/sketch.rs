@@ -6,9 +6,8 @@
 //! just the large logits that matter.
 
 use super::rotation::Rotation;
+use crate::policy::recall::BLOCK;
 
-/// The tokens that share a mean.
-pub const BLOCK: usize = 64;
 /// Means and scales are signed bytes, up to this many steps.
 const STEPS: f32 = 127.0;
 

@@ -7,7 +7,7 @@ use rand_chacha::ChaCha8Rng;
 use super::{
     head::{Arrivals, Pages},
     rotation::Rotation,
-    sketch::{BLOCK, Sketches, place},
+    sketch::{Sketches, place},
     *,
 };
 use crate::{
@@ -22,7 +22,7 @@ use crate::{
     llama::layers::Softmax,
     policy::{
         Position,
-        recall::{MOST_PAGES, PAGE_TOKENS, WANTED},
+        recall::{BLOCK, MOST_PAGES, PAGE_TOKENS, WANTED},
     },
 };
 
@@ -238,7 +238,7 @@ fn a_read_that_fails_brings_no_row_and_is_reported() {
     let empty = Spill::create(folder.path(), &[(1, 256)]).unwrap().remove(0);
     let (mut pages, mut arrivals) = (Pages::default(), Arrivals::default());
     pages.offer(20, 0.0);
-    head.fetch((&empty, 0), &pages, &mut arrivals);
+    head.fetch(kernel(64, 0.0).format, (&empty, 0), &pages, &mut arrivals);
     assert!(arrivals.records.is_empty() && arrivals.positions.is_empty());
     assert!(head.failure.unwrap().to_string().contains("spill file"));
 }
@@ -260,7 +260,7 @@ impl Layer {
             for _ in 0..MOST_PAGES {
                 pages.raise(random.random_range(..sketched / PAGE_TOKENS), random.random());
             }
-            head.fetch((&recall.spill, index), &pages, &mut arrivals);
+            head.fetch(self.format(), (&recall.spill, index), &pages, &mut arrivals);
             let before = head.positions.clone();
             let tokens =
                 pages.iter().flat_map(|(page, _)| (page * PAGE_TOKENS..).take(PAGE_TOKENS));

@@ -1,11 +1,11 @@
 //! Keeping a layer's sketches and uses in step with its rows, between graphs.
 
-use super::{Recall, device::decode_key, head::Head, rotation::Rotation, sketch::BLOCK};
+use super::{Recall, device::decode_key, head::Head, rotation::Rotation};
 use crate::{
     cache::{index::Origin, layer::Layer, read},
     error::{Error, Result},
     policy::{
-        recall::{ARRIVAL, DECAY, PROTECTED, QUERIES, SKETCH_STEP, faded},
+        recall::{ARRIVAL, BLOCK, DECAY, PROTECTED, QUERIES, SKETCH_STEP, faded},
         scorers::Reduce,
     },
 };
@@ -140,6 +140,7 @@ impl Layer {
     pub(in crate::cache) fn begin_recall(&mut self, tokens: usize) {
         let end = self.index.end();
         for (mut head, held) in self.heads().zip(self.index.heads()) {
+            head.folding.clone_from(&self.folding);
             head.begin(held, end..end + tokens, self.store.capacity());
         }
     }

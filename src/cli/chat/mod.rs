@@ -54,8 +54,9 @@ struct Repl {
     sampling: Sampling,
     json: bool,
     how: internal::ReadAs,
-    /// The files that wait for the next message.
+    /// The texts of the files that wait for the next message, and their names.
     pending: Vec<String>,
+    names: Vec<String>,
     last: Option<Timings>,
 }
 
@@ -78,12 +79,13 @@ pub fn main(args: &Args) -> Result<()> {
         );
         let (name, context) = (session.model().name(), session.context_length());
         terminal::notice(&format_args!(
-            "{name}, {context} tokens of context, {kept}. /help lists the commands."
+            "{name}, up to {context} tokens, {kept}. /help lists the commands."
         ));
     }
 
+    let names = args.file.iter().map(|path| path.display().to_string()).collect();
     let mut repl =
-        Repl { chat, sampling, json: args.json, how: args.read.how(), pending, last: None };
+        Repl { chat, sampling, json: args.json, how: args.read.how(), pending, names, last: None };
     let mut first = args.prompt.clone().map(Line::Message);
     while let Some(line) = first.take().map_or_else(|| input.next(), |line| Ok(Some(line)))? {
         let outcome = match line {
@@ -106,13 +108,16 @@ pub fn main(args: &Args) -> Result<()> {
 impl Repl {
     fn send(&mut self, text: &String) -> Result<()> {
         let message = texts::join(self.pending.iter().chain([text]));
-        let outcome = self.turn(|chat, sampling, observer| chat.send(&message, sampling, observer));
+        let message = (&*message, self.names.clone());
+        let outcome =
+            self.turn(|chat, sampling, observer| chat.send_files(message, sampling, observer));
         // Files stay through an interruption. One that is too long would fail every later message.
         if !outcome
             .as_ref()
             .is_err_and(|error| matches!(error.downcast_ref(), Some(Error::Interrupted)))
         {
             self.pending.clear();
+            self.names.clear();
         }
         outcome
     }
@@ -146,11 +151,13 @@ impl Repl {
                 let tokens =
                     self.chat.session().model().tokenize(&pending[pending.len() - 1]).len();
                 self.pending = pending;
+                self.names.push(path()?.display().to_string());
                 format!("{argument} ({tokens} tokens) joins your next message")
             }
             "clear" => {
                 self.chat.clear()?;
                 self.pending.clear();
+                self.names.clear();
                 "the conversation is cleared".into()
             }
             "save" => {

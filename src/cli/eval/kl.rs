@@ -52,7 +52,7 @@ pub fn main(args: &Args) -> Result<()> {
     let passages = kl::passages(&field.model, &texts, args.passages.into(), args.tokens as usize)?;
 
     let (contender, any): (Contender, _) = ("full".parse()?, &field.entries[0].settings);
-    let full = Entry { settings: contender.settings(any, any.budget), contender };
+    let full = Entry { settings: contender.settings(any, any.budget), contender, is_cut: false };
     let bar = terminal::progress_bar("measuring", passages.len() * (field.entries.len() + 1));
     // One session at a time, so that this needs no more memory than the full cache does.
     let predict = |entry: &Entry, passage: &kl::Passage| -> Result<_> {

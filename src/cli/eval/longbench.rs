@@ -150,7 +150,7 @@ fn settings(args: &Args, field: &Field, datasets: &[Dataset], max_length: usize)
 }
 
 fn key(entry: &Entry, dataset: &Dataset, row: usize) -> Key {
-    let Label { method, budget } = entry.label();
+    let Label { method, budget, .. } = entry.label();
     Key { method, budget, task: dataset.task.name.into(), row }
 }
 

@@ -1,9 +1,11 @@
 //! `eval`: what a budget costs in quality.
 
+mod depths;
 mod kl;
 mod layers;
 mod longbench;
 mod needle;
+mod perplexity;
 mod tasks;
 
 use std::path::PathBuf;
@@ -13,6 +15,7 @@ use clap::Subcommand;
 use ripple_llama::{Budget, BudgetOf, Model, Profile, Settings, eval::Contender, internal};
 use serde::Serialize;
 
+use self::depths::Depths;
 use super::{
     args::{CacheArgs, ModelArgs},
     setup,
@@ -24,10 +27,12 @@ use super::{
 pub enum Command {
     /// Set everyday tasks on a long text: questions, forms, follow-ups, tables, quotations
     Tasks(tasks::Args),
-    /// Hide facts in a long text, and ask for each in one conversation
+    /// Hide facts in a long text, and ask for each
     Needle(needle::Args),
     /// Compare next-token predictions with the full cache's, on your own text
     Kl(kl::Args),
+    /// Measure how well the end of a long text is predicted
+    Perplexity(perplexity::Args),
     /// Compare each layer's sensitivity with the damage of really compressing it
     Layers(layers::Args),
     /// Score the paper's 16 LongBench tasks
@@ -39,6 +44,7 @@ pub fn main(command: &Command) -> Result<()> {
         Command::Tasks(args) => tasks::main(args),
         Command::Needle(args) => needle::main(args),
         Command::Kl(args) => kl::main(args),
+        Command::Perplexity(args) => perplexity::main(args),
         Command::Layers(args) => layers::main(args),
         Command::Longbench(args) => longbench::main(args),
     }
@@ -58,6 +64,24 @@ impl OutputArgs {
     /// Call before the work, which may take hours.
     fn check(&self) -> Result<()> {
         Ok(self.svg.iter().try_for_each(|path| internal::check_writable(path))?)
+    }
+
+    /// Runs `at` each of `lengths`, or at its own if there are none. The picture is then that of
+    /// length against depth, unless there is one length and the model was trained on it.
+    fn at_lengths(
+        &self,
+        model: &Model,
+        lengths: &[u32],
+        mut at: impl FnMut(Option<usize>, &mut Depths) -> Result<()>,
+    ) -> Result<()> {
+        let mut lengths: Vec<_> = lengths.iter().map(|&tokens| Some(tokens as usize)).collect();
+        lengths.extend(lengths.is_empty().then_some(None));
+        lengths.sort_unstable();
+        lengths.dedup();
+        let mut depths = Depths::default();
+        lengths.iter().try_for_each(|&tokens| at(tokens, &mut depths))?;
+        let is_long = lengths.len() > 1 || lengths[0] > Some(model.context_length());
+        self.svg.iter().filter(|_| is_long).try_for_each(|path| depths.draw(path, &model.name()))
     }
 
     fn report(
@@ -111,17 +135,53 @@ struct Field {
 struct Entry {
     contender: Contender,
     settings: Settings,
+    /// Whether it is given a shorter text than the others, since it cannot read past the trained context.
+    is_cut: bool,
 }
 
 impl FieldArgs {
     /// `budget_of` and `context` are the evaluation's own, for when the user sets none.
     fn load(&self, budget_of: BudgetOf, context: impl FnOnce(&Model) -> usize) -> Result<Field> {
-        let model = setup::model(&self.model)?;
+        let model = self.model()?;
+        let context = context(&model);
+        self.with_context(model, budget_of, Some(context))
+    }
+
+    fn model(&self) -> Result<Model> {
+        setup::model(&self.model)
+    }
+
+    /// For a text that needs a context of `tokens`. If the model was trained on fewer, it is run as
+    /// with no `-c`, and stock llama.cpp stands for the full cache.
+    fn on(&self, model: Model, budget_of: BudgetOf, tokens: usize) -> Result<Field> {
+        let context = (tokens <= model.context_length()).then_some(tokens);
+        let mut field = self.with_context(model, budget_of, context)?;
+        for index in 0..field.entries.len() {
+            let entry = &field.entries[index];
+            let is_cut =
+                entry.settings.context.is_none() && field.session(entry)?.context_length() < tokens;
+            let entry = &mut field.entries[index];
+            entry.is_cut = is_cut;
+            if is_cut && entry.contender.keeps_all() {
+                entry.contender = "stock".parse()?;
+                entry.settings = entry.contender.settings(&entry.settings, entry.settings.budget);
+            }
+        }
+        Ok(field)
+    }
+
+    fn with_context(
+        &self,
+        model: Model,
+        budget_of: BudgetOf,
+        context: Option<usize>,
+    ) -> Result<Field> {
         let mut base = self.cache.settings(&self.model, budget_of);
-        base.context = base.context.or_else(|| Some(context(&model)));
+        base.context = base.context.or(context);
         let entry = |(contender, budget): (Contender, Budget)| Entry {
             settings: contender.settings(&base, budget),
             contender,
+            is_cut: false,
         };
         let entries: Vec<Entry> =
             Contender::at_budgets(&self.method, &self.budget).into_iter().map(entry).collect();
@@ -137,6 +197,11 @@ impl FieldArgs {
 impl Field {
     fn session(&self, entry: &Entry) -> Result<ripple_llama::Session> {
         setup::announced(&self.model, &entry.settings, self.profile.as_ref())
+    }
+
+    /// The context of `entry`, if its text must be cut to fit.
+    fn cuts(&self, entry: &Entry) -> Option<usize> {
+        entry.is_cut.then(|| self.model.context_length())
     }
 
     /// A panel of one value for each entry, by budget.
@@ -161,17 +226,31 @@ impl Field {
 struct Label {
     method: String,
     budget: String,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    cut: bool,
 }
 
 impl Entry {
     fn label(&self) -> Label {
-        Label { method: self.contender.to_string(), budget: self.settings.budget.to_string() }
+        Label {
+            method: self.contender.to_string(),
+            budget: self.settings.budget.to_string(),
+            cut: self.is_cut,
+        }
     }
 }
 
 impl Label {
     /// A table's row.
     fn before(&self, cells: impl IntoIterator<Item = String>) -> Vec<String> {
-        [self.method.clone(), self.budget.clone()].into_iter().chain(cells).collect()
+        [self.method(), self.budget.clone()].into_iter().chain(cells).collect()
+    }
+
+    fn method(&self) -> String {
+        format!("{}{}", self.method, if self.cut { " (text cut)" } else { "" })
+    }
+
+    fn name(&self) -> String {
+        format!("{} {}", self.method(), self.budget)
     }
 }

@@ -4,9 +4,9 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use ripple_llama::{
-    BudgetOf, Chat, Error, Model,
+    BudgetOf, Chat, ChatOptions, Error, Model, Token,
     eval::{
-        needle::{self, Answer, Case, KINDS},
+        needle::{Answer, Case, KINDS, MOST_NEEDLES, Questions},
         summary::Mean,
     },
     internal,
@@ -14,7 +14,7 @@ use ripple_llama::{
 use serde::Serialize;
 use serde_json::json;
 
-use super::{FieldArgs, Label, OutputArgs};
+use super::{Depths, FieldArgs, Label, OutputArgs};
 use crate::cli::{answer_args::TemplateArgs, terminal, texts};
 
 const METHODS: &str = "full,auto,ripplekv,snapkv";
@@ -25,15 +25,19 @@ pub struct Args {
     /// The text to hide the facts in [default: built in]
     #[arg(short, long, value_name = "TEXT")]
     file: Option<PathBuf>,
-    /// About how long the first prompt is [default: 2000, or what the context has room for]
-    #[arg(long, value_name = "N")]
-    tokens: Option<u32>,
+    /// About how long the first prompt is, which may be past the model's context [default: 2000, or what the context has room for]
+    #[arg(long, value_name = "N,...", value_delimiter = ',')]
+    tokens: Vec<u32>,
     /// How many conversations
     #[arg(long, value_name = "N", default_value_t = 8, value_parser = clap::value_parser!(u16).range(1..))]
     conversations: u16,
     /// How many of the facts are asked for: a code, a name, a long string
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..=3))]
     questions: u8,
+    /// Instead hide N facts at all depths, and ask for each as the only question
+    #[arg(long, value_name = "N", conflicts_with_all = ["questions", "free"])]
+    #[arg(value_parser = clap::value_parser!(u8).range(1..=MOST_NEEDLES as i64))]
+    facts: Option<u8>,
     /// The first conversation's seed, which picks its excerpt, facts, places and wordings
     #[arg(short, long, default_value_t = 0)]
     seed: u32,
@@ -63,15 +67,26 @@ pub fn main(args: &Args) -> Result<()> {
     args.output.check()?;
     let text =
         args.file.as_deref().map_or_else(|| Ok(internal::built_in_text()), texts::read_document)?;
-    let (options, questions) = (args.template.options()?, usize::from(args.questions));
-    let room =
-        |model: &Model| model.context_length().saturating_sub(needle::context_for(0, questions));
-    let tokens =
-        |model: &Model| args.tokens.map_or(room(model).min(2000), |tokens| tokens as usize);
-    let field =
-        args.field.load(BudgetOf::Prompt, |model| needle::context_for(tokens(model), questions))?;
+    let (options, model) = (args.template.options()?, args.field.model()?);
+    let text = model.tokenize(&text);
+    args.output.at_lengths(&model, &args.tokens, |tokens, depths| {
+        at_length(args, (&model, &text, &options), tokens, depths)
+    })
+}
 
-    let (text, tokens) = (field.model.tokenize(&text), tokens(&field.model));
+fn at_length(
+    args: &Args,
+    (model, text, options): (&Model, &[Token], &ChatOptions),
+    tokens: Option<usize>,
+    depths: &mut Depths,
+) -> Result<()> {
+    let questions = usize::from(args.facts.unwrap_or(args.questions));
+    let asked = match args.facts {
+        Some(_) => Questions::Alone(questions),
+        None => Questions::InTurn { count: questions, free: args.free },
+    };
+    let tokens = tokens.unwrap_or(model.context_length().saturating_sub(asked.room()).min(2000));
+    let field = args.field.on(model.clone(), BudgetOf::Prompt, tokens + asked.room())?;
     let context = field.entries[0].settings.context.unwrap_or(tokens);
     if tokens > context {
         let problem = format!("--tokens {tokens} does not fit a context of {context}");
@@ -79,17 +94,20 @@ pub fn main(args: &Args) -> Result<()> {
     }
     let seeds = (0..args.conversations).map(|index| u64::from(args.seed) + u64::from(index));
     let cases = seeds
-        .map(|seed| Case::new(&field.model, &text, tokens, questions, seed))
+        .map(|seed| Case::new(model, text, tokens, asked, seed))
         .collect::<Result<Vec<_>, _>>()?;
     let bar = terminal::progress_bar("asking", field.entries.len() * cases.len());
     let mut rows = Vec::new();
-    for entry in &field.entries {
-        let mut chat = Chat::new(field.session(entry)?, &options)?;
+    for (index, entry) in field.entries.iter().enumerate() {
+        let mut chat = Chat::new(field.session(entry)?, options)?;
+        let most = field.cuts(entry).map(|context| context.saturating_sub(2 * asked.room()));
         let mut answers = Vec::new();
         for case in &cases {
-            answers.push(case.ask(&mut chat, args.free, &mut terminal::notices_only)?);
+            answers.push(case.ask(&mut chat, most, &mut terminal::notices_only)?);
             bar.inc(1);
         }
+        let marks = answers.iter().flatten().map(|answer| (answer.depth, answer.right));
+        depths.add((index, entry.label().name()), tokens, marks);
         let right = (0..questions)
             .map(|question| answers.iter().filter(|all| all[question].right).count())
             .collect();
@@ -102,20 +120,19 @@ pub fn main(args: &Args) -> Result<()> {
     drop(bar);
 
     let (name, count) = (field.model.name(), cases.len());
-    let header =
-        [&["method", "budget"], &KINDS[..questions], &["right, % (95% interval)"]].concat();
+    let kinds = if args.facts.is_some() { &["right answers"] } else { &KINDS[..questions] };
+    let header = [&["method", "budget"], kinds, &["right, % (95% interval)"]].concat();
     let cells = |row: &Row| {
-        row.label.before(
-            row.right
-                .iter()
-                .map(|right| format!("{right}/{count}"))
-                .chain([row.score.show(100.0, 0)]),
-        )
+        let groups = row.right.chunks(questions / kinds.len());
+        let cell =
+            |right: &[usize]| format!("{}/{}", right.iter().sum::<usize>(), count * right.len());
+        row.label.before(groups.map(cell).chain([row.score.show(100.0, 0)]))
     };
+    let free = args.free || args.facts.is_some();
     args.output.report(
         &format!("{name}: {count} conversations over {tokens} tokens, from seed {}", args.seed),
         &terminal::table(&header, rows.iter().map(cells)),
-        &json!({"model": name, "tokens": tokens, "seed": args.seed, "free": args.free, "results": rows}),
+        &json!({"model": name, "tokens": tokens, "seed": args.seed, "free": free, "results": rows}),
         &[field.by_budget("right answers, %", rows.iter().map(|row| 100.0 * row.score.mean))],
     )
 }

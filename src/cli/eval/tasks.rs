@@ -5,14 +5,14 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::ValueEnum;
 use ripple_llama::{
-    BudgetOf, Error, Model,
-    eval::tasks::{Answer, Case, Kind, ROOM},
+    BudgetOf, ChatOptions, Error, Model, Token,
+    eval::tasks::{Answer, Case, Kind, OVERHEAD, ROOM},
     internal,
 };
 use serde::Serialize;
 use serde_json::json;
 
-use super::{FieldArgs, Label, OutputArgs};
+use super::{Depths, FieldArgs, Label, OutputArgs};
 use crate::cli::{answer_args::TemplateArgs, terminal, texts};
 
 const METHODS: &str = "full,auto";
@@ -24,9 +24,9 @@ pub struct Args {
     /// The text to hide the facts in [default: built in]
     #[arg(short, long, value_name = "TEXT")]
     file: Option<PathBuf>,
-    /// About how long each document is [default: 2500, or what the context has room for]
-    #[arg(long, value_name = "N")]
-    tokens: Option<u32>,
+    /// About how long each document is, which may be past the model's context [default: 2500, or what the context has room for]
+    #[arg(long, value_name = "N,...", value_delimiter = ',')]
+    tokens: Vec<u32>,
     /// How many cases; each has three documents, and asks for 43 values
     #[arg(long, value_name = "N", default_value_t = 2, value_parser = clap::value_parser!(u16).range(1..))]
     cases: u16,
@@ -87,34 +87,55 @@ pub fn main(args: &Args) -> Result<()> {
     args.output.check()?;
     let text =
         args.file.as_deref().map_or_else(|| Ok(internal::built_in_text()), texts::read_document)?;
-    let options = args.template.options()?;
+    let (options, model) = (args.template.options()?, args.field.model()?);
+    let text = model.tokenize(&text);
+    args.output.at_lengths(&model, &args.tokens, |tokens, depths| {
+        at_length(args, (&model, &text, &options), tokens, depths)
+    })
+}
+
+fn at_length(
+    args: &Args,
+    (model, text, options): (&Model, &[Token], &ChatOptions),
+    tokens: Option<usize>,
+    depths: &mut Depths,
+) -> Result<()> {
     let mut kinds = Kind::value_variants().to_vec();
     kinds.retain(|kind| args.kinds.is_empty() || args.kinds.contains(kind));
-    let tokens = |context: usize| {
-        args.tokens.map_or(DEFAULT_TOKENS.min(context.saturating_sub(ROOM)), |n| n as usize)
-    };
-    let needed = |model: &Model| (tokens(model.context_length()) + ROOM).next_multiple_of(256);
-    let field = args.field.load(BudgetOf::Context, needed)?;
+    let tokens =
+        |context: usize| tokens.unwrap_or(DEFAULT_TOKENS.min(context.saturating_sub(ROOM)));
+    let needed = (tokens(model.context_length()) + ROOM).next_multiple_of(256);
+    let field = args.field.on(model.clone(), BudgetOf::Context, needed)?;
 
-    let context = field.entries[0].settings.context.unwrap_or_default();
-    let (text, tokens) = (field.model.tokenize(&text), tokens(context));
-    if tokens + ROOM > context {
+    let limit = field.entries[0].settings.context;
+    let context = limit.unwrap_or(model.context_length());
+    let tokens = tokens(context);
+    if limit.is_some() && tokens + ROOM > context {
         let problem = format!("--tokens {tokens} needs a context of {}", tokens + ROOM);
         return Err(Error::Invalid(format!("{problem}; raise -c, or lower --tokens")).into());
     }
     let seeds = (0..args.cases).map(|index| u64::from(args.seed) + u64::from(index));
-    let cases = seeds
-        .map(|seed| Case::new(&field.model, &text, tokens, seed))
-        .collect::<Result<Vec<_>, _>>()?;
+    let cases =
+        seeds.map(|seed| Case::new(model, text, tokens, seed)).collect::<Result<Vec<_>, _>>()?;
     let bar = terminal::progress_bar("asking", field.entries.len() * cases.len());
     let mut rows = Vec::new();
-    for entry in &field.entries {
-        let mut answers = Vec::new();
+    for (index, entry) in field.entries.iter().enumerate() {
+        let (most, mut answers) =
+            (field.cuts(entry).map(|context| context.saturating_sub(ROOM + OVERHEAD)), Vec::new());
         for case in &cases {
             let session = || field.session(entry);
-            answers.push(case.ask(&kinds, session, &options, &mut terminal::notices_only)?);
+            answers.push(case.ask(
+                (&kinds, most),
+                session,
+                options,
+                &mut terminal::notices_only,
+            )?);
             bar.inc(1);
         }
+        let values =
+            answers.iter().flatten().flat_map(|answer| answer.depths.iter().zip(&answer.right));
+        let marks = values.filter_map(|(depth, &right)| Some(((*depth)?, right)));
+        depths.add((index, entry.label().name()), tokens, marks);
         let of_kind = |&kind: &Kind| (name(kind), json!(Count::of(&answers, &[kind])));
         let (total, kinds) = (Count::of(&answers, &kinds), kinds.iter().map(of_kind).collect());
         rows.push(Row {
@@ -127,7 +148,7 @@ pub fn main(args: &Args) -> Result<()> {
     }
     drop(bar);
 
-    let columns = rows.iter().map(|row| format!("{} {}", row.label.method, row.label.budget));
+    let columns = rows.iter().map(|row| row.label.name());
     let columns: Vec<String> = ["right answers".into()].into_iter().chain(columns).collect();
     let line = |name: String, kinds: &[Kind]| {
         let counts = rows.iter().map(|row| Count::of(&row.answers, kinds));
@@ -141,8 +162,9 @@ pub fn main(args: &Args) -> Result<()> {
         ["first source".into()].into_iter().chain(rows.iter().map(|row| cell(row.sources)));
     let share = |row: &Row| 100.0 * row.total.right as f64 / row.total.asked as f64;
     let (model, count, seed) = (field.model.name(), cases.len(), args.seed);
+    let within = limit.map_or("with no -c".into(), |context| format!("in -c {context}"));
     args.output.report(
-        &format!("{model}: {count} cases of {tokens} tokens in -c {context}, from seed {seed}"),
+        &format!("{model}: {count} cases of {tokens} tokens {within}, from seed {seed}"),
         &terminal::table(
             &columns.iter().map(String::as_str).collect::<Vec<_>>(),
             lines.chain([line("all".into(), &kinds), sources.collect()]),

@@ -97,15 +97,17 @@ impl Session {
             "has other cache types"
         } else if header.stock != self.plan.stock || header.rows.len() != layers.len() {
             "differs in --stock"
-        } else if header.tokens.len() > self.plan.context {
+        } else if header.tokens.len() > self.plan.reach.limit {
             "is longer than the context"
-        } else if header.long_rope != self.model.uses_long_rope(self.plan.cells()) {
+        } else if header.long_rope != self.model.uses_long_rope(self.plan.table_cells()) {
             "may be from a -c under which this model rotates its keys differently"
+        } else if header.fold != self.plan.reach.fold_of(end) {
+            "differs in how its text goes past the model's trained context"
         } else if !same_choice
             || header.received != layers.iter().any(|layer| layer.received.is_some())
         {
             "is from another method"
-        } else if !header.complete && wants_more {
+        } else if !header.complete && (wants_more || header.fold.is_some()) {
             "lacks the rows that were evicted"
         } else {
             return None;
@@ -118,14 +120,20 @@ impl Session {
         if end == 0 {
             return Ok(());
         }
-        self.runner.restore(&Snapshot { tokens: end, bytes: rest.section()? }, Extent::Whole)?;
+        let llama = Snapshot { tokens: end, bytes: rest.section()? };
+        // Of a folded text, llama.cpp may have no cell left, and needs none unless it has layers.
+        if header.fold.is_none() || self.runner.context().is_forgetful() {
+            self.runner.restore(&llama, Extent::Whole)?;
+        }
         for &tokens in &header.checkpoints {
             self.checkpoints.push(Snapshot { tokens, bytes: rest.section()? });
         }
         self.set_budgets(end, end);
         let outgrown =
             |(&rows, &most): (&usize, &usize)| rows < end || end > most + self.plan.step();
-        let packed = header.packed || header.rows.iter().zip(&self.budgets).any(outgrown);
+        let packed = header.packed
+            || header.fold.is_some()
+            || header.rows.iter().zip(&self.budgets).any(outgrown);
         self.set_packed(self.plan.packs && packed)?;
         let (spills, plain) = (self.cache.has_spill(), self.awaits_packing());
 
@@ -188,6 +196,7 @@ impl Session {
         }
         self.tokens.clone_from(&header.tokens);
         self.turn_start = end;
+        self.focus_on(&header.tokens);
         // Sketches are not saved, since they follow from the keys.
         if self.cache.has_evicted() { self.back_up() } else { Ok(()) }
     }

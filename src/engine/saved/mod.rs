@@ -20,6 +20,7 @@ use crate::{
     event::Observer,
     files::{self, Access},
     llama::{Token, context::Extent},
+    policy::fold::Fold,
 };
 
 pub use self::{container::check_replaceable, load::Saved, parked::Parked};
@@ -57,6 +58,9 @@ struct Header {
     /// Which factors a LongRoPE model rotated its keys by. Version 1 does not say.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     long_rope: Option<bool>,
+    /// How the text is folded, if it is long enough for that. Those of version 1 are not.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    fold: Option<Fold>,
 }
 
 impl Session {
@@ -123,7 +127,8 @@ impl Session {
             rows: layers.iter().map(Layer::len).collect(),
             recall: self.cache.has_spill(),
             packed: self.packed,
-            long_rope: self.model.uses_long_rope(self.plan.cells()),
+            long_rope: self.model.uses_long_rope(self.plan.table_cells()),
+            fold: self.plan.reach.fold_of(self.tokens.len()),
         };
         let mut out = Writer::start(out, path)?;
         out.section(&serde_json::to_vec(&header).expect("the header is plain data"))?;

@@ -4,20 +4,20 @@ use rand::{SeedableRng, seq::IndexedRandom};
 use rand_chacha::ChaCha8Rng;
 use serde_json::json;
 
-use super::{
-    Kind,
-    facts::{Fact, Facts, pick},
-};
+use super::Kind;
 use crate::{
     error::{Error, Result},
-    eval::haystack::{excerpt, hide},
+    eval::{
+        facts::{Fact, Facts, pick},
+        haystack::{excerpt, hide},
+    },
     llama::{Token, model::Model},
 };
 
 /// The fewest tokens that have room for the table, and for some text around it.
 const LEAST_TOKENS: usize = 1000;
 /// Allowed for the template and a question.
-const OVERHEAD: usize = 50;
+pub const OVERHEAD: usize = 50;
 /// The most tokens in an answer: to small talk, for one value, and for a list or a paragraph.
 const SMALL_TALK_TOKENS: usize = 12;
 const SHORT: usize = 40;

@@ -1,15 +1,14 @@
 //! Everyday tasks on a long text, which the model answers in its own words.
 
 mod case;
-mod facts;
 
 use std::path::Path;
 
 use serde::Serialize;
 
-pub use self::case::Case;
+pub use self::case::{Case, OVERHEAD};
 use self::case::{Document, Turn};
-use super::haystack::states;
+use super::haystack::{depth, fitted, states};
 use crate::{
     chat::{Chat, ChatOptions},
     engine::Session,
@@ -55,16 +54,19 @@ pub struct Answer {
     pub text: String,
     pub expected: Vec<String>,
     pub right: Vec<bool>,
+    /// Where the text has each value, from 0 to 1.
+    pub depths: Vec<Option<f64>>,
     /// For a single question: the first source, and whether that has the value.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub source: Option<(String, bool)>,
 }
 
 impl Case {
-    /// Holds the conversations of these `kinds`, on a new `session` for each document.
+    /// Holds the conversations of these `kinds`, on a new `session` for each document. With
+    /// `most`, a document loses as much of its middle as leaves that many tokens.
     pub fn ask<E: From<Error>>(
         &self,
-        kinds: &[Kind],
+        (kinds, most): (&[Kind], Option<usize>),
         session: impl Fn() -> std::result::Result<Session, E>,
         options: &ChatOptions,
         observer: Observer<'_>,
@@ -73,23 +75,30 @@ impl Case {
         for document in &self.0 {
             let system = document.system.clone().or(options.system.clone());
             let chat = Chat::new(session()?, &ChatOptions { system, ..options.clone() })?;
-            answers.extend(document.ask(kinds, chat, observer)?);
+            answers.extend(document.ask(kinds, most, chat, observer)?);
         }
         Ok(answers)
     }
 }
 
 impl Document {
-    fn ask(&self, kinds: &[Kind], mut chat: Chat, observer: Observer<'_>) -> Result<Vec<Answer>> {
+    fn ask(
+        &self,
+        kinds: &[Kind],
+        most: Option<usize>,
+        mut chat: Chat,
+        observer: Observer<'_>,
+    ) -> Result<Vec<Answer>> {
         let conversations: Vec<_> =
             self.conversations.iter().filter(|(kind, _)| kinds.contains(kind)).collect();
+        let document = fitted(chat.session().model(), &self.text, most);
         // Where that loses nothing, the text is read once. Each conversation starts from a saved
         // copy, so that none finds the rows that an earlier one recalled.
         let shares = conversations.len() > 1 && chat.session().keeps_every_row();
         let folder = shares.then(scratch_folder).transpose()?;
         let saved = folder.as_ref().map(|folder| folder.path().join("text"));
         if let Some(path) = &saved {
-            let [a, b] = ["A", "1"].map(|end| chat.prompt_for(&format!("{}\n\n{end}", self.text)));
+            let [a, b] = ["A", "1"].map(|end| chat.prompt_for(&format!("{document}\n\n{end}")));
             let shared = a?.into_iter().zip(b?).map_while(|(a, b)| (a == b).then_some(a));
             chat.session_mut().read(&shared.collect::<Vec<_>>(), observer)?;
             chat.session_mut().save(path)?;
@@ -104,7 +113,7 @@ impl Document {
             }
             for (index, turn) in turns.iter().enumerate() {
                 let message = match index {
-                    0 => format!("{}\n\n{}", self.text, turn.message),
+                    0 => format!("{document}\n\n{}", turn.message),
                     _ => turn.message.clone(),
                 };
                 let sampling =
@@ -127,6 +136,7 @@ impl Document {
                     message: turn.message.clone(),
                     expected: turn.expected.clone(),
                     right: turn.judge(&text),
+                    depths: turn.expected.iter().map(|value| depth(&self.text, value)).collect(),
                     text,
                     source,
                 }));

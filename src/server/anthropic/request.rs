@@ -32,8 +32,7 @@ pub fn messages(server: &Server, mut fields: Fields) -> Result<Request<Message>>
 pub fn count_tokens(server: &Server, mut fields: Fields) -> Result<Value> {
     let (ask, sampling) = parse(server, &mut fields)?;
     let prompt = job::render(server, ask, &sampling, &mut fields)?;
-    let count = match server.prompter.fitting(&prompt.text, &Transcript::default(), server.context)
-    {
+    let count = match server.prompter.fitting(&prompt.text, &Transcript::default(), server.reach) {
         Err(Error::PromptTooLong { tokens, .. }) => tokens,
         tokens => tokens?.len(),
     };

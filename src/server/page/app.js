@@ -138,7 +138,7 @@ async function start() {
   const { model_alias, sources, default_generation_settings } = await api.properties();
   hasSources = sources;
   show("unlock", false);
-  say("model", `${model_alias}, ${default_generation_settings.n_ctx.toLocaleString()} tokens of context`);
+  say("model", `${model_alias}, up to ${default_generation_settings.n_ctx.toLocaleString()} tokens`);
   await showMemory();
 }
 

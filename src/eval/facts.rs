@@ -40,6 +40,36 @@ const IN_DOCUMENTS: [Wording; 14] = [
     ("The password of the library's computer is {}.", "What is the password of the library's computer?", "password of the library's computer", Value::Name),
 ];
 
+/// For a text that is asked about many times.
+#[rustfmt::skip]
+const AT_ALL_DEPTHS: [Wording; MOST_NEEDLES] = [
+    ("The safe in the bakery opens with the number {}.", "Which number opens the safe in the bakery?", "", Value::Digits(5)),
+    ("The ferry to the islands leaves from pier {}.", "From which pier does the ferry to the islands leave?", "", Value::Digits(3)),
+    ("The serial number of the telescope is {}.", "What is the serial number of the telescope?", "", Value::Digits(7)),
+    ("The booking reference for the ski trip is {}.", "What is the booking reference for the ski trip?", "", Value::Digits(6)),
+    ("The astronomer's library card has the number {}.", "Which number does the astronomer's library card have?", "", Value::Digits(5)),
+    ("The postcode of the zoo is {}.", "What is the postcode of the zoo?", "", Value::Digits(5)),
+    ("The marathon was won by runner number {}.", "Which runner number won the marathon?", "", Value::Digits(4)),
+    ("The aquarium has exactly {} jellyfish.", "How many jellyfish has the aquarium?", "", Value::Digits(3)),
+    ("The kite championship will be held in {}.", "Where will the kite championship be held?", "", Value::Town),
+    ("The best honey comes from the valley of {}.", "From which valley does the best honey come?", "", Value::Town),
+    ("The meteorite was found near {}.", "Near which place was the meteorite found?", "", Value::Town),
+    ("The puppet theatre spends the winter in {}.", "Where does the puppet theatre spend the winter?", "", Value::Town),
+    ("The new airport is being built at {}.", "Where is the new airport being built?", "", Value::Town),
+    ("The oldest windmill stands in the town of {}.", "In which town does the oldest windmill stand?", "", Value::Town),
+    ("The submarine was launched in the harbour of {}.", "In which harbour was the submarine launched?", "", Value::Town),
+    ("The chocolate museum is in the city of {}.", "In which city is the chocolate museum?", "", Value::Town),
+    ("The captain of the volleyball team is {}.", "Who is the captain of the volleyball team?", "", Value::Name),
+    ("The school's tortoise is called {}.", "What is the school's tortoise called?", "", Value::Name),
+    ("The inventor of the folding canoe was {}.", "Who was the inventor of the folding canoe?", "", Value::Name),
+    ("The comet has been given the name {}.", "Which name has the comet been given?", "", Value::Name),
+    ("The author of the cookery book is {}.", "Who is the author of the cookery book?", "", Value::Name),
+    ("The robot in the warehouse is named {}.", "What is the robot in the warehouse named?", "", Value::Name),
+    ("The drummer of the jazz band is called {}.", "What is the drummer of the jazz band called?", "", Value::Name),
+    ("The circus elephant answers to the name {}.", "To which name does the circus elephant answer?", "", Value::Name),
+];
+pub const MOST_NEEDLES: usize = 24;
+
 #[rustfmt::skip]
 const IN_SYSTEM_PROMPTS: [Wording; 4] = [
     ("The hotel's cat is called {}.", "What is the hotel's cat called?", "", Value::Name),
@@ -133,6 +163,10 @@ impl<'a> Facts<'a> {
 
     pub fn for_document(&mut self, count: usize) -> Vec<Fact> {
         self.draw(&IN_DOCUMENTS, count)
+    }
+
+    pub fn for_all_depths(&mut self, count: usize) -> Vec<Fact> {
+        self.draw(&AT_ALL_DEPTHS, count)
     }
 
     pub fn for_system_prompt(&mut self, count: usize) -> Vec<Fact> {

@@ -1,0 +1,230 @@
+//! Texts that are longer than the model was trained on. The tiny models were "trained" on 2,048 tokens.
+
+use ripple_llama::{
+    Allocation, Attention, Budget, CacheType, Error, Model, Session, Settings, Token, internal::kl,
+    unobserved,
+};
+use serde_json::json;
+
+use crate::support::*;
+
+/// With no `-c`.
+fn unlimited(model: &Model, change: impl FnOnce(&mut Settings)) -> Session {
+    session(model, None, |s| {
+        (s.context, s.budget, s.allocation) = (None, Budget::Rows(100), Some(Allocation::Uniform));
+        s.threads = Some(1);
+        change(s);
+    })
+}
+
+/// The distance between two keys, as a share of the second one's length.
+fn error(key: &[f32], expected: &[f32]) -> f32 {
+    let squares: f32 = key.iter().zip(expected).map(|(a, b)| (a - b).powi(2)).sum();
+    (squares / expected.iter().map(|b| b * b).sum::<f32>()).sqrt()
+}
+
+pub fn assert_folded_keys_are_right(name: &str) {
+    let model = load(name);
+    // It repeats, so once any recurrent state has settled, a token's key in the first layer with a
+    // budget depends on its position alone.
+    let text: Vec<Token> = tokens(&model, 64).into_iter().cycle().take(2316).collect();
+    let mut whole = unlimited(&model, |s| s.budget = Budget::Share(1.0));
+    read(&mut whole, &text[..2047]);
+    whole.step(text[2047]).unwrap();
+    let unfolded = whole.seen_keys().remove(0);
+    for (cache_type, pack, attention, bound) in [
+        (CacheType::F16, false, Attention::Auto, 0.005),
+        (CacheType::F16, true, Attention::Ggml, 0.02),
+        (CacheType::Q8_0, false, Attention::Auto, 0.03),
+        (CacheType::Q4_0, false, Attention::Auto, 0.25),
+    ] {
+        if name == "tiny-head40" && cache_type != CacheType::F16 {
+            continue;
+        }
+        let new = |budget| {
+            unlimited(&model, |s| {
+                (s.key_type, s.pack, s.attention, s.budget) = (cache_type, pack, attention, budget);
+            })
+        };
+        let mut folded = new(Budget::Rows(100));
+        read(&mut folded, &text[..2310]);
+        text[2310..].iter().for_each(|&token| folded.step(token).unwrap());
+        let layers = folded.seen_keys();
+        let case = format!("{name}, {cache_type}, {attention:?}");
+
+        // In every layer, the first tokens are as they would be in a text that began further on.
+        let first = layers[0].iter().find(|seen| seen.token == 0).unwrap().position;
+        let moved = new(Budget::Share(1.0)).keys_at(first, &text[..4]).unwrap();
+        assert_eq!((first, moved.len()), (1024, layers.len()));
+        for (layer, expected) in layers.iter().zip(&moved) {
+            for expected in expected {
+                let seen = layer.iter().find(|seen| seen.token == expected.token).unwrap();
+                let error = error(&seen.key, &expected.key);
+                assert!(error < bound, "{case}, token {}: {error}", seen.token);
+            }
+        }
+
+        // So are those that were written after a fold, fetched, or put in focus.
+        if cache_type != CacheType::F16 {
+            continue;
+        }
+        // A recurrent state never quite settles.
+        let bound = if name == "tiny-qwen35" { 0.02 } else { bound };
+        let later = || layers[0].iter().filter(|seen| seen.token >= 1024);
+        assert!(later().any(|seen| seen.token < 1792) && later().any(|seen| seen.token >= 2304));
+        for seen in later() {
+            let error = error(&seen.key, &unfolded[seen.position].key);
+            assert!(error < bound, "{case}, token {} at {}: {error}", seen.token, seen.position);
+        }
+    }
+}
+
+#[test]
+fn a_text_within_the_trained_context_is_computed_as_it_is_with_c() {
+    let model = load("tiny-llama");
+    let text = tokens(&model, 2047);
+    let [with, without] = [Some(2048), None]
+        .map(|context| read(&mut unlimited(&model, |s| s.context = context), &text));
+    assert_eq!(with, without);
+}
+
+#[test]
+fn going_back_and_loading_give_the_same_logits_across_folds() {
+    let state = Sandbox::empty();
+    for (name, attention) in [
+        ("tiny-llama", Attention::Auto),
+        ("tiny-llama", Attention::Ggml),
+        ("tiny-gemma2", Attention::Auto),
+        ("tiny-qwen35", Attention::Auto),
+    ] {
+        let (model, mut notices) = (load(name), Vec::new());
+        let new = || unlimited(&model, |s| s.attention = attention);
+        // One answer crosses the first fold, and the other a later one. There, a sliding window
+        // also wraps around in llama.cpp's ring.
+        for length in [2020, 2540] {
+            let (text, mut first, mut second) = (tokens(&model, length), new(), new());
+            let answer = |session: &mut Session| {
+                let reading = session.read(&text, &mut unobserved).unwrap();
+                let logits = session.logits().unwrap().to_vec();
+                session.generate(reading, &exactly(70), &mut unobserved).unwrap();
+                (reading.reused, logits, session.logits().unwrap().to_vec())
+            };
+            let (_, before, after) = answer(&mut first);
+            first.save(state.path("state")).unwrap();
+            second.load(state.path("state"), &mut noting(&mut notices)).unwrap();
+            for session in [&mut first, &mut second] {
+                let again = answer(session);
+                let (reused, distances) = (again.0, [kl(&before, &again.1), kl(&after, &again.2)]);
+                let is_same = reused == length - 256 && again.1 == before && again.2 == after;
+                assert!(is_same, "{name} {attention:?} {length}: {reused}, {distances:?}");
+            }
+        }
+        assert!(notices.iter().all(|notice| !notice.contains("read again")), "{notices:?}");
+    }
+}
+
+#[test]
+fn a_folded_sequence_and_a_short_one_share_a_batch() {
+    let model = load("tiny-llama");
+    let text = tokens(&model, 2400);
+    let run = |mut sessions: [Session; 2]| {
+        let [long, short] = &mut sessions;
+        read(long, &text[..2300]);
+        read(short, &text[..20]);
+        for &token in &text[2300..2308] {
+            let mut steps = [(&mut *long, token), (&mut *short, token)];
+            assert!(Session::step_together(&mut steps).iter().all(Result::is_ok));
+        }
+        sessions.map(|session| session.logits().unwrap().to_vec())
+    };
+    let shared = unlimited(&model, |_| {}).into_shared(2).unwrap();
+    let together = run([(); 2].map(|()| shared.sibling().unwrap()));
+    for (alone, together) in run([(); 2].map(|()| unlimited(&model, |_| {}))).iter().zip(&together)
+    {
+        assert!(kl(alone, together) < 1e-4, "{}", kl(alone, together));
+    }
+}
+
+#[test]
+fn a_longer_text_goes_on_with_one_notice_and_grows_by_its_sketches_as_show_says() {
+    let sandbox = Sandbox::profiled("tiny-llama");
+    let [short, long] = [3000, 9000].map(|bytes| {
+        sandbox.write("text", prose(bytes));
+        let outcome = sandbox.run("run -f text -n 4 --ignore-eos --json -t 1");
+        assert_eq!(outcome.err.matches("trained on").count(), 1, "{}", outcome.err);
+        outcome.json()["cache"].take()
+    });
+    let number = |value: &serde_json::Value| value.as_f64().unwrap();
+    let rows = |cache: &serde_json::Value| number(&cache["bytes"]) - number(&cache["sketch_bytes"]);
+    assert!(rows(&short) == rows(&long) && short["budgets"] == long["budgets"]);
+
+    let shown = sandbox.run("show -c 9020 --json").json()["long_text"].take();
+    assert_eq!(shown["sketch_bytes"], long["sketch_bytes"]);
+    for field in ["bytes", "spill_bytes"] {
+        let ratio = number(&shown[field]) / number(&long[field]);
+        assert!((0.95..1.05).contains(&ratio), "{field}: {ratio}");
+    }
+}
+
+#[test]
+fn what_cannot_go_past_the_trained_context_says_why_before_it_reads() {
+    let sandbox = Sandbox::profiled("tiny-llama");
+    sandbox.write("text", prose(3000));
+    sandbox.run("run -f text -c 2500").fails(1, &["3020 tokens", "2500", "raise -c"]);
+    for flags in ["--recall off", "--budget 1", "--stock", "--method snapkv"] {
+        sandbox.run(&format!("run -f text {flags}")).fails(1, &["2048", "takes recall"]);
+    }
+    sandbox.run("run -f text --spill-dir text").fails(1, &["3020 tokens", "--spill-dir"]);
+
+    let model = load("gpt2");
+    let error = unlimited(&model, |_| {}).read(&tokens(&model, 1500), &mut unobserved).unwrap_err();
+    assert!(matches!(error, Error::PromptTooLong { context: 1024, .. }));
+    assert!(error.to_string().contains("learned table"), "{error}");
+}
+
+#[test]
+fn the_server_keeps_a_folded_conversation_warm() {
+    let sandbox = Sandbox::profiled("tiny-llama");
+    let (server, long) = (Listening::start(&sandbox, "serve -t 1"), asking(&prose(3000), 8));
+    let first = server.chat(&long).1;
+    server.chat(&asking("Give the chat a title.", 3));
+    let again = server.chat(&long).1;
+    assert_eq!(
+        (&again["choices"], &again["timings"]["prompt_n"]),
+        (&first["choices"], &json!(256))
+    );
+}
+
+#[test]
+fn a_full_chat_drops_small_talk_before_a_file_and_names_a_file_that_it_drops() {
+    let sandbox = Sandbox::profiled("tiny-llama");
+    sandbox.write("note.txt", "The code of the locker is 4417.");
+    sandbox.write("long.txt", prose(220));
+    let talk =
+        format!("/read note.txt\nKeep this.\n{}/save chat\n", "And how are you?\n".repeat(6));
+    let chat = |input: &str| sandbox.run_after("", "chat -c 320 -n 8 --ignore-eos", input).ok().err;
+    assert!(chat(&talk).contains("but no document"));
+    let saved = String::from_utf8_lossy(&sandbox.read("chat")).into_owned();
+    assert!(saved.contains("4417") && saved.matches("And how are you?").count() < 12);
+    assert!(chat("/load chat\n/read long.txt\nAnd this?\n").contains("with note.txt"));
+}
+
+#[test]
+fn evaluations_take_lengths_past_the_context_beside_stock_on_a_cut_text() {
+    let sandbox = Sandbox::profiled("tiny-llama");
+    let flags = "--method full,auto --tokens 1000,2600 --json --svg depths.svg -t 1";
+    for command in ["needle --facts 2 --conversations 1", "tasks --kinds last --cases 1"] {
+        let [short, long] =
+            sandbox.run(&format!("eval {command} {flags}")).lines().try_into().unwrap();
+        let label = |row: &serde_json::Value| json!([row["method"], row["cut"]]);
+        assert_eq!(label(&short["results"][0]), json!(["full", null]));
+        assert_eq!(label(&long["results"][0]), json!(["stock", true]));
+        assert_eq!(label(&long["results"][1]), json!(["auto", null]));
+        let picture = String::from_utf8(sandbox.read("depths.svg")).unwrap();
+        assert!(picture.contains("depth of the fact") && picture.contains("2600"));
+    }
+    sandbox.write("text", prose(2600));
+    let results =
+        sandbox.run("eval perplexity -f text --last 20 --json -t 1").json()["results"].take();
+    assert_eq!([&results[0]["tokens"], &results[1]["tokens"]], [1024, 2601]);
+}

@@ -1,0 +1,183 @@
+//! Turning keys to the positions at which a [folded](crate::policy::fold) text is seen.
+//!
+//! The spill file and the sketches have keys as they were written. A row that is held is turned
+//! from that original, so rounding does not add up, and going back gives the same bits.
+
+use std::{cell::RefCell, collections::BTreeMap, sync::Arc};
+
+use super::{
+    Cache,
+    format::Format,
+    layer::Layer,
+    recall::{device::decode_key, rotation::hadamard},
+};
+use crate::{
+    error::Result,
+    llama::{rope::Rope, tensor},
+    policy::{
+        Position,
+        fold::{Fold, View},
+    },
+};
+
+thread_local! {
+    static KEY: RefCell<Vec<f32>> = RefCell::default();
+}
+
+/// One layer's means of turning keys, and the view that its rows are turned for.
+#[derive(Clone)]
+pub struct Folding {
+    pub view: View,
+    rope: Arc<Rope>,
+    /// For each size of shift in the view, the sine and the cosine of each pair.
+    turns: Arc<BTreeMap<usize, Vec<(f32, f32)>>>,
+}
+
+impl Folding {
+    pub fn new(fold: Fold, rope: Rope) -> Self {
+        Self { view: fold.view(0, []), rope: rope.into(), turns: Arc::default() }
+    }
+
+    /// The same, for rows that are as they were written.
+    pub fn unturned(&self) -> Self {
+        self.seeing(self.view.fold.view(0, []))
+    }
+
+    fn seeing(&self, view: View) -> Self {
+        let turn = |shift: usize| {
+            let angles = self.rope.pairs.iter().map(|(_, angle)| angle * shift as f64);
+            (shift, angles.map(|angle| (angle.sin() as f32, angle.cos() as f32)).collect())
+        };
+        let turns = Arc::new(view.shifts().map(isize::unsigned_abs).map(turn).collect());
+        Self { view, rope: self.rope.clone(), turns }
+    }
+
+    /// Moves a key or a query on by one of the view's shifts, or back by it.
+    pub fn turn(&self, vector: &mut [f32], shift: isize) {
+        if shift == 0 || self.rope.pairs.is_empty() {
+            return;
+        }
+        self.mix(vector);
+        let sign = shift.signum() as f32;
+        for (&([x, y], _), &(sin, cos)) in
+            self.rope.pairs.iter().zip(&self.turns[&shift.unsigned_abs()])
+        {
+            let (a, b, sin) = (vector[x], vector[y], sign * sin);
+            (vector[x], vector[y]) = (a * cos - b * sin, a * sin + b * cos);
+        }
+        self.mix(vector);
+    }
+
+    /// llama.cpp's Hadamard transform, which is its own inverse.
+    fn mix(&self, vector: &mut [f32]) {
+        if let size @ 1.. = self.rope.hadamard {
+            vector.chunks_exact_mut(size).for_each(hadamard);
+            let unit = (size as f32).sqrt().recip();
+            vector.iter_mut().for_each(|value| *value *= unit);
+        }
+    }
+
+    /// Turns the key of `record`, as the token at `index` wrote it, to where it is seen.
+    pub fn place(&self, format: Format, record: &mut [u8], index: usize) {
+        self.turn_record(format, record, self.view.shift(index));
+    }
+
+    fn turn_record(&self, format: Format, record: &mut [u8], shift: isize) {
+        if shift == 0 || self.rope.pairs.is_empty() {
+            return;
+        }
+        let (kind, bytes) = (format.0[0].cache_type.kind(), &mut record[..format.0[0].bytes()]);
+        KEY.with_borrow_mut(|key| {
+            key.resize(format.0[0].dims, 0.0);
+            tensor::dequantize(kind, bytes, key);
+            self.turn(key, shift);
+            tensor::quantize(kind, key, bytes);
+        });
+    }
+}
+
+impl Layer {
+    /// Turns the rows for `view`. After a failure they are as they were.
+    pub fn refold(&mut self, view: &View) -> Result<()> {
+        let Some(old) = self.folding.as_ref().filter(|old| old.view != *view) else {
+            return Ok(());
+        };
+        let new = old.seeing(view.clone());
+        let (format, size, mut heads) = (self.format(), self.record_bytes(), Vec::new());
+        for (head, positions) in self.index.heads().iter().enumerate() {
+            let mut records = self.records(head);
+            for (record, index) in
+                records.chunks_exact_mut(size).zip(positions.iter().map(|at| at.index()))
+            {
+                let [from, to] = [old, &new].map(|folding| folding.view.shift(index));
+                if from == to {
+                    continue;
+                }
+                match self.spill().filter(|spill| from != 0 && index < spill.len) {
+                    Some(spill) => spill.read(head, index, record)?,
+                    // Without a spill file, the row itself is all that there is.
+                    None => old.turn_record(format, record, -from),
+                }
+                new.turn_record(format, record, to);
+            }
+            heads.push(records);
+        }
+        heads.iter().enumerate().for_each(|(head, records)| self.write_rows(head, 0, records));
+        self.folding = Some(new);
+        // Its queries saw the rows as they were.
+        self.window.iter_mut().for_each(|window| window.len = 0);
+        Ok(())
+    }
+
+    /// Evicts the tokens that are faint in `view`, since attention gives every held row its full
+    /// weight. The latest of the others take their rows.
+    pub fn drop_faint(&mut self, view: &View) -> Result<()> {
+        let is_faint = |at: &Position| view.is_faint(at.index());
+        if self.recall.is_none() || !self.index.heads().iter().flatten().any(is_faint) {
+            return Ok(());
+        }
+        let (end, mut heads) = (self.index.end(), self.index.sorted());
+        let clear: Vec<_> =
+            view.runs(0..end).filter(|run| !run.is_faint).map(|run| run.tokens).collect();
+        for head in &mut heads {
+            head.retain(|at| !is_faint(at));
+            let latest = clear.iter().cloned().flatten().rev().map(Position::at);
+            let absent = latest.filter(|at| head.binary_search(at).is_err());
+            let arrivals: Vec<Position> = absent.take(self.len() - head.len()).collect();
+            head.extend(arrivals);
+            head.sort_unstable();
+        }
+        self.keep(&heads, end)
+    }
+}
+
+/// A key that is held, and the position that it is seen at.
+pub struct Seen {
+    pub token: usize,
+    pub position: usize,
+    pub key: Vec<f32>,
+}
+
+impl Layer {
+    /// Those of the last KV head.
+    pub fn seen_keys(&self) -> Vec<Seen> {
+        let (format, head) = (self.format(), self.index.heads().len() - 1);
+        let seen = |(at, record): (&Position, &[u8])| {
+            let (token, mut key) = (at.index(), vec![0.0; format.0[0].dims]);
+            decode_key(format, record, &mut key);
+            let position = self.folding.as_ref().map_or(token, |Folding { view, .. }| {
+                view.fold.written_at(token).saturating_add_signed(view.shift(token))
+            });
+            Seen { token, position, key }
+        };
+        let records = self.records(head);
+        self.index.heads()[head].iter().zip(records.chunks(self.record_bytes())).map(seen).collect()
+    }
+}
+
+impl Cache {
+    /// Whether the rows are turned for `view`.
+    pub fn sees(&self, view: &View) -> bool {
+        self.layers.iter().flat_map(|layer| &layer.folding).all(|folding| folding.view == *view)
+    }
+}

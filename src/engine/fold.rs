@@ -1,0 +1,114 @@
+//! Going past the trained context: whether a text can, and [folding](crate::policy::fold) it.
+
+use super::{Phase, Session};
+use crate::{
+    cache::layer::Layer,
+    error::{Error, Result},
+    files,
+    llama::{Token, model::Model},
+    policy::{focus, fold::Fold},
+};
+
+/// The tokens of an answer between two searches.
+const REFOCUS: usize = 32;
+
+/// The far blocks that are in [focus], the most wanted first.
+#[derive(Default)]
+pub struct Focus {
+    of_prompt: Vec<usize>,
+    of_answer: Vec<usize>,
+    /// Which word each token of the vocabulary is, once there has been a search.
+    words: Vec<u32>,
+}
+
+impl Session {
+    /// Fails for a prompt that is over the limit, or that goes past the trained context with no room
+    /// on disk for its rows.
+    pub(super) fn check_reach(&self, prompt: &[Token]) -> Result<()> {
+        let (reach, tokens, folder) = (self.plan.reach, prompt.len(), &self.plan.spill_folder);
+        if tokens >= reach.limit {
+            return Err(reach.too_long(tokens));
+        } else if reach.fold_of(tokens).is_none() {
+            return Ok(());
+        }
+        let needed = (tokens * self.plan.spilled_bytes()).saturating_sub(self.cache.spill_bytes());
+        let problem = match files::free_bytes(folder) {
+            // A conversation that has lost its spill file on the way goes on, and has been told.
+            _ if !self.cache.has_spill() && reach.fold_of(self.tokens.len()).is_some() => {
+                return Ok(());
+            }
+            _ if !self.cache.has_spill() => "a spill file, which could not be kept there".into(),
+            Some(free) if free < needed as u64 => {
+                format!(
+                    "{} MiB more on disk, where {} are free",
+                    needed.div_ceil(1 << 20),
+                    free >> 20
+                )
+            }
+            _ => return Ok(()),
+        };
+        Err(Error::file(
+            folder,
+            format!(
+                "cannot take a text of {tokens} tokens: that needs {problem}; name another folder \
+                 with --spill-dir, or shorten the text"
+            ),
+        ))
+    }
+
+    /// Says, once, that a text of `tokens` is past the trained context.
+    pub(super) fn notice_folding(&mut self, tokens: usize) {
+        if self.plan.reach.fold_of(tokens).is_some() {
+            self.notice(format!(
+                "the text goes past the {} tokens that the model was trained on. It finds passages \
+                 that are far back mostly by their words, so ask in the words of the text. It \
+                 cannot tell their order, or sum them all up",
+                self.model.context_length()
+            ));
+        }
+    }
+
+    /// Gets the rows that are held ready for how the next tokens see the text.
+    pub(super) fn refold(&mut self, phase: Phase) -> Result<()> {
+        let (Some(fold), end) = (self.plan.reach.fold, self.tokens.len()) else { return Ok(()) };
+        // This goes by the tokens alone, so that going back repeats it.
+        let is_due = end >= fold.start() && (phase != Phase::Answer || end.is_multiple_of(REFOCUS));
+        if is_due && phase == Phase::Answer {
+            self.focus.of_answer = self.focus.search(&self.model, fold, &self.tokens);
+        }
+        let blocks = self.focus.of_prompt.iter().chain(&self.focus.of_answer).copied();
+        let view = fold.view(end, blocks.filter(|_| phase != Phase::Body));
+        if !is_due && self.cache.sees(&view) {
+            return Ok(());
+        }
+        self.notice_folding(end + 1);
+        // Packing and the spill file both need the rows as they were written.
+        self.pack_for(end + 1)?;
+        self.back_up()?;
+        self.surviving_spill(|session| {
+            let refold =
+                |_, layer: &mut Layer| layer.drop_faint(&view).and_then(|()| layer.refold(&view));
+            session.cache.for_each(refold)
+        })
+    }
+
+    /// Focuses on what the end of `prompt` asks for.
+    pub(super) fn focus_on(&mut self, prompt: &[Token]) {
+        let Some(fold) = self.plan.reach.fold else { return };
+        self.focus.of_prompt = self.focus.search(&self.model, fold, prompt);
+        self.focus.of_answer.clear();
+    }
+}
+
+impl Focus {
+    fn search(&mut self, model: &Model, fold: Fold, text: &[Token]) -> Vec<usize> {
+        let far = fold.view(text.len(), []).far();
+        if far == 0 {
+            return Vec::new();
+        } else if self.words.is_empty() {
+            self.words = model.vocab().words();
+        }
+        // A token that the model lacks is refused when it is read.
+        focus::blocks(text, |&token| self.words.get(token as usize).copied().unwrap_or(0), far)
+    }
+}

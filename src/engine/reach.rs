@@ -1,0 +1,96 @@
+//! How long a text can be, and what keeps it from being longer.
+
+use super::Settings;
+use crate::{
+    error::Error,
+    llama::{Token, context::Run, model::Model},
+    policy::fold::Fold,
+};
+
+/// The most tokens when no context is given. Sliding-window layers still get true positions, and
+/// ggml works out their angles in 32-bit floats, which are an eighth of a radian apart here.
+pub const MAX_TEXT: usize = 1 << 21;
+
+#[derive(Clone, Copy)]
+pub struct Reach {
+    /// The most tokens.
+    pub limit: usize,
+    /// How a text is folded, if the limit lets it go past the trained context.
+    pub fold: Option<Fold>,
+    trained: usize,
+    /// Why no text can be folded.
+    obstacle: Option<&'static str>,
+}
+
+impl Reach {
+    pub fn of(model: &Model, settings: &Settings, recalls: bool) -> Self {
+        let (trained, fold) = (model.context_length(), Fold::of(model.context_length()));
+        let obstacle = if model.has_learned_positions {
+            Some("its positions are a learned table, and cannot be moved")
+        } else if model.layers.has_fixed_keys {
+            Some("it changes its keys after RoPE, so their positions cannot be moved")
+        } else if fold.is_none() {
+            Some("that is too few to cut into segments")
+        } else if !recalls {
+            Some("that takes recall: --method auto, with a budget below 1")
+        } else {
+            None
+        };
+        let most = if obstacle.is_some() { trained } else { trained.max(MAX_TEXT) };
+        let limit = settings.context.unwrap_or(most);
+        Self {
+            limit,
+            fold: fold.filter(|_| obstacle.is_none() && limit > trained),
+            trained,
+            obstacle,
+        }
+    }
+
+    /// How a text of `tokens` is folded, if it is.
+    pub fn fold_of(self, tokens: usize) -> Option<Fold> {
+        self.fold.filter(|fold| tokens > fold.start())
+    }
+
+    /// The most tokens that one batch can add to a text of `end`.
+    pub fn room(self, end: usize) -> usize {
+        self.fold.map_or(usize::MAX, |fold| fold.room(end))
+    }
+
+    /// The batch that adds `tokens` to a text of `end`.
+    pub fn run(self, end: usize, tokens: &[Token]) -> Run<'_> {
+        Run {
+            position: end,
+            written_at: self.fold.map_or(end, |fold| fold.written_at(end)),
+            tokens,
+        }
+    }
+
+    /// Whether a larger `-c` would let the model read more, and make sense of it.
+    pub fn is_by_choice(self) -> bool {
+        self.limit < self.trained || self.obstacle.is_none()
+    }
+
+    /// What to say of a limit that the model cannot make use of.
+    pub fn warning(self) -> Option<String> {
+        let Self { limit, trained, .. } = self;
+        self.obstacle.filter(|_| limit > trained).map(|obstacle| {
+            format!(
+                "-c {limit} is past the {trained} tokens that the model was trained on, where its \
+                 answers will be nonsense. It cannot read further, since {obstacle}"
+            )
+        })
+    }
+
+    pub fn too_long(self, tokens: usize) -> Error {
+        let Self { limit: context, trained, .. } = self;
+        // A larger context would take the prompt, and answer it with gibberish.
+        let way_out = match self.obstacle.filter(|_| tokens >= trained) {
+            None => "raise -c or shorten the prompt".into(),
+            Some(obstacle) => format!(
+                "shorten the prompt, or use a model trained on more than this one's {trained}. It \
+                 cannot read past those, since {obstacle}"
+            ),
+        };
+        Error::PromptTooLong { tokens, context, trained, way_out }
+    }
+}

@@ -1,0 +1,231 @@
+//! Folding: the positions at which tokens are seen, once a text is longer than the model was
+//! trained on. It is the idea of Dual Chunk Attention (An et al., 2024).
+//!
+//! The text is cut into *segments*. A query sees its own segment and the few *near* ones before it
+//! at their true distances. All that are older are *far*, and lie on top of each other just behind
+//! those. RoPE is given no position past the trained context either: each later segment is
+//! *written* at the positions of the last one that fits.
+//!
+//! A few far blocks are in [focus](super::focus), and are seen close by. The others are *faint*.
+
+use std::{ops::Range, sync::Arc};
+
+use serde::{Deserialize, Serialize};
+
+use super::recall::{BLOCK, PROTECTED};
+
+/// The segments in a trained context, and those that are near.
+const SEGMENTS: usize = 8;
+const NEAR: usize = 2;
+/// The blocks in focus end at least this many tokens back, and fewer than twice as many.
+const GAP: usize = 256;
+/// The text's first tokens, where the system prompt is, are never faint.
+const OPENING: usize = 256;
+
+/// How one model's texts are cut.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Fold {
+    /// The tokens in a segment: whole blocks.
+    pub segment: usize,
+    /// The segments that are read before anything is folded.
+    pub unfolded: usize,
+}
+
+impl Fold {
+    /// For a model that was trained on this many tokens, unless they are too few.
+    pub fn of(trained: usize) -> Option<Self> {
+        let segment = trained / SEGMENTS / BLOCK * BLOCK;
+        (segment > 0).then_some(Self { segment, unfolded: SEGMENTS })
+    }
+
+    /// The first token that sees a folded text.
+    pub fn start(self) -> usize {
+        self.unfolded * self.segment
+    }
+
+    /// The position that RoPE is given for the token at `index`.
+    pub fn written_at(self, index: usize) -> usize {
+        (index / self.segment).min(self.unfolded - 1) * self.segment + index % self.segment
+    }
+
+    /// How many tokens from `index` on can have the same [`View`], and so be one batch.
+    pub fn room(self, index: usize) -> usize {
+        (index + 1).next_multiple_of(self.segment).max(self.start()) - index
+    }
+
+    /// How the token at `index` sees the text, with as many of `blocks` in focus as are far and fit.
+    pub fn view(self, index: usize, blocks: impl IntoIterator<Item = usize>) -> View {
+        let own = (index >= self.start()).then_some(index / self.segment);
+        let mut view = View { fold: self, own, focus: Arc::default() };
+        let gap = GAP.min(self.segment);
+        let (room, mut chosen) = (((NEAR + 1) * self.segment - gap) / BLOCK, Vec::new());
+        for block in blocks.into_iter().filter(|block| block * BLOCK < view.far()) {
+            if chosen.len() < room && !chosen.contains(&block) {
+                chosen.push(block);
+            }
+        }
+        if !chosen.is_empty() {
+            // Side by side, in the order of the text.
+            chosen.sort_unstable();
+            let first = self.written_at(index) / gap * gap - gap - chosen.len() * BLOCK;
+            let places = chosen.into_iter().zip((first..).step_by(BLOCK));
+            let shift = |block, place| place as isize - self.written_at(block * BLOCK) as isize;
+            view.focus = places.map(|(block, place)| (block, shift(block, place))).collect();
+        }
+        view
+    }
+}
+
+/// Where some tokens see all earlier ones.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct View {
+    pub fold: Fold,
+    /// Their segment; `None` for all that see keys where they were written.
+    own: Option<usize>,
+    /// The blocks that are in focus, in order, each with its shift.
+    focus: Arc<[(usize, isize)]>,
+}
+
+/// Tokens that are seen alike, but for the attention sinks.
+pub struct Run {
+    pub tokens: Range<usize>,
+    pub shift: isize,
+    pub is_faint: bool,
+}
+
+impl View {
+    /// The tokens that are far.
+    pub fn far(&self) -> usize {
+        self.own.map_or(0, |own| (own - NEAR) * self.fold.segment)
+    }
+
+    /// How many positions on from where it was written the token at `index` is seen. The attention
+    /// sinks stay behind all near tokens, even if their block is in focus.
+    pub fn shift(&self, index: usize) -> isize {
+        let in_focus = self.shift_in_focus(index).filter(|_| index >= PROTECTED.first);
+        in_focus.unwrap_or_else(|| self.folded_shift(index))
+    }
+
+    fn shift_in_focus(&self, index: usize) -> Option<isize> {
+        self.focus.iter().find(|(block, _)| *block == index / BLOCK).map(|(_, shift)| *shift)
+    }
+
+    fn folded_shift(&self, index: usize) -> isize {
+        let (segment, last) = (index / self.fold.segment, self.fold.unfolded - 1);
+        let Some(own) = self.own else { return 0 };
+        let seen = last - own.saturating_sub(segment).min(NEAR + 1);
+        (seen as isize - segment.min(last) as isize) * self.fold.segment as isize
+    }
+
+    /// All that [`Self::shift`] can give.
+    pub fn shifts(&self) -> impl Iterator<Item = isize> {
+        let runs = self.runs(0..self.far() + self.fold.start());
+        runs.map(|run| run.shift).chain([self.shift(0)])
+    }
+
+    pub fn is_faint(&self, index: usize) -> bool {
+        (OPENING..self.far()).contains(&index) && self.shift_in_focus(index).is_none()
+    }
+
+    /// The bits that are taken from a faint token's logit: all together then weigh as one segment.
+    pub fn faintness(&self) -> f32 {
+        (self.far() as f32 / self.fold.segment as f32).max(1.0).log2()
+    }
+
+    pub fn runs(&self, tokens: Range<usize>) -> impl Iterator<Item = Run> {
+        let Range { mut start, end } = tokens;
+        std::iter::from_fn(move || {
+            let tokens = start..self.end_of_run(start).min(end);
+            let shift = self.shift_in_focus(start).unwrap_or_else(|| self.folded_shift(start));
+            let run = Run { is_faint: self.is_faint(start), shift, tokens };
+            start = run.tokens.end;
+            (!run.tokens.is_empty()).then_some(run)
+        })
+    }
+
+    fn end_of_run(&self, start: usize) -> usize {
+        let next = |step: usize| (start + 1).next_multiple_of(step);
+        if self.own.is_none() {
+            return usize::MAX;
+        } else if let Some(shift) = self.shift_in_focus(start) {
+            let mut ends = (next(BLOCK)..).step_by(BLOCK);
+            return ends.find(|&end| self.shift_in_focus(end) != Some(shift)).unwrap_or(usize::MAX);
+        }
+        // Far segments that were written at the same positions are one run, however many they are.
+        let alike = self.fold.start() - self.fold.segment..self.far();
+        let end = if alike.contains(&start) { alike.end } else { next(self.fold.segment) };
+        let others = self.focus.iter().map(|(block, _)| block * BLOCK).chain([OPENING]);
+        others.filter(|&other| other > start).fold(end, usize::min)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::policy::seeded;
+
+    const FOLD: Fold = Fold { segment: 1024, unfolded: 8 };
+
+    fn position(view: &View, index: usize) -> isize {
+        view.fold.written_at(index) as isize + view.shift(index)
+    }
+
+    #[test]
+    fn segments_follow_the_trained_context() {
+        assert_eq!(Fold::of(8192), Some(FOLD));
+        assert_eq!(Fold::of(4000).map(Fold::start), Some(3584));
+        assert_eq!(Fold::of(256), None);
+    }
+
+    #[test]
+    fn far_blocks_in_focus_lie_side_by_side_before_the_gap_and_the_sinks_stay() {
+        // This token is written at 7,468, and block 310 is near.
+        let view = FOLD.view(20_780, [200, 0, 310, 17, 200]);
+        let seen = [0, 4, 17 * 64, 200 * 64, 201 * 64 - 1].map(|index| position(&view, index));
+        assert_eq!(seen, [4096, 6980, 7040, 7104, 7167]);
+        let faint = [100, 300, 17 * 64, 18 * 64, 310 * 64].map(|index| view.is_faint(index));
+        assert_eq!(faint, [false, true, false, true, false]);
+    }
+
+    proptest! {
+        #![proptest_config(seeded(1000))]
+
+        #[test]
+        fn near_tokens_keep_their_distance_and_far_ones_their_place_in_a_segment(
+            query in prop_oneof![0..20_000_usize, 0..2_000_000_usize],
+            back in prop_oneof![0..6000_usize, 0..2_000_000_usize],
+        ) {
+            let (key, view) = (query.saturating_sub(back), FOLD.view(query, []));
+            let expected = match query < 8192 || query / 1024 - key / 1024 <= NEAR {
+                true => query - key,
+                false => (NEAR + 1) * 1024 + query % 1024 - key % 1024,
+            };
+            prop_assert_eq!(position(&view, query) - position(&view, key), expected as isize);
+            prop_assert!(FOLD.written_at(query) < 8192);
+            let end = query + FOLD.room(query);
+            prop_assert!(FOLD.view(end - 1, []) == view && FOLD.view(end, []) != view);
+        }
+
+        #[test]
+        fn runs_cover_the_text_and_each_token_is_seen_earlier_within_the_trained_context(
+            trained in prop_oneof![512..9000_usize, Just(8192)],
+            query in 0..40_000_usize,
+            from in 0..9000_usize,
+            blocks in prop::collection::vec(prop_oneof![0..12_usize, 0..600_usize], 0..60),
+        ) {
+            let view = Fold::of(trained).unwrap().view(query, blocks.clone());
+            let (mut next, shifts) = (from.min(query), Vec::from_iter(view.shifts()));
+            for run in view.runs(next..query) {
+                prop_assert!(run.tokens.start == next && shifts.contains(&run.shift));
+                next = run.tokens.end;
+                for index in run.tokens.step_by(61).chain([next - 1]).filter(|&index| index >= 4) {
+                    prop_assert!(view.shift(index) == run.shift && view.is_faint(index) == run.is_faint);
+                    prop_assert!((0..position(&view, query)).contains(&position(&view, index)));
+                }
+            }
+            prop_assert!(next == query && view.runs(0..query).count() <= 13 + 2 * blocks.len());
+        }
+    }
+}
