@@ -122,8 +122,13 @@ impl Layer {
             if end == 0 {
                 *head = Head::new(self.kernel.shape.dims[0]);
             } else if head.sketches.len() > end {
+                // After a short way back the room is soon needed again, and allocating it anew
+                // would leave holes in the heap as large as the sketches.
+                let is_far_back = end < head.sketches.len() / 8 * 7;
                 head.sketches.truncate(end);
-                head.fit(end);
+                if is_far_back {
+                    head.fit(end);
+                }
             }
         }
         self.store.meter.replace(before, self.sketch_bytes());
