@@ -5,12 +5,17 @@
 //! every symbol of that original, so the linker never takes the one in the bindings' archive. That
 //! is sound while no class layout changes, which is why a patch may add a header but not edit one.
 
+#[path = "build/upstream.rs"]
+mod upstream;
+
 use std::{
     env, fs,
     path::{Path, PathBuf},
     process::ExitCode,
     thread,
 };
+
+use upstream::Upstream;
 
 type Result<T> = std::result::Result<T, String>;
 
@@ -29,6 +34,11 @@ fn main() -> ExitCode {
 fn build() -> Result<()> {
     println!("cargo::rerun-if-changed=patches");
     println!("cargo::rerun-if-changed={SHIM}");
+    println!("cargo::rerun-if-env-changed=DOCS_RS");
+    // Documentation and a type check link nothing.
+    if env::var_os("DOCS_RS").is_some() {
+        return Ok(());
+    }
     let upstream = Upstream::find()?;
     let out = path_from_env("OUT_DIR")?;
 
@@ -47,7 +57,7 @@ fn build() -> Result<()> {
         }
     }
     let like = |file: &str| {
-        let lacking = || format!("llama.cpp's compile_commands.json lacks {file}");
+        let lacking = || format!("the bindings' build of llama.cpp lacks {file}");
         upstream.compiler_for(file).ok_or_else(lacking)
     };
     let (mut rpc, mut shim) = (like("ggml/src/ggml-backend.cpp")?, like("common/chat.cpp")?);
@@ -71,43 +81,25 @@ fn build() -> Result<()> {
         archive.objects(objects.map_err(|_| "a compiler's thread panicked")??.concat());
     }
     archive.cpp(true).link_lib_modifier("+whole-archive");
-    archive.try_compile("llama-patched").map_err(|e| e.to_string())
+    archive.try_compile("llama-patched").map_err(|e| e.to_string())?;
+    link_system_libraries(&upstream);
+    Ok(())
 }
 
-/// The llama.cpp tree that the bindings were built from, and how.
-struct Upstream {
-    source: PathBuf,
-    commands: Vec<serde_json::Value>,
-}
-
-impl Upstream {
-    fn find() -> Result<Self> {
-        let build = path_from_env("DEP_LLAMA_ROOT")?.join("build");
-        let source = read(&build.join("CMakeCache.txt"))?
-            .lines()
-            .find_map(|line| line.strip_prefix("CMAKE_HOME_DIRECTORY:INTERNAL="))
-            .map(PathBuf::from)
-            .ok_or("llama.cpp's CMakeCache.txt does not name its source")?;
-        let commands = serde_json::from_str(&read(&build.join("compile_commands.json"))?)
-            .map_err(|e| format!("llama.cpp's compile_commands.json: {e}"))?;
-        Ok(Self { source, commands })
+/// Those that the bindings do not name.
+fn link_system_libraries(upstream: &Upstream) {
+    // They name GCC's OpenMP, whichever compiler built ggml.
+    if let Some(folder) = upstream.llvm_openmp().and_then(Path::parent) {
+        println!("cargo::rustc-link-search=native={}", folder.display());
+        println!("cargo::rustc-link-lib=omp");
     }
-
-    /// A compiler with the defines, includes and code generation flags that `file` was built with.
-    fn compiler_for(&self, file: &str) -> Option<cc::Build> {
-        let is_file = |path: &str| Path::new(path).ends_with(file);
-        let entry =
-            self.commands.iter().find(|entry| entry["file"].as_str().is_some_and(is_file))?;
-        let mut compiler = cc::Build::new();
-        compiler.cpp(true).std("c++17").opt_level(3).warnings(false).flag("-w");
-        // Only for quoted names, since one of its folders has a `string.h`.
-        compiler.flag("-iquote").flag(self.source.join(file).parent()?);
-        for flag in shlex::split(entry["command"].as_str()?)? {
-            if ["-D", "-I", "-m", "-f"].iter().any(|prefix| flag.starts_with(prefix)) {
-                compiler.flag(flag);
-            }
-        }
-        Some(compiler)
+    if env::var_os("CARGO_CFG_WINDOWS").is_some() {
+        println!("cargo::rustc-link-lib=ws2_32");
+        println!("cargo::rustc-link-lib=advapi32");
+        // Our limits on the depth of templates and grammars are for Unix's stack of 8 MiB.
+        let is_msvc = env::var("CARGO_CFG_TARGET_ENV").is_ok_and(|name| name == "msvc");
+        let flag = if is_msvc { "/STACK:" } else { "-Wl,--stack," };
+        println!("cargo::rustc-link-arg-bins={flag}{}", 8 << 20);
     }
 }
 
@@ -129,8 +121,20 @@ fn apply(patch_file: &Path, llama: &Path, out: &Path) -> Result<(String, PathBuf
     let patched = diffy::apply(&original, &patch)
         .map_err(|e| format!("{name} does not apply to llama.cpp's {target}: {e}"))?;
     let path = out.join(Path::new(target).file_name().unwrap_or_default());
+    let folder = llama.join(target).with_file_name("");
+    let patched: String = patched.lines().map(|line| moved(line, &folder) + "\n").collect();
     fs::write(&path, patched).map_err(|e| format!("cannot write {}: {e}", path.display()))?;
     Ok((target.to_owned(), path))
+}
+
+/// `line` for a file that has left `folder`. The folder cannot go on the include path instead,
+/// since one of them has a `string.h`.
+fn moved(line: &str, folder: &Path) -> String {
+    let name = line.strip_prefix("#include \"").and_then(|rest| rest.split('"').next());
+    match name.map(|name| folder.join(name)).filter(|header| header.is_file()) {
+        Some(header) => format!("#include \"{}\"", header.display()),
+        None => line.to_owned(),
+    }
 }
 
 fn read(path: &Path) -> Result<String> {

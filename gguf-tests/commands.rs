@@ -144,7 +144,7 @@ fn notices_say_what_was_not_as_asked() {
             .err
             .contains("no chat template")
     );
-    if !load("tiny-llama").is_offloaded() {
+    if load("tiny-llama").offloaded_layers().is_none() {
         assert!(
             Sandbox::with("tiny-llama")
                 .run("run -p hi -n 1 --stock -ngl 99")

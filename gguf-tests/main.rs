@@ -10,6 +10,8 @@ mod documents;
 mod evals;
 mod eviction;
 mod first_use;
+#[cfg(target_os = "linux")]
+mod fit;
 mod folding;
 mod hub;
 mod limits;
@@ -26,5 +28,6 @@ mod server;
 mod stock;
 mod support;
 mod tools;
+mod transfers;
 mod warm;
 mod workers;

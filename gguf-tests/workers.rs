@@ -1,60 +1,10 @@
 //! Layers on two workers on loopback.
 
-use std::{
-    io::{Read, Write},
-    net::{Shutdown, TcpListener, TcpStream},
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering::Relaxed},
-    },
-    thread,
-};
+use std::{io::Read, net::TcpListener};
 
-use ripple_llama::{
-    Budget, CacheType, Method, Model, ModelOptions, Profile, internal::mean_kl, unobserved,
-};
+use ripple_llama::{Budget, CacheType, Method, Profile, internal::mean_kl, unobserved};
 
 use crate::support::*;
-
-fn worker() -> Listening {
-    Listening::start(&Sandbox::with("tiny-llama"), "worker -t 1")
-}
-
-impl Listening {
-    /// The address of a relay to this worker that counts the bytes going through it.
-    fn metered(&self, bytes: &Arc<AtomicUsize>) -> String {
-        let (listener, target, bytes) =
-            (TcpListener::bind("127.0.0.1:0").unwrap(), self.address.clone(), bytes.clone());
-        let address = listener.local_addr().unwrap().to_string();
-        let relay = move |from: &TcpStream, to: &TcpStream| {
-            let (mut from, mut to, bytes) =
-                (from.try_clone().unwrap(), to.try_clone().unwrap(), bytes.clone());
-            to.set_nodelay(true).unwrap();
-            thread::spawn(move || {
-                let mut buffer = vec![0; 1 << 16];
-                while let Ok(count @ 1..) = from.read(&mut buffer) {
-                    bytes.fetch_add(count, Relaxed);
-                    let _ = to.write_all(&buffer[..count]);
-                }
-                let _ = to.shutdown(Shutdown::Both);
-            });
-        };
-        thread::spawn(move || {
-            for client in listener.incoming().flatten() {
-                let worker = TcpStream::connect(&target).unwrap();
-                relay(&client, &worker);
-                relay(&worker, &client);
-            }
-        });
-        address
-    }
-}
-
-fn spread(name: &str, workers: Vec<String>, layers: Option<usize>) -> Model {
-    let mut options = ModelOptions::default();
-    (options.workers, options.gpu_layers) = (workers, layers);
-    Model::load(path(name), &options).unwrap()
-}
 
 #[test]
 fn profile_eviction_and_recall_match_the_local_ggml_store() {
@@ -115,28 +65,6 @@ fn some_layers_can_stay_on_the_kernel() {
         session.backend()
     );
     assert_eq!(session.usage().rows.iter().sum::<usize>(), 312);
-}
-
-#[test]
-fn decoding_moves_no_rows_over_the_wire() {
-    let (workers, bytes) = ([worker(), worker()], Arc::new(AtomicUsize::new(0)));
-    let model =
-        spread("tiny-qwen3", workers.iter().map(|worker| worker.metered(&bytes)).collect(), None);
-    let (profile, text) = (quick_profile(&load("tiny-qwen3")), tokens(&model, 1964));
-    let traffic = |rows: usize| {
-        let mut session = session(&model, Some(&profile), |s| {
-            (s.budget, s.recall, s.threads) = (Budget::Rows(rows), Some(false), Some(1));
-        });
-        read(&mut session, &text[..1900]);
-        let before = bytes.load(Relaxed);
-        text[1900..].iter().for_each(|&token| session.step(token).unwrap());
-        (bytes.load(Relaxed) - before, session.usage().bytes)
-    };
-    // Graphs and activations cost the same at any budget, and a mask, scores and indices take a few
-    // bytes a row. Moving each row even once, in 64 tokens and two evictions, would show.
-    let ((few, few_bytes), (many, many_bytes)) = (traffic(100), traffic(1100));
-    eprintln!("{few} and {many} bytes on the wire, for caches of {few_bytes} and {many_bytes}");
-    assert!(many.saturating_sub(few) < (many_bytes - few_bytes) / 4, "{few} and {many}");
 }
 
 #[test]

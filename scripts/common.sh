@@ -66,6 +66,19 @@ need_browser() {
     install_packages Chromium chromium chromium chromium chromium
 }
 
+# need_conda NAME PACKAGE...: prints the folder of an environment with these from conda-forge.
+need_conda() {
+  local folder=$cache/conda/$1
+  shift
+  if [ "$(cat "$folder/packages" 2>/dev/null)" != "$*" ]; then
+    have micromamba || die "micromamba is needed to install $*; see https://mamba.readthedocs.io"
+    say "installing $* in $folder"
+    micromamba create --yes --quiet --prefix "$folder" --channel conda-forge "$@" >&2 || return
+    echo "$*" >"$folder/packages"
+  fi
+  echo "$folder"
+}
+
 build() {
   need_toolchain
   [ -x "$ripple" ] || say "building; llama.cpp takes several minutes the first time"

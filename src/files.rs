@@ -1,15 +1,17 @@
 //! Writing files whole or not at all, and the folder for what can be made again.
 
 use std::{
-    fs::{self, DirBuilder, File, Permissions},
+    fs::{self, File},
     io::{self, BufWriter, Read, Write},
-    os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt},
     path::{Path, PathBuf},
 };
 
 use atomic_write_file::AtomicWriteFile;
 
-use crate::error::{Error, Result};
+use crate::{
+    error::{Error, Result},
+    os,
+};
 
 /// Who may read a new file.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -29,18 +31,11 @@ pub fn cache_folder() -> Option<PathBuf> {
 
 /// A private file that has no name, and so is gone when the process is. `folder` is made if need be.
 pub fn unnamed_in(folder: &Path) -> io::Result<File> {
-    DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+    os::create_private_folder(folder)?;
     let file = tempfile::tempfile_in(folder)?;
     // Some file systems have no permissions; the file has no name there either.
-    let _ = file.set_permissions(Permissions::from_mode(0o600));
+    let _ = os::make_private(&file);
     Ok(file)
-}
-
-/// What can still be written to the disk of `folder`.
-#[allow(clippy::useless_conversion, reason = "the types differ between systems")]
-pub fn free_bytes(folder: &Path) -> Option<u64> {
-    let disk = nix::sys::statvfs::statvfs(folder).ok()?;
-    Some(u64::from(disk.blocks_available()).saturating_mul(disk.fragment_size().into()))
 }
 
 /// The folder that holds `path`.
@@ -119,8 +114,7 @@ fn begin(path: &Path, access: Access) -> Result<AtomicWriteFile> {
         .ok()
         .filter(|_| !is_hub_link(path))
         .unwrap_or_else(|| path.to_owned());
-    let mode = if access == Access::Private { 0o600 } else { 0o666 };
-    AtomicWriteFile::options().mode(mode).open(target).map_err(Error::io("write", path))
+    os::open_replacement(&target, access == Access::Private).map_err(Error::io("write", path))
 }
 
 #[cfg(test)]

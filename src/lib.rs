@@ -31,6 +31,7 @@ mod event;
 mod files;
 mod llama;
 mod models;
+mod os;
 mod policy;
 mod profile;
 #[doc(hidden)]
@@ -69,6 +70,8 @@ pub mod internal {
         files::{check_writable, write_bytes},
         llama::{
             chat::{Inputs as TemplateInputs, Template},
+            counts::Counts,
+            cpu::check as check_cpu,
             log::{on_abort, set_verbose},
             rpc::{resolve, serve as serve_worker},
             version as llama_version,
@@ -78,8 +81,11 @@ pub mod internal {
             locate::{default_model, remember},
             ollama::{find as find_in_ollama, owns as is_ollamas},
         },
+        os::{create_private_folder, has_unread_input, split_paths},
         profile::{
-            calibration::built_in_text, measure::logits_around_noise,
+            calibration::built_in_text,
+            fit::{Workload, load_for},
+            measure::logits_around_noise,
             places::destination as profile_destination,
         },
         stats::{kl, mean, mean_kl, spearman},

@@ -3,6 +3,7 @@
 mod http;
 mod sandbox;
 mod scripted;
+mod worker;
 
 use std::{
     ffi::CString,
@@ -19,7 +20,7 @@ use ripple_llama::{
 };
 use serde_json::Value;
 
-pub use self::{http::*, sandbox::*, scripted::*};
+pub use self::{http::*, sandbox::*, scripted::*, worker::*};
 
 pub const STORES: [Attention; 2] = [Attention::Auto, Attention::Ggml];
 

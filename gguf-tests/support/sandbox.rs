@@ -75,6 +75,12 @@ impl Sandbox {
             .arg(BINARY)
             .current_dir(self.0.path());
         command.env_clear().env("HOME", self.0.path()).env("XDG_CACHE_HOME", self.path("cache"));
+        let finds_gpus = |name: &str| {
+            ["GGML_", "VK_", "CUDA_", "HIP_", "MESA_", "LD_LIBRARY_PATH"]
+                .iter()
+                .any(|start| name.starts_with(start))
+        };
+        command.envs(std::env::vars().filter(|(name, _)| finds_gpus(name)));
         command.env("PATH", std::env::var_os("PATH").unwrap());
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         command

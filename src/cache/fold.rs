@@ -3,13 +3,18 @@
 //! The spill file and the sketches have keys as they were written. A row that is held is turned
 //! from that original, so rounding does not add up, and going back gives the same bits.
 
-use std::{cell::RefCell, collections::BTreeMap, sync::Arc};
+use std::{
+    cell::{LazyCell, RefCell},
+    collections::BTreeMap,
+    sync::Arc,
+};
 
 use super::{
     Cache,
     format::Format,
     layer::Layer,
     recall::{device::decode_key, rotation::hadamard},
+    store::Edits,
 };
 use crate::{
     error::Result,
@@ -103,26 +108,29 @@ impl Layer {
             return Ok(());
         };
         let new = old.seeing(view.clone());
-        let (format, size, mut heads) = (self.format(), self.record_bytes(), Vec::new());
+        let (format, size, mut edits) = (self.format(), self.record_bytes(), Edits::default());
+        let mut record = vec![0; size];
         for (head, positions) in self.index.heads().iter().enumerate() {
-            let mut records = self.records(head);
-            for (record, index) in
-                records.chunks_exact_mut(size).zip(positions.iter().map(|at| at.index()))
-            {
+            let held = LazyCell::new(|| self.records(head));
+            for (row, index) in positions.iter().map(|at| at.index()).enumerate() {
                 let [from, to] = [old, &new].map(|folding| folding.view.shift(index));
                 if from == to {
                     continue;
                 }
-                match self.spill().filter(|spill| from != 0 && index < spill.len) {
-                    Some(spill) => spill.read(head, index, record)?,
+                let is_at_hand = from == 0 && self.device.is_none();
+                match self.spill().filter(|spill| !is_at_hand && index < spill.len) {
+                    Some(spill) => spill.read(head, index, &mut record)?,
                     // Without a spill file, the row itself is all that there is.
-                    None => old.turn_record(format, record, -from),
+                    None => {
+                        record.copy_from_slice(&held[row * size..][..size]);
+                        old.turn_record(format, &mut record, -from);
+                    }
                 }
-                new.turn_record(format, record, to);
+                new.turn_record(format, &mut record, to);
+                edits.overwrite(self.store.number(head, row), format, &record);
             }
-            heads.push(records);
         }
-        heads.iter().enumerate().for_each(|(head, records)| self.write_rows(head, 0, records));
+        self.edit(&edits)?;
         self.folding = Some(new);
         // Its queries saw the rows as they were.
         self.window.iter_mut().for_each(|window| window.len = 0);

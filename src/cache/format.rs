@@ -89,6 +89,11 @@ impl Format {
         self.0[0].bytes() + self.0[1].bytes()
     }
 
+    /// Where the key and the value are in a record.
+    pub fn fields(self) -> [std::ops::Range<usize>; 2] {
+        [0..self.0[0].bytes(), self.0[0].bytes()..self.record_bytes()]
+    }
+
     /// The bytes of a row in a store.
     pub fn held_bytes(self) -> usize {
         Self(self.0.map(Encoding::padded)).record_bytes()

@@ -14,8 +14,7 @@ use crate::{
 impl Cache {
     /// The place among our layers of the one whose rows `layer` attends to.
     fn place(&self, layer: usize) -> Option<usize> {
-        let shared = self.model.shared.iter().find(|&&(reader, _)| reader == layer);
-        let owner = shared.map_or(layer, |&(_, source)| source);
+        let owner = self.model.owner(layer);
         self.layers.iter().position(|layer| layer.number == owner)
     }
 }
@@ -25,6 +24,10 @@ impl Cache {
 unsafe impl Hooks for Cache {
     fn identify(&self, identity: &mut Vec<u64>) {
         identity.push(self.id);
+    }
+
+    fn is_stock(&self) -> bool {
+        self.layers.is_empty()
     }
 
     fn claim(&mut self, offer: &Offer) -> bool {
@@ -61,9 +64,10 @@ unsafe impl Hooks for Cache {
         }
 
         let inputs = self.inputs.iter().find(|inputs| inputs.placement == layer.placement)?;
-        let new_rows = inputs.indices(g, place, tokens, tokens);
-        let owner = call.layer == layer.number;
-        if let (true, Some(rows)) = (owner, call.new_rows) {
+        let (at, owner) = (inputs.new_rows(g, place, tokens), call.layer == layer.number);
+        let new_rows = call.new_rows.filter(|_| owner);
+        let recall = layer.recall.as_ref().filter(|_| self.batch.recall);
+        if let Some(rows) = new_rows {
             if let Some(window) = &layer.window {
                 let count = tokens.min(window.capacity());
                 let latest = g.part(
@@ -71,12 +75,14 @@ unsafe impl Hooks for Cache {
                     [dims, heads, count],
                     (tokens - count) * call.queries.strides()[2],
                 );
-                let slots = inputs.indices(g, self.layers.len(), count, tokens);
+                let slots = inputs.slots(g, count);
                 let ring = g.part(window.tensor(), [dims, window.capacity(), heads], 0);
                 g.push(g.set_rows(ring, g.swap(latest), slots));
             }
-            let [_, values] = graph::append(g, layer.store.tensors(), rows, new_rows);
-            self.tap.note_written(place, values);
+            // Otherwise they come with the rows that are fetched.
+            if recall.is_none() || layer.device.is_none() {
+                self.tap.note_written(place, graph::append(g, layer.store.tensors(), rows, at)[1]);
+            }
         }
 
         let softmax = self.model.softmax[call.layer].clone().unwrap_or_default();
@@ -85,23 +91,24 @@ unsafe impl Hooks for Cache {
         let (threads, scratch, tasks) = (self.threads, &self.attended, &mut self.tasks);
         let builder = Builder { graph: g, kernel: &kernel, threads, scratch, tasks };
         let store @ [keys, values] = layer.store.tensors();
-        let sources = [call.queries, keys, values, new_rows];
+        let sources = [call.queries, keys, values, at];
         // Uses fade once for each token, however many layers share the cache.
         let decay = if owner { DECAY } else { 1.0 };
-        let result =
-            g.push(match (layer.recall.as_ref().filter(|_| self.batch.recall), &layer.device) {
-                (None, None) => builder.attend(sources),
-                (Some(state), None) => {
-                    recall::kernel::attend(builder, (state, &self.scanned), sources, decay)
+        let result = g.push(match (recall, &layer.device) {
+            (None, None) => builder.attend(sources),
+            (Some(state), None) => {
+                recall::kernel::attend(builder, (state, &self.scanned), sources, decay)
+            }
+            (state, Some(_)) => {
+                if let Some(state) = state {
+                    let batch = (call.queries, new_rows);
+                    let written = recall::device::fetch(builder, state, batch, store, decay);
+                    new_rows.inspect(|_| self.tap.note_written(place, written));
                 }
-                (state, Some(_)) => {
-                    if let Some(state) = state {
-                        recall::device::fetch(builder, state, (call.queries, store), decay);
-                    }
-                    let mask = inputs.mask(g, layer, tokens);
-                    graph::attend(g, &kernel, call.queries, store, mask, call.sinks)
-                }
-            });
+                let mask = inputs.mask(g, place, [layer.attended_rows(tokens), tokens]);
+                graph::attend(g, &kernel, call.queries, store, mask, call.sinks)
+            }
+        });
         self.tap.note_read(place, result, owner);
         Some(if result.shape() == output { result } else { g.push(g.reshape(result, output)) })
     }

@@ -1,6 +1,6 @@
 //! One layer's cache: its rows, which tokens they are, and its part of the spill file.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use super::{
     Options,
@@ -9,6 +9,7 @@ use super::{
     format::{CacheType, Format},
     index::RowIndex,
     kernel::Kernel,
+    lock,
     recall::{Bookmark, Recall},
     spill::{EXTENT, Spill},
     store::{Meter, Store},
@@ -16,10 +17,7 @@ use super::{
 };
 use crate::{
     error::Result,
-    llama::{
-        device::{Device, Placement},
-        layers::Cached,
-    },
+    llama::{device::Placement, job::Device, layers::Cached},
     policy::scorers::Signal,
 };
 
@@ -39,7 +37,7 @@ pub struct Layer {
     pub(super) folding: Option<Folding>,
     pub(super) window: Option<Window>,
     /// For [`Signal::Received`]: the sums so far, `[kv head][row]`. They lack the rows and the
-    /// queries of the latest tokens, until [`Self::count_received`].
+    /// queries of the latest tokens, until [`Cache::count_received`](super::Cache::count_received).
     pub received: Option<Vec<Vec<f32>>>,
 }
 
@@ -127,12 +125,28 @@ impl Layer {
     }
 
     pub(super) fn device(&self) -> Option<MutexGuard<'_, Device>> {
-        self.device.as_ref().map(|device| device.lock().unwrap_or_else(PoisonError::into_inner))
+        self.device.as_deref().map(lock)
     }
 
-    /// The rows that flash attention is given once `tokens` more are in.
-    pub(super) fn padded_len(&self, tokens: usize) -> usize {
-        (self.len() + tokens).next_multiple_of(ROW_PADDING).min(self.store.capacity())
+    /// The rows that flash attention is given once `tokens` more are in. At its budget a layer's
+    /// length goes up and down, and the whole store is what keeps one graph in use.
+    pub(super) fn attended_rows(&self, tokens: usize) -> usize {
+        let capacity = self.store.capacity();
+        if tokens == 1 && self.len() < self.index.end() {
+            return capacity;
+        }
+        (self.len() + tokens).next_multiple_of(ROW_PADDING).min(capacity)
+    }
+
+    /// [`Window::to_host`] for the last `count` tokens. Any thread may call it.
+    pub(super) fn latest_queries(&self, window: &Window, count: usize) -> Vec<f32> {
+        let _alone = self.device();
+        window.to_host(self.index.end(), count)
+    }
+
+    fn resize(&mut self, capacity: usize, rows: usize) -> Result<()> {
+        let mut device = self.device.as_deref().map(lock);
+        self.store.resize(capacity, rows, device.as_deref_mut())
     }
 
     fn capacity_for(&self, rows: usize) -> usize {
@@ -142,7 +156,7 @@ impl Layer {
     /// Makes sure of room for `rows` rows. If that takes a new allocation, it gets `ample`.
     pub fn reserve(&mut self, rows: usize, ample: usize) -> Result<()> {
         if rows > self.store.capacity() {
-            self.store.resize(self.capacity_for(rows.max(ample)), self.len())?;
+            self.resize(self.capacity_for(rows.max(ample)), self.len())?;
         }
         self.index.reserve(self.store.capacity());
         Ok(())
@@ -151,11 +165,7 @@ impl Layer {
     /// Frees the room beyond `rows` rows.
     pub fn shrink_to(&mut self, rows: usize) -> Result<()> {
         let capacity = self.capacity_for(rows.max(self.len()));
-        if capacity < self.store.capacity() {
-            self.store.resize(capacity, self.len())
-        } else {
-            Ok(())
-        }
+        if capacity < self.store.capacity() { self.resize(capacity, self.len()) } else { Ok(()) }
     }
 
     /// Encodes the rows as `types` from now on. There must be no spill file.
@@ -163,7 +173,7 @@ impl Layer {
         let (old, new) = (self.format(), self.format().with_types(types));
         let recoded = |head| old.recode(self.records(head), new);
         let heads: Vec<Vec<u8>> = (0..self.kernel.shape.kv_heads).map(recoded).collect();
-        self.store.resize(0, 0)?;
+        self.resize(0, 0)?;
         (self.kernel.format, self.store.format) = (new, new);
         if let Some(window) = &mut self.window {
             window.refit(self.placement, &self.kernel)?;
@@ -184,7 +194,11 @@ impl Layer {
 
     /// Appends the rows that the spill file lacks. Nothing may be evicted before this.
     pub fn spill_rows(&mut self) -> Result<()> {
-        let (end, mut records) = (self.index.end(), Vec::new());
+        self.spill_until(self.index.end())
+    }
+
+    pub(super) fn spill_until(&mut self, end: usize) -> Result<()> {
+        let mut records = Vec::new();
         while self.recall.is_some() && self.spilled() < end {
             let first = self.spilled();
             let count = (end - first).min(EXTENT - first % EXTENT);
@@ -207,6 +221,7 @@ impl Layer {
     pub fn set_spilled(&mut self, tokens: usize) {
         if let Some(recall) = &mut self.recall {
             recall.spill.len = tokens;
+            recall.mirrors().for_each(|mut mirror| mirror.keep(tokens..usize::MAX));
         }
     }
 
@@ -219,7 +234,8 @@ impl Layer {
         if let Some(spill) = self.spill() {
             spill.read(head, first, spilled)?;
         }
-        if !held.is_empty() {
+        let mirrored = |recall: &Recall| recall.mirror(head).read(first + on_disk, held);
+        if !self.recall.as_ref().is_some_and(mirrored) && !held.is_empty() {
             self.read_rows(head, first + on_disk + self.len() - self.index.end(), held);
         }
         Ok(())
@@ -228,6 +244,7 @@ impl Layer {
     /// Fills `records` with those of the rows from `first` on.
     pub fn read_rows(&self, head: usize, first: usize, records: &mut [u8]) {
         if !records.is_empty() {
+            let _alone = self.device();
             self.store.read(head, first, records);
         }
     }

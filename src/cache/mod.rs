@@ -5,17 +5,20 @@
 
 #![allow(unsafe_code)]
 
-mod batch;
+pub mod batch;
 pub mod fold;
 pub mod format;
 mod graph;
 pub mod group;
 mod hooks;
 pub mod index;
+mod inputs;
+mod jobs;
 pub mod kernel;
 pub mod layer;
 mod rearrange;
 pub mod recall;
+mod rows;
 mod signals;
 pub mod spill;
 mod store;
@@ -27,14 +30,15 @@ mod window;
 use std::{
     path::Path,
     sync::{
-        Arc, Mutex, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard,
+        Arc, Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
 };
 
 use self::{
-    batch::{Batch, Inputs},
+    batch::Batch,
     format::{CacheType, Format},
+    inputs::Inputs,
     kernel::{
         Isa, Kernel,
         attended::{Attended, Scratch},
@@ -48,7 +52,7 @@ use self::{
 use crate::{
     error::{Error, Result},
     llama::{
-        device::Device,
+        job::Device,
         layers::{Cached, Layers},
         threads::{self, Task},
     },
@@ -62,7 +66,7 @@ pub enum Attention {
     /// The kernel where it can run, and ggml elsewhere
     #[default]
     Auto,
-    /// Our own, for x86-64 CPUs with AVX2 or AVX-512
+    /// Our own, for CPUs with AVX2, AVX-512 or NEON
     Kernel,
     /// ggml's flash attention, on any device
     Ggml,
@@ -145,8 +149,8 @@ impl Cache {
         let kernel_fits = info.placement.is_cpu() && !matches!(kernel.isa, Isa::Portable);
         if options.attention == Attention::Kernel && !kernel_fits {
             return Err(Error::Unsupported(format!(
-                "the kernel cannot run layer {} on {}: it needs this machine's CPU, AVX2, and a \
-                 head size that is a multiple of 8; use --attention auto",
+                "the kernel cannot run layer {} on {}: it needs this machine's CPU, with NEON, or \
+                 with AVX2 and a head size that is a multiple of 8; use --attention auto",
                 info.index,
                 info.placement.name()
             )));
@@ -158,7 +162,11 @@ impl Cache {
             let same = self.layers.iter().filter(|layer| layer.placement == info.placement);
             match same.filter_map(|layer| layer.device.clone()).next() {
                 Some(device) => Some(device),
-                None => Some(Arc::new(Mutex::new(Device::open(info.placement, options.threads)?))),
+                None => {
+                    let mut device = Device::open(info.placement, options.threads)?;
+                    rows::check(&mut device, info.placement)?;
+                    Some(Arc::new(Mutex::new(device)))
+                }
             }
         };
         if !self.inputs.iter().any(|inputs| inputs.placement == info.placement) {
@@ -218,6 +226,11 @@ impl Cache {
         self.layers.iter().any(|layer| layer.recall.is_some())
     }
 
+    /// Whether any layer is on a GPU or a worker.
+    pub fn is_offloaded(&self) -> bool {
+        self.layers.iter().any(|layer| !layer.placement.is_cpu())
+    }
+
     /// Whether any layer lacks a token.
     pub fn has_evicted(&self) -> bool {
         self.layers.iter().any(|layer| layer.len() < layer.index().end())
@@ -228,7 +241,7 @@ impl Cache {
         let size = |layer: &Layer| (layer.index().heads().len(), layer.record_bytes());
         let spills = Spill::create(folder, &self.layers.iter().map(size).collect::<Vec<_>>())?;
         for (layer, spill) in self.layers.iter_mut().zip(spills) {
-            layer.recall = Some(Recall::new(spill, layer.kernel.shape));
+            layer.recall = Some(Recall::new(spill, layer.kernel.shape, layer.record_bytes()));
             layer.cover_uses();
         }
         Ok(())
@@ -257,6 +270,10 @@ impl Cache {
 // A panic in a node clears the whole cache, so what a poisoned lock guards is never trusted.
 fn read<T>(lock: &RwLock<T>) -> RwLockReadGuard<'_, T> {
     lock.read().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn lock<T>(lock: &Mutex<T>) -> MutexGuard<'_, T> {
+    lock.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 fn write<T>(lock: &RwLock<T>) -> RwLockWriteGuard<'_, T> {

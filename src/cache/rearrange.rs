@@ -1,94 +1,123 @@
 //! Changing which tokens a layer holds: moving the rows that stay, and recalling the others.
 
 use super::{
-    graph,
+    Cache,
     index::{Origin, RowIndex},
+    jobs,
     layer::Layer,
+    rows,
+    store::Edits,
 };
-use crate::{error::Result, policy::Position};
+use crate::{error::Result, llama::threads, policy::Position};
+
+/// A layer's next index, and where each of its rows comes from.
+type Arrangement = (RowIndex, Vec<Vec<Origin>>);
+
+impl Cache {
+    /// Lets each layer hold what `choose` gives for it and its place: some of the tokens before
+    /// `end` that it holds, as for [`Layer::keep`]. The layers choose side by side, and then each
+    /// device moves the rows of all of its own.
+    pub fn keep(
+        &mut self,
+        end: usize,
+        choose: impl Fn(usize, &mut Layer) -> Option<Vec<Vec<Position>>> + Send + Sync,
+    ) -> Result<()> {
+        self.count_received()?;
+        let mut waiting: Vec<Option<(Arrangement, Edits)>> = Vec::new();
+        waiting.resize_with(self.layers.len(), || None);
+        let layers = self.layers.iter_mut().zip(&mut waiting).enumerate();
+        threads::for_each(self.threads, layers, |(place, (layer, waiting))| {
+            let Some(wanted) = choose(place, layer) else { return Ok(()) };
+            let arrangement = layer.index.arrange(&wanted, end);
+            if layer.device.is_none() {
+                return layer.rearrange(arrangement);
+            }
+            let edits = layer.edits_for(&arrangement.1)?;
+            *waiting = Some((arrangement, edits));
+            Ok(())
+        })?;
+
+        let layers = self.layers.iter().zip(waiting).enumerate();
+        let mut moved = Vec::new();
+        let outcome = jobs::run(
+            layers.filter_map(|(place, (layer, waiting))| Some((layer, (place, waiting?)))),
+            |job, layer, (_, (_, edits))| rows::edit(job, layer.store.tensors(), edits),
+            |(place, (arrangement, _)), (), _| moved.push((place, arrangement)),
+        );
+        moved.into_iter().for_each(|(place, arrangement)| self.layers[place].adopt(arrangement));
+        outcome
+    }
+}
 
 impl Layer {
     /// Holds `wanted` of the text's first `end` tokens from now on: as many positions for each
     /// head, in the order of the text. Those that are not held are recalled from the spill file.
     /// If that fails, the layer is as it was.
     pub fn keep(&mut self, wanted: &[Vec<Position>], end: usize) -> Result<()> {
-        self.count_received()?;
         self.rearrange(self.index.arrange(wanted, end))
     }
 
-    pub(super) fn rearrange(
-        &mut self,
-        (index, origins): (RowIndex, Vec<Vec<Origin>>),
-    ) -> Result<()> {
-        let (recalled, end) = (self.fetch(&origins)?, index.end());
-        self.reserve(index.len(), 0)?;
-        if origins.iter().flatten().any(|origin| matches!(origin, Origin::Row(_))) {
-            self.move_rows(&origins)?;
+    pub(super) fn rearrange(&mut self, arrangement: Arrangement) -> Result<()> {
+        self.reserve(arrangement.0.len(), 0)?;
+        self.edit(&self.edits_for(&arrangement.1)?)?;
+        self.adopt(arrangement);
+        Ok(())
+    }
+
+    pub(super) fn edit(&mut self, edits: &Edits) -> Result<()> {
+        if edits.is_empty() {
+            return Ok(());
+        } else if self.device.is_none() {
+            self.store.edit_on_host(edits);
+            return Ok(());
         }
-        for (head, first, records) in recalled {
-            self.store.write(head, first, &records);
+        jobs::run(
+            [(&*self, ())],
+            |job, layer, ()| rows::edit(job, layer.store.tensors(), edits),
+            |(), (), _| {},
+        )
+    }
+
+    /// What puts the rows where `origins` has them. It reads those that come from the spill file.
+    fn edits_for(&self, origins: &[Vec<Origin>]) -> Result<Edits> {
+        let (size, mut edits, mut records) = (self.record_bytes(), Edits::default(), Vec::new());
+        for (head, origins) in origins.iter().enumerate() {
+            let mut recalled = Vec::new();
+            for (row, origin) in origins.iter().enumerate() {
+                match *origin {
+                    Origin::Row(from) if from == row => {}
+                    Origin::Row(from) => {
+                        edits.from.push(self.store.number(head, from));
+                        edits.to.push(self.store.number(head, row));
+                    }
+                    Origin::Spill(at) => recalled.push((at.index(), self.store.number(head, row))),
+                }
+            }
+            for span in recalled.chunk_by(|a, b| a.0 + 1 == b.0) {
+                records.resize(span.len() * size, 0);
+                self.read_tokens(head, span[0].0, &mut records)?;
+                for (record, &(token, row)) in records.chunks_exact_mut(size).zip(span) {
+                    self.folding
+                        .iter()
+                        .for_each(|folding| folding.place(self.format(), record, token));
+                    edits.overwrite(row, self.format(), record);
+                }
+            }
         }
+        Ok(edits)
+    }
+
+    /// Takes on an arrangement that the rows are in already.
+    fn adopt(&mut self, (index, origins): Arrangement) {
         for (sums, origins) in self.received.iter_mut().flatten().zip(&origins) {
             let sum =
                 |origin: &Origin| if let Origin::Row(row) = *origin { sums[row] } else { 0.0 };
             *sums = origins.iter().map(sum).collect();
         }
         self.move_uses(&origins);
-        let gone = self.index.end() - end;
+        let (gone, end) = (self.index.end() - index.end(), index.end());
         self.index = index;
         self.index.reserve(self.store.capacity());
         self.forget_from(gone, end);
-        Ok(())
-    }
-
-    /// Reads the rows that come from the spill file, as runs: a head, a first row, and records.
-    fn fetch(&self, origins: &[Vec<Origin>]) -> Result<Vec<(usize, usize, Vec<u8>)>> {
-        let spilled =
-            |origin: &Origin| if let Origin::Spill(at) = *origin { Some(at.index()) } else { None };
-        let (size, mut runs) = (self.record_bytes(), Vec::new());
-        for (head, origins) in origins.iter().enumerate() {
-            let mut row = 0;
-            for run in origins.chunk_by(|a, b| spilled(a).is_some() == spilled(b).is_some()) {
-                let tokens: Vec<usize> = run.iter().map_while(spilled).collect();
-                let mut records = Vec::with_capacity(tokens.len() * size);
-                for span in tokens.chunk_by(|a, b| a + 1 == *b) {
-                    let start = records.len();
-                    records.resize(start + span.len() * size, 0);
-                    self.read_tokens(head, span[0], &mut records[start..])?;
-                }
-                for (record, &index) in records.chunks_exact_mut(size).zip(&tokens) {
-                    self.folding
-                        .iter()
-                        .for_each(|folding| folding.place(self.format(), record, index));
-                }
-                runs.extend((!records.is_empty()).then_some((head, row, records)));
-                row += run.len();
-            }
-        }
-        Ok(runs)
-    }
-
-    fn move_rows(&mut self, origins: &[Vec<Origin>]) -> Result<()> {
-        let rows = (self.store.tensors(), self.len());
-        match self
-            .device()
-            .map(|mut device| graph::move_rows(&mut device, rows, origins))
-            .transpose()?
-        {
-            Some(true) => {}
-            None => self.store.move_on_host(origins),
-            Some(false) => {
-                let size = self.record_bytes();
-                for (head, origins) in origins.iter().enumerate() {
-                    let old = self.records(head);
-                    let row =
-                        |origin: &Origin| if let Origin::Row(row) = *origin { row } else { 0 };
-                    let new: Vec<&[u8]> =
-                        origins.iter().map(|o| &old[row(o) * size..][..size]).collect();
-                    self.store.write(head, 0, &new.concat());
-                }
-            }
-        }
-        Ok(())
     }
 }

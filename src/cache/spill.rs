@@ -7,7 +7,6 @@
 use std::{
     fs::File,
     ops::Range,
-    os::unix::fs::FileExt,
     path::{Path, PathBuf},
     sync::{
         Arc,
@@ -17,7 +16,7 @@ use std::{
 
 use crate::{
     error::{Error, Result},
-    files,
+    files, os,
 };
 
 /// The tokens in an extent, which is also the most that is moved at once.
@@ -47,7 +46,7 @@ impl Spill {
     /// Makes a file in `folder` for layers with these numbers of KV heads and bytes in a record.
     pub fn create(folder: &Path, layers: &[(usize, usize)]) -> Result<Vec<Self>> {
         let file = files::unnamed_in(folder).map_err(Error::io("make a spill file in", folder))?;
-        advise_random(&file);
+        os::advise_random(&file);
         let bytes =
             |layers: &[(usize, usize)]| layers.iter().map(|(heads, bytes)| heads * bytes).sum();
         let shared = Arc::new(Shared {
@@ -84,21 +83,21 @@ impl Spill {
     pub fn read(&self, head: usize, first: usize, records: &mut [u8]) -> Result<()> {
         self.shared.read_bytes.fetch_add(records.len(), Relaxed);
         self.runs(head, first, records.len())
-            .try_for_each(|(offset, run)| self.shared.file.read_exact_at(&mut records[run], offset))
+            .try_for_each(|(offset, run)| os::read_at(&self.shared.file, &mut records[run], offset))
             .map_err(|cause| Error::io("read the spill file in", &self.shared.folder)(cause))
     }
 
     /// Starts to read the records of `tokens` into the system's cache, and does not wait.
     pub fn read_ahead(&self, head: usize, tokens: Range<usize>) {
         for (offset, run) in self.runs(head, tokens.start, tokens.len() * self.record_bytes) {
-            will_need(&self.shared.file, offset, run.len());
+            os::will_need(&self.shared.file, offset, run.len());
         }
     }
 
     /// Stores `records` as those of `head`, from the token `first` on.
     pub fn write(&self, head: usize, first: usize, records: &[u8]) -> Result<()> {
         self.runs(head, first, records.len())
-            .try_for_each(|(offset, run)| self.shared.file.write_all_at(&records[run], offset))
+            .try_for_each(|(offset, run)| os::write_at(&self.shared.file, &records[run], offset))
             .map_err(|cause| Error::io("write the spill file in", &self.shared.folder)(cause))
     }
 
@@ -132,30 +131,9 @@ impl Spill {
     }
 }
 
-#[cfg(target_os = "linux")]
-fn will_need(file: &File, offset: u64, bytes: usize) {
-    use nix::fcntl::{PosixFadviseAdvice::POSIX_FADV_WILLNEED, posix_fadvise};
-    // A length of 0 would mean the rest of the file. Advice that is not taken only costs time.
-    if bytes > 0 {
-        let _ = posix_fadvise(file, offset as _, bytes as _, POSIX_FADV_WILLNEED);
-    }
-}
-
-/// Keeps the system from reading far past each of recall's few rows.
-#[cfg(target_os = "linux")]
-fn advise_random(file: &File) {
-    let _ =
-        nix::fcntl::posix_fadvise(file, 0, 0, nix::fcntl::PosixFadviseAdvice::POSIX_FADV_RANDOM);
-}
-
-#[cfg(not(target_os = "linux"))]
-fn advise_random(_: &File) {}
-
-#[cfg(not(target_os = "linux"))]
-fn will_need(_: &File, _: u64, _: usize) {}
-
 #[cfg(test)]
 mod tests {
+    #[cfg(unix)]
     use std::os::unix::fs::PermissionsExt;
 
     use super::*;
@@ -164,8 +142,11 @@ mod tests {
     fn heads_and_layers_keep_their_own_records_across_extents_and_leave_no_name() {
         let folder = tempfile::tempdir().unwrap();
         let spills = Spill::create(folder.path(), &[(2, 4), (1, 8)]).unwrap();
-        assert_eq!(std::fs::read_dir(folder.path()).unwrap().count(), 0);
-        assert_eq!(spills[0].shared.file.metadata().unwrap().permissions().mode() & 0o077, 0);
+        #[cfg(unix)]
+        {
+            assert_eq!(std::fs::read_dir(folder.path()).unwrap().count(), 0);
+            assert_eq!(spills[0].shared.file.metadata().unwrap().permissions().mode() & 0o077, 0);
+        }
 
         let streams = [(0, 0, 4), (0, 1, 4), (1, 0, 8)];
         let records = |stream: usize, size: usize| -> Vec<u8> {
@@ -181,5 +162,7 @@ mod tests {
             spills[layer].read(head, 250, &mut found).unwrap();
             assert_eq!(found, records(stream, size)[250 * size..650 * size]);
         }
+        drop(spills);
+        assert_eq!(std::fs::read_dir(folder.path()).unwrap().count(), 0);
     }
 }

@@ -5,12 +5,13 @@ use std::sync::{
     atomic::{AtomicUsize, Ordering::Relaxed},
 };
 
-use super::{format::Format, index::Origin, kernel::Rows};
+use super::{format::Format, jobs, kernel::Rows, rows};
 use crate::{
     error::{Error, Result},
     llama::{
         device::Placement,
-        tensor::{self, Buffer, Tensor},
+        job::{Device, Job},
+        tensor::{Buffer, Tensor},
     },
 };
 
@@ -45,6 +46,32 @@ impl Meter {
     }
 }
 
+/// Changes to a store of a given capacity. Rows are numbered through all heads.
+#[derive(Default)]
+pub struct Edits {
+    /// First these rows move, all at once.
+    pub from: Vec<i32>,
+    pub to: Vec<i32>,
+    /// Then these get new keys and values, which are padded as the store's are.
+    pub overwritten: Vec<i32>,
+    pub bytes: [Vec<u8>; 2],
+}
+
+impl Edits {
+    pub fn is_empty(&self) -> bool {
+        self.from.is_empty() && self.overwritten.is_empty()
+    }
+
+    pub fn overwrite(&mut self, row: i32, format: Format, record: &[u8]) {
+        self.overwritten.push(row);
+        for ((bytes, field), encoding) in self.bytes.iter_mut().zip(format.fields()).zip(format.0) {
+            let end = bytes.len() + encoding.padded().bytes();
+            bytes.extend_from_slice(&record[field]);
+            bytes.resize(end, 0);
+        }
+    }
+}
+
 /// K and V as `[dims, capacity, kv heads]`. Each head's rows are contiguous.
 pub struct Store {
     buffer: Option<Buffer<2>>,
@@ -70,12 +97,23 @@ impl Store {
         self.buffer.as_ref().expect("the store has rows").tensors()
     }
 
-    /// Moves the first `rows` rows into a new allocation of `capacity` rows.
-    pub fn resize(&mut self, capacity: usize, rows: usize) -> Result<()> {
+    /// A row's number through all heads.
+    pub fn number(&self, head: usize, row: usize) -> i32 {
+        (head * self.capacity() + row) as i32
+    }
+
+    /// Moves the first `rows` rows into a new allocation of `capacity` rows, on `device` or the host.
+    pub fn resize(
+        &mut self,
+        capacity: usize,
+        rows: usize,
+        device: Option<&mut Device>,
+    ) -> Result<()> {
         let widest =
             self.format.0.map(|encoding| encoding.padded().dims).into_iter().max().unwrap_or(0);
         // CUDA's flash attention finds a head with 32-bit arithmetic, on rows of 16-bit values.
-        if !self.placement.is_cpu() && 2 * widest * capacity * self.kv_heads > i32::MAX as usize {
+        let row = if self.placement.is_cpu() { 1 } else { 2 * widest };
+        if row * capacity * self.kv_heads > i32::MAX as usize {
             let device = self.placement.name();
             return Err(Error::Backend(format!(
                 "{capacity} rows are too many for one layer on {device}; lower --budget"
@@ -87,10 +125,8 @@ impl Store {
         };
         let new = (capacity > 0).then(|| Buffer::new(self.placement, [0, 1].map(describe)));
         let new = new.transpose()?;
-        if let (Some(old), Some(new)) = (&self.buffer, &new) {
-            for (old, new) in old.tensors().into_iter().zip(new.tensors()) {
-                tensor::copy_rows(old, new, rows)?;
-            }
+        if let (Some(old), Some(new), 1..) = (&self.buffer, &new, rows) {
+            self.copy_rows(old.tensors(), new.tensors(), rows, device)?;
         }
         let [freed, added] = [&self.buffer, &new].map(|b| b.as_ref().map_or(0, Buffer::size));
         self.meter.add(added);
@@ -100,11 +136,34 @@ impl Store {
         Ok(())
     }
 
+    fn copy_rows(
+        &self,
+        from: [Tensor<'_>; 2],
+        to: [Tensor<'_>; 2],
+        rows: usize,
+        device: Option<&mut Device>,
+    ) -> Result<()> {
+        if let Some(device) = device {
+            let mut arena = Job::arena();
+            let job = Job::new(&mut arena, self.placement);
+            rows::copy(job.graph, from, to, rows);
+            return device.run(job)?.map(drop).ok_or_else(jobs::cannot_move);
+        }
+        for (from, to) in from.into_iter().zip(to) {
+            let [_, row, matrix] = from.strides();
+            // SAFETY: only graphs write to a shared store, and none runs.
+            for (head, bytes) in unsafe { from.host_bytes() }.chunks_exact(matrix).enumerate() {
+                to.write(head * to.strides()[2], &bytes[..rows * row]);
+            }
+        }
+        Ok(())
+    }
+
     /// Copies the rows of `head` from `first` on into `records`.
     pub fn read(&self, head: usize, first: usize, records: &mut [u8]) {
         let record = self.format.record_bytes();
         let mut rows = Vec::new();
-        for (tensor, field) in self.tensors().into_iter().zip(self.fields()) {
+        for (tensor, field) in self.tensors().into_iter().zip(self.format.fields()) {
             let [_, row, matrix] = tensor.strides();
             rows.resize(records.len() / record * row, 0);
             tensor.read(head * matrix + first * row, &mut rows);
@@ -118,7 +177,7 @@ impl Store {
     pub fn write(&mut self, head: usize, first: usize, records: &[u8]) {
         let record = self.format.record_bytes();
         let mut rows = Vec::new();
-        for (tensor, field) in self.tensors().into_iter().zip(self.fields()) {
+        for (tensor, field) in self.tensors().into_iter().zip(self.format.fields()) {
             let [_, row, matrix] = tensor.strides();
             rows.resize(records.len() / record * row, 0);
             for (record, row) in records.chunks_exact(record).zip(rows.chunks_exact_mut(row)) {
@@ -128,36 +187,26 @@ impl Store {
         }
     }
 
-    /// Where the key and the value are in a record.
-    fn fields(&self) -> [std::ops::Range<usize>; 2] {
-        let key = self.format.0[0].bytes();
-        [0..key, key..self.format.record_bytes()]
-    }
-
     /// The first `len` rows of each head, where they lie. The store must be in host memory.
     pub fn host_rows(&self, len: usize) -> Vec<Rows<'_>> {
         // SAFETY: only graphs write to a shared store, and none runs while the layer is scored.
         (0..self.kv_heads).map(|head| unsafe { Rows::of(self.tensors(), head, len) }).collect()
     }
 
-    /// Moves rows of a store in host memory to where `origins` has them.
-    pub fn move_on_host(&mut self, origins: &[Vec<Origin>]) {
+    /// The store must be in host memory.
+    pub fn edit_on_host(&mut self, edits: &Edits) {
         let mut moving = Vec::new();
-        for tensor in self.tensors() {
-            let [_, row, matrix] = tensor.strides();
+        for (tensor, new) in self.tensors().into_iter().zip(&edits.bytes) {
+            let size = tensor.strides()[1];
+            let bytes = |row: &i32| *row as usize * size..(*row as usize + 1) * size;
             // SAFETY: the tensor is this many bytes of host memory, which `&mut self` makes ours.
             let data = unsafe { std::slice::from_raw_parts_mut(tensor.host_data(), tensor.size()) };
-            for (rows, origins) in data.chunks_exact_mut(matrix).zip(origins) {
-                let moves = origins.iter().enumerate().filter_map(|(to, origin)| match *origin {
-                    Origin::Row(from) if from != to => Some((from * row, to * row)),
-                    _ => None,
-                });
-                // One row's place can be another's origin, so all are lifted before any lands.
-                moving.clear();
-                moves.clone().for_each(|(from, _)| moving.extend_from_slice(&rows[from..][..row]));
-                for ((_, to), bytes) in moves.zip(moving.chunks_exact(row)) {
-                    rows[to..][..row].copy_from_slice(bytes);
-                }
+            // One row's place can be another's origin, so all are lifted before any lands.
+            moving.clear();
+            edits.from.iter().for_each(|row| moving.extend_from_slice(&data[bytes(row)]));
+            let rows = moving.chunks_exact(size).chain(new.chunks_exact(size));
+            for (to, row) in edits.to.iter().chain(&edits.overwritten).zip(rows) {
+                data[bytes(to)].copy_from_slice(row);
             }
         }
     }

@@ -69,13 +69,12 @@ proptest! {
     ) {
         let (mut cache, folder) = (cache(attention, cache_type), tempfile::tempdir().unwrap());
         cache.open_spill(folder.path()).unwrap();
-        let (layer, mut random) = (&mut cache.layers[0], rand_chacha::ChaCha8Rng::seed_from_u64(seed));
-        let size = layer.record_bytes();
+        let (size, mut random) = (cache.layers[0].record_bytes(), rand_chacha::ChaCha8Rng::seed_from_u64(seed));
         let mut written: [Vec<Vec<u8>>; 2] = Default::default();
         let mut held: [BTreeSet<usize>; 2] = Default::default();
 
         for step in steps {
-            let (mut end, rows) = (written[0].len(), held[0].len());
+            let (layer, mut end, rows) = (&mut cache.layers[0], written[0].len(), held[0].len());
             match step {
                 Step::Append(count) => {
                     layer.reserve(rows + count, 0).unwrap();
@@ -89,7 +88,8 @@ proptest! {
                 }
                 Step::Fetch if end < SKETCH_STEP => {}
                 Step::Fetch => {
-                    layer.back_up(end, 0).unwrap();
+                    cache.back_up(end, 0).unwrap();
+                    let layer = &mut cache.layers[0];
                     for (held, swaps) in held.iter_mut().zip(layer.fetch_at_random(&mut random, &written)) {
                         for (left, came) in swaps {
                             prop_assert!(!PROTECTED.covers(Position::at(left), end));
@@ -114,10 +114,15 @@ proptest! {
                     held = pools.map(|pool| pool.into_iter().sample(&mut random, count).into_iter().collect());
                     written.iter_mut().for_each(|records| records.truncate(end));
                     layer.spill_rows().unwrap();
-                    layer.keep(&held.clone().map(|held| held.into_iter().map(Position::at).collect()), end).unwrap();
+                    let wanted = held.clone().map(|held| held.into_iter().map(Position::at).collect());
+                    match step {
+                        Step::Evict(_) if rows > 0 => cache.keep(end, |_, _| Some(wanted.to_vec())).unwrap(),
+                        _ => layer.keep(&wanted, end).unwrap(),
+                    }
                 }
             }
 
+            let layer = &cache.layers[0];
             prop_assert!(layer.is_complete() && layer.index().end() == written[0].len());
             for head in 0..2 {
                 let positions: Vec<usize> = layer.index().heads()[head].iter().map(|at| at.index()).collect();

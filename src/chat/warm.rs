@@ -11,7 +11,6 @@ use crate::{
     engine::{Session, saved::Parked},
     error::Result,
     event::Observer,
-    files,
     llama::Token,
 };
 
@@ -148,7 +147,7 @@ impl Conversations {
     /// A copy of `session` on disk, if room can be made for one.
     fn park(&mut self, session: &mut Session) -> Option<Parked> {
         let (needed, folder) = (session.parking_bytes(), session.parking_folder().to_owned());
-        let free = || files::free_bytes(&folder).unwrap_or(u64::MAX);
+        let free = || crate::os::free_bytes(&folder).unwrap_or(u64::MAX);
         let problem = if self.limit == 0 {
             return None;
         } else if needed > self.limit {

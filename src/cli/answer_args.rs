@@ -29,11 +29,16 @@ impl AnswerArgs {
         self.template.options()
     }
 
-    /// A chat whose first message will be `first`.
-    pub fn open(&self, options: &ChatOptions, first: &str) -> Result<(Chat, Sampling)> {
+    /// A chat whose first message will be `first`, with room for that many `sessions` like its own.
+    pub fn open(
+        &self,
+        options: &ChatOptions,
+        first: &str,
+        sessions: usize,
+    ) -> Result<(Chat, Sampling)> {
         let (SessionArgs { model: args, budget }, settings) =
             (&self.session, self.session.settings());
-        let model = setup::model(args)?;
+        let model = setup::model(args, &self.session.workload(sessions))?;
         let sampling = self.sampling.over(Sampling::for_model(&model))?;
         let profile = match &budget.cache.profile {
             Some(path) => Some(Profile::load(path, &model)?),

@@ -7,7 +7,10 @@ use clap::{
     Args,
     builder::{PossibleValuesParser, TypedValueParser},
 };
-use ripple_llama::{Allocation, Attention, Budget, BudgetOf, CacheType, Method, Prefill, Settings};
+use ripple_llama::{
+    Allocation, Attention, Budget, BudgetOf, CacheType, Method, Prefill, Settings,
+    internal::Workload,
+};
 
 /// The flags of a command that runs a model within a budget.
 #[derive(Args)]
@@ -24,6 +27,15 @@ impl SessionArgs {
         let mut settings = cache.settings(&self.model, BudgetOf::Context);
         (settings.budget, settings.method, settings.stock) = (*budget, *method, *stock);
         settings
+    }
+
+    /// That of so many `sessions` at one time.
+    pub fn workload(&self, sessions: usize) -> Workload<'_> {
+        Workload {
+            settings: self.settings(),
+            sessions,
+            profile: self.budget.cache.profile.as_deref(),
+        }
     }
 }
 
@@ -49,10 +61,13 @@ pub struct ModelArgs {
     /// CPU threads [default: one for each core]
     #[arg(short, long, env = "LLAMA_ARG_THREADS", value_name = "N", allow_negative_numbers = true)]
     threads: Option<i64>,
-    /// (-ngl) Layers on GPUs and workers: a number, or all [default: all]
+    /// (-ngl) Layers on GPUs and workers: a number, all, or auto for as many as fit
     #[arg(long, alias = "n-gpu-layers", env = "LLAMA_ARG_N_GPU_LAYERS", value_name = "N")]
-    #[arg(value_parser = gpu_layers, allow_negative_numbers = true)]
-    pub gpu_layers: Option<usize>,
+    #[arg(value_parser = gpu_layers, allow_negative_numbers = true, default_value = "auto")]
+    pub gpu_layers: GpuLayers,
+    /// (-fitt) The memory that auto leaves free on each device
+    #[arg(long, env = "LLAMA_ARG_FIT_TARGET", value_name = "MIB", default_value_t = 1024)]
+    pub fit_target: u32,
     /// Workers to spread the layers over
     #[arg(long, env = "LLAMA_ARG_RPC", value_name = "HOST:PORT,...", value_delimiter = ',')]
     pub rpc: Vec<String>,
@@ -64,11 +79,16 @@ pub struct ModelArgs {
     pub attention: Attention,
 }
 
-fn gpu_layers(text: &str) -> Result<usize, String> {
-    match text {
-        "all" | "auto" | "-1" | "-2" => Ok(usize::MAX),
-        _ => text.parse().map_err(|_| "give a number of layers, or all".into()),
-    }
+/// `None` for as many as fit.
+#[derive(Clone, Copy)]
+pub struct GpuLayers(pub Option<usize>);
+
+fn gpu_layers(text: &str) -> Result<GpuLayers, &'static str> {
+    Ok(GpuLayers(match text {
+        "auto" | "-1" => None,
+        "all" | "-2" => Some(usize::MAX),
+        _ => Some(text.parse().map_err(|_| "give a number of layers, all or auto")?),
+    }))
 }
 
 /// llama-cli takes 0 or less to mean "as it comes".

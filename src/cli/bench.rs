@@ -76,7 +76,14 @@ struct Job {
 pub fn main(args: &Args) -> Result<()> {
     let text =
         args.file.as_deref().map_or_else(|| Ok(internal::built_in_text()), texts::read_document)?;
-    let model = setup::model(&args.session.model)?;
+    let longest = args.tokens.iter().max().map_or(DEFAULT_TOKENS, |&tokens| tokens as usize);
+    let longest = longest + bench::tokens_after_prompt(args.predict as usize);
+    let mut workload = args.session.workload(1);
+    workload.settings.context.get_or_insert(longest);
+    if !args.no_stock || !args.beside.is_empty() {
+        workload = setup::whole_cache(workload.settings, longest);
+    }
+    let model = setup::model(&args.session.model, &workload)?;
     let jobs = jobs(args, &model)?;
     let needs_profile = jobs.iter().any(|job| job.settings.needs_profile());
     let profile =
@@ -123,7 +130,8 @@ pub fn main(args: &Args) -> Result<()> {
         "{title}; median (range) of {} runs{ratios}\n",
         args.repetitions
     ))?;
-    rows.chunk_by(|a, b| a.tokens == b.tokens).try_for_each(|rows| terminal::print(table(rows)))
+    rows.chunk_by(|a, b| a.tokens == b.tokens)
+        .try_for_each(|rows| terminal::print(table(rows) + &transfers(rows, args.predict)))
 }
 
 fn jobs(args: &Args, model: &Model) -> Result<Vec<Job>> {
@@ -248,6 +256,35 @@ fn table(rows: &[Row]) -> String {
         ours.backend,
         ours.predicted_per_second.median / limit.predicted_per_second.median
     )
+}
+
+/// What it took to generate `tokens` on GPUs and workers; nothing if there are none.
+fn transfers(rows: &[Row], tokens: u32) -> String {
+    if rows.iter().all(|row| row.counts.uploads == 0) {
+        return String::new();
+    }
+    let mean = |total: usize| format!("{:.1}", total as f64 / f64::from(tokens));
+    let cells = |Row { name, counts, .. }: &Row| {
+        vec![
+            name.clone(),
+            mean(counts.uploads),
+            bytes(counts.uploaded_bytes / tokens as usize),
+            mean(counts.downloads),
+            bytes(counts.downloaded_bytes / tokens as usize),
+            mean(counts.splits),
+            counts.graphs.to_string(),
+        ]
+    };
+    let header = [
+        "for a token",
+        "uploads",
+        "uploaded",
+        "downloads",
+        "downloaded",
+        "graph splits",
+        "graphs built in all",
+    ];
+    format!("\n{}", terminal::table(&header, rows.iter().map(cells)))
 }
 
 fn panels(rows: &[Row]) -> [Panel; 3] {

@@ -31,7 +31,7 @@ pub struct Args {
 }
 
 pub fn main(args: &Args) -> Result<()> {
-    let model = setup::model(&args.model)?;
+    let model = setup::model(&args.model, &setup::profiling(&Default::default()))?;
     let files = match &args.output {
         Some(output) if !args.extract => {
             internal::check_writable(output)?;

@@ -4,7 +4,8 @@ use std::ffi::OsString;
 
 use clap::{Command, error::ErrorKind};
 
-const LONG_NAMES: [(&str, &str); 11] = [
+const LONG_NAMES: [(&str, &str); 12] = [
+    ("-fitt", "--fit-target"),
     ("-np", "--parallel"),
     ("-rea", "--reasoning"),
     ("-hff", "--hf-file"),
@@ -20,7 +21,7 @@ const LONG_NAMES: [(&str, &str); 11] = [
 
 /// Those that we lack. clap would read `-st` as a seed of `t`, and `-fa` as a file named `a`.
 const LACKING: &str = "-bf -bs -cb -cl -cmoe -cnv -co -cram -ctkd -ctvd -ctxcp -dev -devd -dt -fa \
-    -fit -fitc -fitt -gan -gaw -hfd -hfrd -hft -if -jf -kvo -kvu -lm -lv -md -mg -mli -mm -mmu -mu \
+    -fit -fitc -gan -gaw -hfd -hfrd -hft -if -jf -kvo -kvu -lm -lv -md -mg -mli -mm -mmu -mu \
     -ncmoe -ngld -nkvo -no-cnv -nocb -nr -ot -ptc -sm -sp -st -tb -tbd -td -to -ts";
 
 /// Gives those flags their long names. A flag's value, such as the prompt in `-p -sys`, stays.

@@ -85,6 +85,9 @@ pub fn main() -> ExitCode {
             print_panic(panic);
         }
     }));
+    if let Err(error) = internal::check_cpu() {
+        return exit_code(&error.into());
+    }
     internal::set_verbose(cli.verbose);
     internal::on_abort(|message| {
         terminal::error(&message);

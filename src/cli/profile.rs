@@ -60,7 +60,7 @@ impl CalibrationArgs {
 
 pub fn main(args: &Args) -> Result<()> {
     let options = args.calibration.options(&args.model)?;
-    let model = setup::model(&args.model)?;
+    let model = setup::model(&args.model, &setup::profiling(&options))?;
     let profile = setup::measure(&model, &options, args.output.as_deref())?;
     let mut settings = Settings::default();
     (settings.budget, settings.context) = (args.budget, args.ctx_size.filter(|&tokens| tokens > 0));

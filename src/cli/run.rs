@@ -49,7 +49,8 @@ pub fn main(args: &Args) -> Result<()> {
     let options = args.answer.options()?;
     let text = input(args)?;
     if args.print_prompt {
-        let chat = args.answer.unprofiled(&setup::model(&args.answer.session.model)?, &options)?;
+        let model = setup::model(&args.answer.session.model, &args.answer.session.workload(1))?;
+        let chat = args.answer.unprofiled(&model, &options)?;
         note_unread_input(args);
         terminal::print(chat.prompt_text(&text)?)?;
         let (tokens, context) = (chat.prompt_for(&text)?.len(), chat.session().context_length());
@@ -59,7 +60,7 @@ pub fn main(args: &Args) -> Result<()> {
     let to_update = args.prompt_cache.as_ref().filter(|_| !args.prompt_cache_ro);
     args.kept.iter().chain(to_update).try_for_each(|path| internal::check_writable(path))?;
 
-    let (mut chat, sampling) = args.answer.open(&options, &text)?;
+    let (mut chat, sampling) = args.answer.open(&options, &text, 1)?;
     note_unread_input(args);
     let prompt = chat.prepare(&text, &sampling)?;
     let session = chat.session_mut();
@@ -112,7 +113,10 @@ fn input(args: &Args) -> Result<String> {
 
 fn note_unread_input(args: &Args) {
     let is_stdin = |path: &PathBuf| ["-", "/dev/stdin"].map(Path::new).contains(&&**path);
-    if !args.file.is_empty() && !args.file.iter().any(is_stdin) && texts::has_unread_input() {
+    if !args.file.is_empty()
+        && !args.file.iter().any(is_stdin)
+        && ripple_llama::internal::has_unread_input()
+    {
         terminal::notice(
             &"warning: piped input is not read beside -f FILE; add -f - to read it too",
         );

@@ -50,7 +50,7 @@ pub fn main(args: &Args) -> Result<()> {
     let template = args.answer.options()?;
     // A port that is taken should not wait for a model to load.
     let listener = server::listen(&args.host, args.port)?;
-    let (mut chat, sampling) = args.answer.open(&template, "Hello")?;
+    let (mut chat, sampling) = args.answer.open(&template, "Hello", args.parallel)?;
     chat.session_mut().tell(&mut terminal::notices_only);
 
     let file = || {

@@ -4,7 +4,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 use ripple_llama::{
-    Error, Method, Model, ModelOptions, Profile, ProfileOptions, Session, Settings, internal,
+    Error, Method, Model, ModelOptions, Profile, ProfileOptions, Session, Settings,
+    internal::{self, Workload},
 };
 
 use super::{
@@ -46,12 +47,17 @@ fn locate(args: &ModelArgs) -> Result<PathBuf> {
     }
 }
 
-pub fn model(args: &ModelArgs) -> Result<Model> {
+pub fn model(args: &ModelArgs, workload: &Workload<'_>) -> Result<Model> {
     let mut options = ModelOptions::default();
-    (options.gpu_layers, options.workers) = (args.gpu_layers, args.rpc.clone());
+    (options.gpu_layers, options.workers) = (args.gpu_layers.0, args.rpc.clone());
     options.no_repack = args.no_repack;
     let path = locate(args)?;
-    let model = match Model::load(&path, &options) {
+    let model = match internal::load_for(
+        &path,
+        &options,
+        workload,
+        (args.fit_target as usize) << 20,
+    ) {
         Err(Error::File { problem, .. })
             if internal::is_ollamas(&path) && !problem.contains("-ngl") =>
         {
@@ -62,12 +68,29 @@ pub fn model(args: &ModelArgs) -> Result<Model> {
         }
         model => model?,
     };
-    if args.gpu_layers.is_some_and(|layers| layers > 0) && !model.is_offloaded() {
-        terminal::notice(
+    let all = model.layer_kinds().len() + 1;
+    match (args.gpu_layers.0, model.offloaded_layers()) {
+        (Some(1..), None) => terminal::notice(
             &"-ngl has no effect: no GPU was found, or this build has none (see --features cuda, metal, vulkan and rocm); running on the CPU",
-        );
+        ),
+        (None, Some(layers)) if layers < all => terminal::notice(&format_args!(
+            "{layers} of {all} layers fit on the GPUs and workers; lower --budget, -c or --fit-target for more"
+        )),
+        _ => {}
     }
     Ok(model)
+}
+
+/// The workload of a command that compares `settings` with a whole cache of `tokens` tokens. All
+/// contenders then have the same layers on the same devices.
+pub fn whole_cache(mut settings: Settings, tokens: usize) -> Workload<'static> {
+    (settings.method, settings.recall) = (Method::Full, None);
+    settings.context.get_or_insert(tokens);
+    Workload { settings, sessions: 1, profile: None }
+}
+
+pub fn profiling(options: &ProfileOptions) -> Workload<'static> {
+    whole_cache(Settings::default(), options.prefix)
 }
 
 /// The profile that was named, or the model's own if it is `needed`.

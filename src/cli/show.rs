@@ -22,7 +22,7 @@ pub struct Args {
 }
 
 pub fn main(args: &Args) -> Result<()> {
-    let model = setup::model(&args.session.model)?;
+    let model = setup::model(&args.session.model, &args.session.workload(args.parallel))?;
     let profile = setup::own_profile(
         &model,
         &args.session.model,

@@ -35,6 +35,7 @@ pub fn handle_signals() -> Result<()> {
         flag::register(signal, Arc::clone(lethal))?;
     }
     // A file past `ulimit -f` is then an error like a full disk, and not the end of the process.
+    #[cfg(unix)]
     flag::register(consts::SIGXFSZ, Arc::default())?;
     Ok(())
 }

@@ -1,14 +1,8 @@
 //! The user's files and piped input.
 
-use std::{
-    fs::File,
-    io::IsTerminal,
-    os::{fd::AsFd, unix::fs::FileTypeExt},
-    path::{Path, PathBuf},
-};
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use ripple_llama::internal::{self, ReadAs};
 
 use super::terminal;
@@ -53,18 +47,6 @@ pub fn read_all(paths: &[PathBuf], how: ReadAs) -> Result<Vec<String>> {
     let mut texts = Vec::new();
     paths.iter().try_for_each(|path| add_text(&mut texts, read(path, how)?))?;
     Ok(texts)
-}
-
-/// Whether something has been piped in, and not read. It does not wait for any.
-pub fn has_unread_input() -> bool {
-    let stdin = std::io::stdin();
-    let kind = stdin.as_fd().try_clone_to_owned().and_then(|copy| File::from(copy).metadata());
-    let is_input = kind.is_ok_and(|kind| kind.file_type().is_fifo() || kind.len() > 0);
-    let mut polled = [PollFd::new(stdin.as_fd(), PollFlags::POLLIN)];
-    is_input
-        && !stdin.is_terminal()
-        && poll(&mut polled, PollTimeout::ZERO).is_ok()
-        && polled[0].revents().is_some_and(|events| events.contains(PollFlags::POLLIN))
 }
 
 /// Texts that are used together may be as large as one.

@@ -52,8 +52,9 @@ impl Session {
             0 => Signal::Use,
             _ => Signal::Attention { queries: end - before, reduce: Reduce::Max },
         };
-        for layer in &mut self.cache.layers {
-            for row in layer.signal(signal)?.iter().flatten() {
+        let signals = self.cache.signals(signal, |_, _| true)?;
+        for (layer, values) in self.cache.layers.iter().zip(signals.iter().flatten()) {
+            for row in layer.scored(values).iter().flatten() {
                 if let Some(sum) = tally.sums.get_mut(row.position.index()) {
                     // Squared, since a head that reads a fact looks at few tokens.
                     *sum += (weight * row.score).powi(2);

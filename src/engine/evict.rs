@@ -2,7 +2,7 @@
 
 use super::Session;
 use crate::{
-    cache::layer::Layer,
+    cache::{Cache, layer::Layer},
     error::Result,
     policy::{
         scorers::{Scorer, Signal},
@@ -40,10 +40,7 @@ impl Session {
     /// Brings the sketches and the spill file up to date, if there are any.
     pub(super) fn back_up(&mut self) -> Result<()> {
         let (horizon, queries) = (self.horizon(), self.tokens.len() - self.turn_start);
-        self.surviving_spill(|session| match session.cache.has_spill() {
-            true => session.cache.for_each(|_, layer| layer.back_up(horizon, queries)),
-            false => Ok(()),
-        })
+        self.surviving_spill(|session| session.cache.back_up(horizon, queries))
     }
 
     pub(super) fn evict(&mut self) -> Result<()> {
@@ -55,20 +52,14 @@ impl Session {
         self.back_up()?;
         let Some(scorer) = self.plan.scorer() else { return Ok(()) };
         let (end, queries) = (self.tokens.len(), self.tokens.len() - self.turn_start);
-        let (unweighed, budgets) = (std::mem::take(&mut self.unweighed), &self.budgets);
-        self.cache.for_each(|place, layer| {
-            layer.weigh_latest(unweighed)?;
-            evict_layer(layer, scorer, budgets[place], (end, queries))
-        })
+        self.cache.weigh_latest(std::mem::take(&mut self.unweighed))?;
+        evict_to(&mut self.cache, scorer, &self.budgets, (end, queries))
     }
 
     /// Evicts by the attention of the tokens from `end` on, and takes those out of the layers.
     pub(super) fn evict_before_probe(&mut self, end: usize) -> Result<()> {
         let Some(scorer) = self.plan.scorer() else { return Ok(()) };
-        let (queries, budgets) = (self.tokens.len() - end, &self.budgets);
-        let evict =
-            |place, layer: &mut _| evict_layer(layer, scorer, budgets[place], (end, queries));
-        self.cache.for_each(evict)
+        evict_to(&mut self.cache, scorer, &self.budgets, (end, self.tokens.len() - end))
     }
 
     /// Frees the room that the layers will not fill before they are next evicted, or soon.
@@ -81,25 +72,31 @@ impl Session {
     }
 }
 
-/// Keeps `budget` rows of the text's first `end` tokens. At most the latest `queries` tokens score.
-pub(super) fn evict_layer(
-    layer: &mut Layer,
+/// Keeps each layer's budget of the text's first `end` tokens. At most the latest `queries` tokens score.
+pub(super) fn evict_to(
+    cache: &mut Cache,
     scorer: &Scorer,
-    budget: usize,
+    budgets: &[usize],
     (end, queries): (usize, usize),
 ) -> Result<()> {
-    if layer.len() - (layer.index().end() - end) <= budget {
-        layer.truncate(end);
-        return Ok(());
-    }
-    let mut heads = layer.signal(match scorer.signal {
+    let signal = match scorer.signal {
         Signal::Attention { queries: most, reduce } => {
             Signal::Attention { queries: queries.min(most), reduce }
         }
         signal => signal,
-    })?;
-    heads.iter_mut().for_each(|rows| rows.retain(|row| row.position.index() < end));
-    (scorer.score)(&mut heads, end);
-    let keep = |rows: &Vec<_>| select(rows, budget.min(end), scorer.protected, end);
-    layer.keep(&heads.iter().map(keep).collect::<Vec<_>>(), end)
+    };
+    let is_over =
+        |place: usize, layer: &Layer| layer.len() - (layer.index().end() - end) > budgets[place];
+    let signals = cache.signals(signal, is_over)?;
+    cache.keep(end, |place, layer| {
+        let Some(values) = &signals[place] else {
+            layer.truncate(end);
+            return None;
+        };
+        let mut heads = layer.scored(values);
+        heads.iter_mut().for_each(|rows| rows.retain(|row| row.position.index() < end));
+        (scorer.score)(&mut heads, end);
+        let keep = |rows: &Vec<_>| select(rows, budgets[place].min(end), scorer.protected, end);
+        Some(heads.iter().map(keep).collect())
+    })
 }

@@ -1,6 +1,6 @@
 //! Trying things on a sequence and taking them back, for profiling and evaluation.
 
-use super::{Phase, Session, evict::evict_layer};
+use super::{Phase, Session, evict::evict_to};
 use crate::{
     cache::{Cache, fold::Seen, layer::Layer},
     engine::{Prefill, Settings},
@@ -98,7 +98,7 @@ impl Session {
         let copies: Vec<_> = self.cache.layers.iter().map(Layer::copy).collect();
         let mut evicted_to = |budgets: &[usize]| {
             let all = (self.tokens.len(), usize::MAX);
-            self.cache.for_each(|place, layer| evict_layer(layer, scorer, budgets[place], all))?;
+            evict_to(&mut self.cache, scorer, budgets, all)?;
             let logits = self.preview(window)?;
             self.cache.for_each(|place, layer| layer.restore(&copies[place]))?;
             Ok(logits)

@@ -4,7 +4,6 @@ use super::{Phase, Session};
 use crate::{
     cache::layer::Layer,
     error::{Error, Result},
-    files,
     llama::{Token, model::Model},
     policy::{focus, fold::Fold},
 };
@@ -32,7 +31,7 @@ impl Session {
             return Ok(());
         }
         let needed = (tokens * self.plan.spilled_bytes()).saturating_sub(self.cache.spill_bytes());
-        let problem = match files::free_bytes(folder) {
+        let problem = match crate::os::free_bytes(folder) {
             // A conversation that has lost its spill file on the way goes on, and has been told.
             _ if !self.cache.has_spill() && reach.fold_of(self.tokens.len()).is_some() => {
                 return Ok(());

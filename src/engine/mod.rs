@@ -3,6 +3,7 @@
 mod attended;
 mod evict;
 pub mod experiment;
+pub mod fit;
 mod fold;
 mod generate;
 mod pack;
@@ -31,11 +32,7 @@ use crate::{
     cache::{self, Cache},
     error::{Error, Result},
     event::{Event, Observer},
-    llama::{
-        Token,
-        context::{Params, Snapshot},
-        model::Model,
-    },
+    llama::{Token, context::Snapshot, model::Model},
     policy::allocation::Allocation,
 };
 
@@ -88,15 +85,7 @@ impl Session {
         watch: bool,
     ) -> Result<Self> {
         let mut plan = Plan::new(model, settings, sensitivities)?;
-        let params = Params {
-            tokens: plan.table,
-            sequences: 1,
-            batch: plan.chunk,
-            threads: plan.threads,
-            cache_kinds: plan.types.map(|cache_type| cache_type.kind()),
-            sliding_window: model.sliding_window(),
-            watch,
-        };
+        let params = plan.params(model, watch);
         let mut cache = Cache::new(&model.layers, &plan.cache_options())?;
         let runner = Runner::new(model, &params, &mut cache)?;
         plan.packs = plan.packs && cache.supports(PACKED, plan.chunk);

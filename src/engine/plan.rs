@@ -11,7 +11,8 @@ use crate::{
     },
     error::{Error, Result},
     files,
-    llama::{layers::Shape, model::Model},
+    llama::{context::Params, layers::Shape, model::Model},
+    os,
     policy::{
         allocation::{self, Allocation, Curve},
         budget::{Budget, BudgetOf},
@@ -120,7 +121,6 @@ impl Plan {
             (true, Some(false)) => Mode::Probe,
             (true, _) => Mode::Recall,
         };
-        // /var/tmp, unlike /tmp, is not kept in RAM.
         let spill_folder = settings.spill_dir.clone().or_else(files::cache_folder);
         let mut plan = Self {
             context,
@@ -134,7 +134,7 @@ impl Plan {
             method: settings.method,
             mode,
             bounded: settings.prefill.map_or(auto, |prefill| prefill == Prefill::Bounded),
-            spill_folder: spill_folder.unwrap_or_else(|| "/var/tmp".into()),
+            spill_folder: spill_folder.unwrap_or_else(os::scratch_folder),
             attention: settings.attention,
             budget: settings.budget,
             budget_of: settings.budget_of,
@@ -153,6 +153,19 @@ impl Plan {
             plan.table = trained.max(model.sliding_window() + plan.chunk);
         }
         Ok(plan)
+    }
+
+    /// `watch` lets the cache's tap work.
+    pub fn params(&self, model: &Model, watch: bool) -> Params {
+        Params {
+            tokens: self.table,
+            sequences: 1,
+            batch: self.chunk,
+            threads: self.threads,
+            cache_kinds: self.types.map(CacheType::kind),
+            sliding_window: model.sliding_window(),
+            watch,
+        }
     }
 
     pub fn cache_options(&self) -> cache::Options {

@@ -10,6 +10,10 @@ use crate::{
     llama::{Token, context::Outputs},
 };
 
+/// The tokens of an answer between two shrinkings on a device. Each means a new graph, which a GPU
+/// has to capture again.
+const SHRINK_STEP: usize = 1024;
+
 impl Session {
     /// Appends one token as if it had been generated, and evicts when that is due.
     pub fn step(&mut self, token: Token) -> Result<()> {
@@ -115,8 +119,11 @@ impl Session {
             return self.evict();
         }
         // As the text grows, its sketches take more of the budget, and the stores give that up.
+        let before = self.horizon();
         self.set_budgets(self.planned.0, self.tokens.len());
         self.evict()?;
-        self.shrink()
+        let waits =
+            self.cache.is_offloaded() && before / SHRINK_STEP == self.horizon() / SHRINK_STEP;
+        if waits { Ok(()) } else { self.shrink() }
     }
 }

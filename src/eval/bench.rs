@@ -7,7 +7,8 @@ use crate::{
     engine::Session,
     error::{Error, Result},
     event::unobserved,
-    llama::{Token, sampler::Sampling},
+    llama::{Token, counts::Counts, sampler::Sampling},
+    os,
 };
 
 /// The prompt with which stock llama.cpp shows the limit: the speed of an almost empty cache.
@@ -33,6 +34,8 @@ pub struct Run {
     pub spill_bytes: usize,
     pub peak_rss: usize,
     pub backend: String,
+    /// For all generated tokens.
+    pub counts: Counts,
 }
 
 /// The tokens that a run needs beyond its prompt.
@@ -53,8 +56,10 @@ pub fn run(session: &mut Session, text: &str, tokens: usize, generated: usize) -
     session.complete(&prompt[..tokens.min(8)], &sampling(2), &mut unobserved)?;
     session.clear()?;
 
-    let timings = session.complete(&prompt, &sampling(generated), &mut unobserved)?.timings;
-    let usage = session.usage();
+    let reading = session.read(&prompt, &mut unobserved)?;
+    let (answer, counts) =
+        Counts::during(|| session.generate(reading, &sampling(generated), &mut unobserved));
+    let (timings, usage) = (answer?.timings, session.usage());
     let longer: Vec<Token> = session
         .tokens()
         .iter()
@@ -72,21 +77,10 @@ pub fn run(session: &mut Session, text: &str, tokens: usize, generated: usize) -
         bytes: usage.bytes,
         peak_bytes: session.usage().peak_bytes,
         spill_bytes: usage.spill_bytes,
-        peak_rss: peak_rss(),
+        peak_rss: os::peak_rss(),
         backend: session.backend(),
+        counts,
     })
-}
-
-/// The most memory that this process has had resident, in bytes.
-pub fn peak_rss() -> usize {
-    use nix::sys::resource::{UsageWho, getrusage};
-    // On Linux `getrusage` would count the parent's peak too, which survives `exec`.
-    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:"));
-    match line.and_then(|line| line.trim_end_matches("kB").trim().parse::<usize>().ok()) {
-        Some(kilobytes) => kilobytes * 1024,
-        None => getrusage(UsageWho::RUSAGE_SELF).map_or(0, |usage| usage.max_rss() as usize),
-    }
 }
 
 /// Repeated runs of one contender at one length.
@@ -105,6 +99,7 @@ pub struct Row {
     pub peak_bytes: usize,
     pub spill_bytes: usize,
     pub peak_rss: Spread,
+    pub counts: Counts,
     /// Of the medians; none if stock was not run.
     pub ratio_to_stock: Option<Ratios>,
 }
@@ -138,6 +133,7 @@ impl Row {
             peak_bytes: runs[0].peak_bytes,
             spill_bytes: runs[0].spill_bytes,
             peak_rss: spread(|run| run.peak_rss as f64),
+            counts: runs[0].counts,
             ratio_to_stock: stock.map(|stock| Ratios {
                 prompt_per_second: ratio(stock, |run| run.prompt_per_second),
                 predicted_per_second: ratio(stock, |run| run.predicted_per_second),

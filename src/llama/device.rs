@@ -1,11 +1,9 @@
-//! The device that holds a layer, and running small graphs of our own on it.
-
-use std::ptr::NonNull;
+//! The device that holds a layer.
 
 use llama_cpp_sys_2 as sys;
 
-use super::{graph::Graph, string, tensor::Tensor};
-use crate::error::{Error, Result};
+use super::{graph::Graph, string};
+use crate::error::Error;
 
 /// The kind of memory that llama.cpp chose for a layer's cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,7 +26,7 @@ impl Placement {
         self.0
     }
 
-    fn device(self) -> sys::ggml_backend_dev_t {
+    pub(super) fn device(self) -> sys::ggml_backend_dev_t {
         // SAFETY: devices are static. The CPU's own buffer type names none.
         unsafe {
             match sys::ggml_backend_buft_get_device(self.0) {
@@ -50,6 +48,12 @@ impl Placement {
     pub fn name(self) -> String {
         // SAFETY: the name lives as long as the buffer type.
         unsafe { string(sys::ggml_backend_buft_name(self.0)) }
+    }
+
+    /// The bytes that the start of a tensor must be a multiple of.
+    pub fn alignment(self) -> usize {
+        // SAFETY: buffer types are static.
+        unsafe { sys::ggml_backend_buft_get_alignment(self.0) }.max(64)
     }
 
     /// The name of the first operation in `graph` that this device cannot run.
@@ -84,65 +88,4 @@ pub(super) fn gpus() -> Vec<sys::ggml_backend_dev_t> {
     };
     let discrete = of_type(sys::GGML_BACKEND_DEVICE_TYPE_GPU);
     if discrete.is_empty() { of_type(sys::GGML_BACKEND_DEVICE_TYPE_IGPU) } else { discrete }
-}
-
-/// Runs graphs on one device, beside llama.cpp's own.
-pub struct Device {
-    placement: Placement,
-    backend: NonNull<sys::ggml_backend>,
-    allocator: sys::ggml_gallocr_t,
-}
-
-// SAFETY: a back end may be used by any one thread at a time, which `&mut self` ensures.
-unsafe impl Send for Device {}
-
-impl Device {
-    pub fn open(placement: Placement, threads: usize) -> Result<Self> {
-        // SAFETY: the device is static; `Drop` frees what is made here.
-        unsafe {
-            let backend = sys::ggml_backend_dev_init(placement.device(), std::ptr::null());
-            let backend = NonNull::new(backend).ok_or_else(|| {
-                Error::Backend(format!("{} could not be opened; try -ngl 0", placement.name()))
-            })?;
-            if placement.is_cpu() {
-                sys::ggml_backend_cpu_set_n_threads(backend.as_ptr(), threads as i32);
-            }
-            Ok(Self { placement, backend, allocator: sys::ggml_gallocr_new(placement.raw()) })
-        }
-    }
-
-    /// Fills `inputs` and runs `graph`, whose outputs can then be read until the next run.
-    /// Returns false, having done nothing, if the device lacks one of its operations.
-    pub fn run(&mut self, graph: Graph<'_>, inputs: &[(Tensor<'_>, &[u8])]) -> Result<bool> {
-        if self.placement.lacks(graph).is_some() {
-            return Ok(false);
-        }
-        // SAFETY: the graph is live. It is planned afresh, since ggml would reuse the plan of any
-        // graph with as many nodes.
-        let allocated = unsafe {
-            sys::ggml_gallocr_reserve(self.allocator, graph.raw())
-                && sys::ggml_gallocr_alloc_graph(self.allocator, graph.raw())
-        };
-        if !allocated {
-            return Err(self.placement.out_of_memory(1));
-        }
-        for (tensor, data) in inputs {
-            tensor.write(0, data);
-        }
-        // SAFETY: every tensor of the graph is now allocated on this device.
-        match unsafe { sys::ggml_backend_graph_compute(self.backend.as_ptr(), graph.raw()) } {
-            sys::GGML_STATUS_SUCCESS => Ok(true),
-            _ => Err(Error::Backend(format!("{} failed; try -ngl 0", self.placement.name()))),
-        }
-    }
-}
-
-impl Drop for Device {
-    fn drop(&mut self) {
-        // SAFETY: we own both.
-        unsafe {
-            sys::ggml_gallocr_free(self.allocator);
-            sys::ggml_backend_free(self.backend.as_ptr());
-        }
-    }
 }

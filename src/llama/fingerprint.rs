@@ -3,7 +3,7 @@
 //! Stored files hold these fingerprints, so what goes into them must never change. None of them
 //! depends on the metadata, or on how the model is split into files.
 
-use std::{fs::File, os::unix::fs::FileExt};
+use std::fs::File;
 
 use xxhash_rust::xxh3::{Xxh3, xxh3_64};
 
@@ -11,7 +11,10 @@ use super::{
     gguf::{Header, TensorEntry},
     tensor::{self, F32},
 };
-use crate::error::{Error, Result};
+use crate::{
+    error::{Error, Result},
+    os,
+};
 
 /// The bytes that are read from the middle of each tensor.
 const SAMPLE: u64 = 4096;
@@ -40,7 +43,7 @@ impl Fingerprint {
             for tensor in header.tensors() {
                 let mut sample = vec![0; tensor.size.min(SAMPLE) as usize];
                 let middle = tensor.offset + tensor.size.saturating_sub(SAMPLE) / 2;
-                file.read_exact_at(&mut sample, middle).map_err(&failed)?;
+                os::read_at(&file, &mut sample, middle).map_err(&failed)?;
                 if tensor.name == "token_embd.weight" {
                     signs = signs_of(&file, &tensor).map_err(&failed)?;
                 }
@@ -86,7 +89,7 @@ fn signs_of(file: &File, tensor: &TensorEntry) -> std::io::Result<String> {
     let (mut bytes, mut values) = (vec![0; tensor::row_bytes(tensor.kind, RUN)], [0.0; RUN]);
     for run in [runs / 4, runs / 2].into_iter().filter(|_| runs > 0) {
         let offset = tensor.offset + run * bytes.len() as u64;
-        file.read_exact_at(&mut bytes, offset)?;
+        os::read_at(file, &mut bytes, offset)?;
         tensor::dequantize(tensor.kind, &bytes, &mut values);
         let digit =
             |four: &[f32]| four.iter().fold(0, |digit, &value| 2 * digit + u32::from(value > 0.0));

@@ -8,12 +8,9 @@ use std::{marker::PhantomData, ptr};
 use llama_cpp_sys_2 as sys;
 
 use super::{
-    tensor::{Arena, F32, I32, Kind, Tensor},
+    tensor::{Arena, F32, Kind, Tensor, row_bytes},
     threads::Task,
 };
-
-/// The most nodes in a graph of our own.
-const NODES: usize = 64;
 
 type Scheduler = (sys::ggml_backend_sched_t, sys::ggml_backend_t);
 
@@ -37,10 +34,10 @@ macro_rules! node {
 }
 
 impl<'g> Graph<'g> {
-    /// Memory for one graph of our own.
-    pub fn arena() -> Arena {
+    /// Memory for one graph of our own, of up to `tensors` tensors.
+    pub fn arena(tensors: usize) -> Arena {
         // SAFETY: only computes a size.
-        Arena::new(2 * NODES, unsafe { sys::ggml_graph_overhead_custom(NODES, false) })
+        Arena::new(tensors, unsafe { sys::ggml_graph_overhead_custom(tensors, false) })
     }
 
     /// An empty graph in what [`Self::arena`] returned.
@@ -48,7 +45,8 @@ impl<'g> Graph<'g> {
         // SAFETY: the arena has room for the graph, and stays borrowed.
         unsafe {
             sys::ggml_reset(arena.raw());
-            Self::from_raw(arena.raw(), sys::ggml_new_graph_custom(arena.raw(), NODES, false), None)
+            let raw = sys::ggml_new_graph_custom(arena.raw(), arena.tensors, false);
+            Self::from_raw(arena.raw(), raw, None)
         }
     }
 
@@ -66,6 +64,11 @@ impl<'g> Graph<'g> {
         self.raw
     }
 
+    pub(super) fn nodes(self) -> usize {
+        // SAFETY: the graph is live.
+        unsafe { sys::ggml_graph_n_nodes(self.raw) as usize }
+    }
+
     /// Schedules `tensor` and what it depends on, after all that was scheduled before.
     pub fn push(self, tensor: Tensor<'g>) -> Tensor<'g> {
         // SAFETY: both are live.
@@ -74,7 +77,7 @@ impl<'g> Graph<'g> {
     }
 
     /// [`Self::push`] for a tensor that is read once the graph has run.
-    pub fn output(self, tensor: Tensor<'g>) -> Tensor<'g> {
+    pub(super) fn output(self, tensor: Tensor<'g>) -> Tensor<'g> {
         // SAFETY: sets a flag of a live tensor.
         unsafe { sys::ggml_set_output(tensor.raw()) };
         self.push(tensor)
@@ -99,14 +102,6 @@ impl<'g> Graph<'g> {
         node!(self, ggml_repeat_4d(total.raw(), a, b, c, 1))
     }
 
-    /// A tensor that is filled before the graph runs.
-    pub fn input(self, kind: Kind, shape: [usize; 3]) -> Tensor<'g> {
-        let tensor = self.leaf(kind, shape);
-        // SAFETY: sets a flag of a live tensor.
-        unsafe { sys::ggml_set_input(tensor.raw()) };
-        tensor
-    }
-
     /// A view with `strides` in bytes for its second and third dimensions.
     pub fn view(
         self,
@@ -124,14 +119,15 @@ impl<'g> Graph<'g> {
         self.view(of, shape, [of.strides()[1], of.strides()[2]], offset)
     }
 
-    /// `count` whole rows of each matrix as I32, the one type that ggml moves without converting.
-    pub fn words(self, of: Tensor<'g>, first: usize, count: usize) -> Tensor<'g> {
-        let ([width, _, matrices], row_bytes) = (of.shape(), of.strides()[1]);
-        assert_eq!(row_bytes % 4, 0);
-        let view = self.part(of, [width, count, matrices], first * row_bytes);
+    /// The bytes of `of`, whose rows are contiguous, as values of `kind`. As F32, rows of any type
+    /// are moved without being converted.
+    pub fn reinterpret(self, of: Tensor<'g>, kind: Kind) -> Tensor<'g> {
+        let (bytes, size) = (row_bytes(of.kind(), of.shape()[0]), row_bytes(kind, 1));
+        assert_eq!(bytes % size, 0);
+        let view = self.part(of, of.shape(), 0);
         // SAFETY: the view is ours alone, and covers the same bytes afterwards.
         let fields = unsafe { &mut *view.raw() };
-        (fields.type_, fields.ne[0], fields.nb[0]) = (I32, row_bytes as i64 / 4, 4);
+        (fields.type_, fields.ne[0], fields.nb[0]) = (kind, (bytes / size) as i64, size);
         view
     }
 
@@ -151,6 +147,21 @@ impl<'g> Graph<'g> {
     /// The rows of `first`, and then those of `second`.
     pub fn stack(self, first: Tensor<'g>, second: Tensor<'g>) -> Tensor<'g> {
         node!(self, ggml_concat(first.raw(), second.raw(), 1))
+    }
+
+    /// All values of `first`, and then those of `others`, in one row.
+    pub fn chain(
+        self,
+        first: Tensor<'g>,
+        others: impl IntoIterator<Item = Tensor<'g>>,
+    ) -> Tensor<'g> {
+        let flat = |of: Tensor<'g>| {
+            let whole = if of.is_contiguous() { of } else { self.contiguous(of) };
+            self.reshape(whole, [of.shape().iter().product(), 1, 1])
+        };
+        let join =
+            |all: Tensor<'g>, next: Tensor<'g>| node!(self, ggml_concat(all.raw(), next.raw(), 0));
+        others.into_iter().map(flat).fold(flat(first), join)
     }
 
     pub fn copy(self, from: Tensor<'g>, to: Tensor<'g>) -> Tensor<'g> {

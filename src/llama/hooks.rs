@@ -74,8 +74,16 @@ impl<'g> Call<'g> {
 pub unsafe trait Hooks {
     /// Appends what tells these hooks from all others that put anything in a graph.
     fn identify(&self, _identity: &mut Vec<u64>) {}
+    /// Whether llama.cpp is to build the graph that it would without hooks.
+    fn is_stock(&self) -> bool {
+        false
+    }
     /// Whether this layer's cache is ours.
     fn claim(&mut self, offer: &Offer) -> bool;
+    /// The bytes that a claimed layer will take, for a context that is only created to be measured.
+    fn estimate(&self, _layer: usize) -> usize {
+        0
+    }
     /// Whether the cache of `source`, which `layer` reads too, is ours.
     fn share(&mut self, layer: usize, source: usize) -> bool;
     /// The attention's output, `[dims * heads, tokens]`, or `None` for a layer that is not ours.
@@ -110,9 +118,11 @@ struct RawCall {
 struct Table {
     user: *mut c_void,
     claim: unsafe extern "C" fn(*mut c_void, *const Offer) -> bool,
+    estimate: unsafe extern "C" fn(*mut c_void, u32) -> usize,
     share: unsafe extern "C" fn(*mut c_void, u32, u32) -> bool,
     attend: unsafe extern "C" fn(*mut c_void, *const RawCall) -> *mut sys::ggml_tensor,
     can_reuse: unsafe extern "C" fn(*mut c_void) -> bool,
+    tokens_only: bool,
 }
 
 unsafe extern "C" {
@@ -139,8 +149,17 @@ pub(super) fn during<T>(
     written_at: Option<Tensor<'_>>,
     work: impl FnOnce() -> T,
 ) -> Result<T> {
+    let tokens_only = !hooks.is_stock();
     let mut state = State { hooks, built_last_graph, written_at, failure: None };
-    let table = Table { user: (&raw mut state).cast(), claim, share, attend, can_reuse };
+    let table = Table {
+        user: (&raw mut state).cast(),
+        claim,
+        estimate,
+        share,
+        attend,
+        can_reuse,
+        tokens_only,
+    };
     CURRENT.set(table.user);
     // SAFETY: the table is withdrawn before it is dropped; `work` calls C and cannot unwind.
     let result = unsafe {
@@ -164,6 +183,11 @@ unsafe fn enter<T>(user: *mut c_void, work: impl FnOnce(&mut State<'_>) -> T) ->
 unsafe extern "C" fn claim(user: *mut c_void, offer: *const Offer) -> bool {
     // SAFETY: the patch passes the table's `user` and a live offer.
     unsafe { enter(user, |state| state.hooks.claim(&*offer)) }.unwrap_or(false)
+}
+
+unsafe extern "C" fn estimate(user: *mut c_void, layer: u32) -> usize {
+    // SAFETY: the patch passes the table's `user`.
+    unsafe { enter(user, |state| state.hooks.estimate(layer as usize)) }.unwrap_or(0)
 }
 
 unsafe extern "C" fn share(user: *mut c_void, layer: u32, source: u32) -> bool {

@@ -102,6 +102,14 @@ impl Layers {
         self.cached.iter().filter(|layer| !layer.sliding)
     }
 
+    /// The layer whose cache `layer` reads, which is mostly itself.
+    pub fn owner(&self, layer: usize) -> usize {
+        self.shared
+            .iter()
+            .find(|&&(reader, _)| reader == layer)
+            .map_or(layer, |&(_, source)| source)
+    }
+
     pub fn kinds(&self) -> Vec<LayerKind> {
         let kind = |index| match self.cached.iter().find(|layer| layer.index == index) {
             Some(layer) if layer.sliding => LayerKind::Sliding,
@@ -179,7 +187,8 @@ unsafe impl Hooks for Layers {
         self.has_fixed_keys |= !call.has_movable_keys();
         self.biased |= call.biased || call.sinks.is_some_and(|sinks| !sinks.is_weight(F32));
         if let (false, Some(slot @ None)) = (self.biased, self.softmax.get_mut(call.layer)) {
-            let sinks = call.sinks.map(Tensor::to_vec).unwrap_or_default();
+            let sinks = call.sinks.filter(|sinks| sinks.has_data());
+            let sinks = sinks.map(Tensor::to_vec).unwrap_or_default();
             *slot = Some(Arc::new(Softmax { scale: call.scale, softcap: call.softcap, sinks }));
         }
         None

@@ -56,6 +56,14 @@ pub(super) fn install() {
     unsafe { sys::llama_log_set(Some(log), std::ptr::null_mut()) };
 }
 
+/// llama.cpp's `common` has a log of its own, which goes straight to the terminal.
+pub(super) fn silence_common() {
+    unsafe extern "C" {
+        safe fn ripple_silence_common_log();
+    }
+    ripple_silence_common_log();
+}
+
 /// Call before something that may fail.
 pub(super) fn forget() {
     REASON.take();

@@ -4,12 +4,16 @@
 
 pub mod chat;
 pub mod context;
+pub mod counts;
+pub mod cpu;
 pub mod device;
 pub mod fingerprint;
+pub mod fit;
 pub mod gguf;
 pub mod grammar;
 pub mod graph;
 pub mod hooks;
+pub mod job;
 pub mod layers;
 pub mod log;
 pub mod model;

@@ -11,8 +11,9 @@ use llama_cpp_2::model::LlamaModel;
 use llama_cpp_sys_2 as sys;
 
 use super::{
-    Token, c_path, device,
+    Token, c_path, cpu, device,
     fingerprint::Fingerprint,
+    fit::{self, Demand, Split},
     gguf::Header,
     layers::{LayerKind, Layers},
     log,
@@ -35,6 +36,15 @@ pub struct ModelOptions {
     pub no_repack: bool,
 }
 
+/// How much of a model is loaded, and where.
+#[derive(Clone, Copy)]
+enum Extent<'a> {
+    AsAsked,
+    /// All but the data of its tensors. It cannot run.
+    Outline,
+    Fitted(&'a Layers, &'a Demand),
+}
+
 /// A loaded GGUF model. Clones share its weights.
 #[derive(Clone)]
 pub struct Model {
@@ -50,14 +60,37 @@ pub struct Model {
 impl Model {
     /// Loads the model at `path`, which is the first file of a split one.
     pub fn load(path: impl AsRef<Path>, options: &ModelOptions) -> Result<Self> {
-        let path = path.as_ref();
+        Self::open(path.as_ref(), options, Extent::AsAsked)
+    }
+
+    /// [`Self::load`], but with only as many layers on GPUs and workers as leave room for what
+    /// `demand` gives. It is asked about a model without weights, and only if there are such devices.
+    pub(crate) fn load_to_fit(
+        path: &Path,
+        options: &ModelOptions,
+        demand: impl FnOnce(&Self) -> Option<Demand>,
+    ) -> Result<Self> {
+        cpu::check()?;
+        if options.gpu_layers.is_some() || (options.workers.is_empty() && device::gpus().is_empty())
+        {
+            return Self::load(path, options);
+        }
+        let outline = Self::open(path, options, Extent::Outline)?;
+        match demand(&outline) {
+            Some(demand) => Self::open(path, options, Extent::Fitted(&outline.layers, &demand)),
+            None => Self::load(path, options),
+        }
+    }
+
+    fn open(path: &Path, options: &ModelOptions, extent: Extent<'_>) -> Result<Self> {
+        cpu::check()?;
         let headers = Header::open_all(path)?;
         let fingerprint = Fingerprint::of(&headers)?;
         let has = |name: &str| headers.iter().flat_map(Header::tensors).any(|t| t.name == name);
         let (has_learned_positions, has_long_rope) =
             (has("position_embd.weight"), has("rope_factors_long.weight"));
         let files = Mapped::new(headers.into_iter().map(|header| header.path.clone()));
-        let weights = Arc::new(Weights::load(path, options, &files)?);
+        let weights = Arc::new(Weights::load(path, options, extent, &files)?);
         let layers = Arc::new(Layers::survey(&weights)?);
         Ok(Self {
             weights,
@@ -103,10 +136,10 @@ impl Model {
         &self.fingerprint.weights
     }
 
-    /// Whether any layer is on a GPU or a worker.
+    /// The layers on GPUs and workers, as `-ngl` counts them; `None` if there are no such devices.
     #[doc(hidden)]
-    pub fn is_offloaded(&self) -> bool {
-        self.weights.is_offloaded
+    pub fn offloaded_layers(&self) -> Option<usize> {
+        self.weights.offloaded
     }
 
     /// For a LongRoPE model: whether a context of this many `cells` gets its factors for long ones.
@@ -143,12 +176,18 @@ impl std::fmt::Debug for Model {
 pub struct Weights {
     model: ManuallyDrop<LlamaModel>,
     words: Option<Words>,
-    is_offloaded: bool,
+    offloaded: Option<usize>,
+    _split: Split,
     creating_context: Mutex<()>,
 }
 
 impl Weights {
-    fn load(path: &Path, options: &ModelOptions, files: &Mapped) -> Result<Self> {
+    fn load(
+        path: &Path,
+        options: &ModelOptions,
+        extent: Extent<'_>,
+        files: &Mapped,
+    ) -> Result<Self> {
         let _alone = Mapped::lock();
         // SAFETY: returns a plain struct.
         let mut params = unsafe { sys::llama_model_default_params() };
@@ -161,6 +200,15 @@ impl Weights {
             devices.extend(device::gpus());
             devices.push(ptr::null_mut());
             params.devices = devices.as_mut_ptr();
+        }
+        let mut split = Split::default();
+        match extent {
+            Extent::AsAsked => {}
+            Extent::Outline => {
+                (params.no_alloc, params.load_mode) = (true, sys::LLAMA_LOAD_MODE_NONE);
+                (params.n_gpu_layers, params.progress_callback) = (0, None);
+            }
+            Extent::Fitted(layers, demand) => split = fit::fit(path, &mut params, layers, demand)?,
         }
         log::forget();
         // SAFETY: the path is a C string, the list of devices ends in null, and `files` outlives the call.
@@ -181,12 +229,14 @@ impl Weights {
         let kind = unsafe { sys::llama_vocab_type(sys::llama_model_get_vocab(raw)) };
         let words = (kind == sys::LLAMA_VOCAB_TYPE_BPE)
             .then(|| Words::of(&model.meta_val_str("tokenizer.ggml.pre").unwrap_or_default()));
-        let is_offloaded =
-            params.n_gpu_layers != 0 && !(devices.is_empty() && device::gpus().is_empty());
+        // llama.cpp counts the output as a layer.
+        let all = model.n_layer() as usize + 1;
+        let offloaded = usize::try_from(params.n_gpu_layers).map_or(all, |layers| layers.min(all));
         Ok(Self {
             model: ManuallyDrop::new(model),
             words,
-            is_offloaded,
+            offloaded: (!devices.is_empty() || !device::gpus().is_empty()).then_some(offloaded),
+            _split: split,
             creating_context: Mutex::new(()),
         })
     }

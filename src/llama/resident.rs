@@ -7,32 +7,10 @@
 use std::{
     ffi::c_void,
     path::PathBuf,
-    ptr::NonNull,
     sync::{Mutex, MutexGuard, PoisonError},
 };
 
-use nix::{
-    sys::mman::{MmapAdvise, madvise},
-    unistd::{SysconfVar, sysconf},
-};
-
-/// Lets go of the whole pages among `size` bytes that are about to be freed. The allocator would
-/// keep them, and a store that shrinks would then make the process grow.
-///
-/// # Safety
-/// The bytes are the caller's, in ordinary memory, and are not read again.
-pub unsafe fn discard(start: *mut u8, size: usize) {
-    let Ok(Some(page)) = sysconf(SysconfVar::PAGE_SIZE).map(|page| page.map(|page| page as usize))
-    else {
-        return;
-    };
-    let skipped = start.addr().next_multiple_of(page) - start.addr();
-    let length = size.saturating_sub(skipped) / page * page;
-    if let Some(first) = NonNull::new(start.wrapping_add(skipped)).filter(|_| length > 0) {
-        // SAFETY: the pages lie within the caller's bytes.
-        let _ = unsafe { madvise(first.cast(), length, MmapAdvise::MADV_DONTNEED) };
-    }
-}
+use crate::os;
 
 /// The files of a model that is being loaded.
 pub struct Mapped {
@@ -69,15 +47,15 @@ impl Mapped {
         for line in maps.lines().filter(|line| self.files.iter().any(|file| line.ends_with(file))) {
             if let Some((start, length)) = read_only_range(line) {
                 // SAFETY: the pages of a shared, read-only mapping come back unchanged from the file.
-                let _ = unsafe { madvise(start, length, MmapAdvise::MADV_DONTNEED) };
+                unsafe { os::discard(start, length) };
             }
         }
     }
 }
 
 /// Parses `START-END r--s ...`.
-fn read_only_range(line: &str) -> Option<(NonNull<c_void>, usize)> {
+fn read_only_range(line: &str) -> Option<(*mut u8, usize)> {
     let (start, end) = line.split_once(" r--s ")?.0.split_once('-')?;
     let [start, end] = [start, end].map(|address| usize::from_str_radix(address, 16).ok());
-    Some((NonNull::new(start? as *mut c_void)?, end?.checked_sub(start?)?))
+    Some((start? as *mut u8, end?.checked_sub(start?)?))
 }

@@ -4,8 +4,8 @@ use std::{marker::PhantomData, ptr::NonNull};
 
 use llama_cpp_sys_2 as sys;
 
-use super::{device::Placement, resident};
-use crate::error::{Error, Result};
+use super::device::Placement;
+use crate::{error::Result, os};
 
 /// The type of a tensor's elements.
 pub type Kind = sys::ggml_type;
@@ -60,9 +60,19 @@ impl<'a> Tensor<'a> {
         unsafe { sys::ggml_nbytes(self.raw()) }
     }
 
-    /// Whether this is a loaded tensor of type `kind`, and not one that the graph computes.
+    /// Whether this is one of the model's tensors, of type `kind`, and not one that the graph computes.
     pub fn is_weight(self, kind: Kind) -> bool {
-        self.kind() == kind && !self.fields().data.is_null()
+        self.kind() == kind && !self.fields().buffer.is_null()
+    }
+
+    /// A model that is only loaded to be measured has none.
+    pub fn has_data(self) -> bool {
+        !self.fields().data.is_null()
+    }
+
+    pub fn is_contiguous(self) -> bool {
+        // SAFETY: reads the shape of a live tensor.
+        unsafe { sys::ggml_is_contiguous(self.raw()) }
     }
 
     /// The input `index` of the operation that makes this tensor.
@@ -99,7 +109,7 @@ impl<'a> Tensor<'a> {
     }
 
     fn checked(self, offset: usize, size: usize) -> usize {
-        assert!(!self.fields().data.is_null() && offset + size <= self.size());
+        assert!(self.has_data() && offset + size <= self.size());
         size
     }
 
@@ -122,7 +132,10 @@ impl<'a> Tensor<'a> {
 }
 
 /// A ggml context that holds the descriptions of tensors, but not their data.
-pub struct Arena(NonNull<sys::ggml_context>);
+pub struct Arena {
+    raw: NonNull<sys::ggml_context>,
+    pub(super) tensors: usize,
+}
 
 impl Arena {
     /// With room for `tensors` tensors and `extra` bytes.
@@ -133,11 +146,11 @@ impl Arena {
             let mem_buffer = std::ptr::null_mut();
             sys::ggml_init(sys::ggml_init_params { mem_size, mem_buffer, no_alloc: true })
         };
-        Self(NonNull::new(raw).expect("ggml_init never returns null"))
+        Self { raw: NonNull::new(raw).expect("ggml_init never returns null"), tensors }
     }
 
     pub(super) fn raw(&self) -> *mut sys::ggml_context {
-        self.0.as_ptr()
+        self.raw.as_ptr()
     }
 }
 
@@ -197,35 +210,12 @@ impl<const N: usize> Drop for Buffer<N> {
         // SAFETY: we own the buffer, and its tensors borrow from us.
         unsafe {
             if sys::ggml_backend_buffer_get_type(raw) == sys::ggml_backend_cpu_buffer_type() {
-                resident::discard(sys::ggml_backend_buffer_get_base(raw).cast(), self.size());
+                // The allocator would keep the pages, and a store that shrinks would make the process grow.
+                os::discard(sys::ggml_backend_buffer_get_base(raw).cast(), self.size());
             }
             sys::ggml_backend_buffer_free(raw);
         }
     }
-}
-
-/// Copies the first `rows` rows of each matrix of `from` into `to`, without leaving the device.
-/// The two differ in their number of rows alone.
-pub fn copy_rows(from: Tensor<'_>, to: Tensor<'_>, rows: usize) -> Result<()> {
-    let [width, from_rows, matrices] = from.shape();
-    assert!(to.shape()[0] == width && to.shape()[2] == matrices && from.kind() == to.kind());
-    assert!(rows <= from_rows.min(to.shape()[1]));
-    let arena = Arena::new(2 * matrices, 0);
-    for matrix in (0..matrices).filter(|_| rows > 0) {
-        // SAFETY: both views are in bounds and alike, and the arena has room for them.
-        unsafe {
-            let views = [from, to].map(|tensor| {
-                let offset = matrix * tensor.strides()[2];
-                sys::ggml_view_1d(arena.raw(), tensor.raw(), (width * rows) as i64, offset)
-            });
-            if views.map(|view| sys::ggml_backend_view_init(view)) != [sys::GGML_STATUS_SUCCESS; 2]
-            {
-                return Err(Error::Backend("the device could not move the KV cache".into()));
-            }
-            sys::ggml_backend_tensor_copy(views[0], views[1]);
-        }
-    }
-    Ok(())
 }
 
 /// The bytes of `values` values, which are whole blocks.

@@ -74,7 +74,7 @@ pub fn for_each<T>(
     let items = Mutex::new(items);
     let next = || items.lock().unwrap_or_else(PoisonError::into_inner).next();
     let task = Task::new(|_, _| std::iter::from_fn(next).try_for_each(&work));
-    let mut arena = Graph::arena();
+    let mut arena = Graph::arena(1);
     let graph = Graph::new(&mut arena);
     // SAFETY: the graph runs here and now, while `task` is alive. Its one node needs no work
     // memory, and nothing looks at that node's data.

@@ -1,9 +1,7 @@
 //! Finding a model's profile beside it, and the model when the user names none.
 
 use std::{
-    ffi::OsStr,
     fs,
-    os::unix::ffi::OsStrExt,
     path::{Path, PathBuf},
 };
 
@@ -11,6 +9,7 @@ use crate::{
     error::{Error, Result},
     files,
     llama::split::{split, stem},
+    os,
 };
 
 /// How the name of a profile ends.
@@ -25,8 +24,7 @@ pub fn default_model(folder: &Path) -> Result<(PathBuf, &'static str)> {
         return Ok((models.remove(0), "the only GGUF file in this folder"));
     }
     let last = record().and_then(|record| files::read_small(&record).ok());
-    let last = last.map(|bytes| PathBuf::from(OsStr::from_bytes(&bytes)));
-    match last.filter(|path| path.exists()) {
+    match last.and_then(os::path_of).filter(|path| path.exists()) {
         Some(path) => Ok((path, "the model profiled last")),
         None => Err(Error::Invalid(format!(
             "no model was named, and this folder has {} GGUF files; give the path of one",
@@ -39,7 +37,7 @@ pub fn default_model(folder: &Path) -> Result<(PathBuf, &'static str)> {
 pub fn remember(model: &Path) {
     if let (Some(record), Ok(model)) = (record(), std::path::absolute(model)) {
         let _ = fs::create_dir_all(files::folder_of(&record));
-        let _ = files::write_bytes(&record, model.as_os_str().as_bytes());
+        let _ = files::write_bytes(&record, model.as_os_str().as_encoded_bytes());
     }
 }
 

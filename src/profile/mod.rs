@@ -3,6 +3,7 @@
 mod bundle;
 pub mod calibration;
 mod file;
+pub mod fit;
 pub mod measure;
 pub mod places;
 mod tune;

@@ -7,6 +7,8 @@
 
 pub mod attended;
 mod narrow;
+#[cfg(target_arch = "aarch64")]
+mod neon;
 pub mod ops;
 pub mod scan;
 pub mod score;

@@ -44,6 +44,8 @@ pub enum Isa {
     Avx512(pulp::x86::V4),
     #[cfg(target_arch = "x86_64")]
     Avx2(pulp::x86::V3),
+    #[cfg(target_arch = "aarch64")]
+    Neon(pulp::aarch64::Neon),
     /// Plain Rust. It is there so that recall works on any machine.
     Portable,
 }
@@ -57,6 +59,8 @@ impl Isa {
             all.extend(pulp::x86::V4::try_new().map(|simd| (Self::Avx512(simd), 16)));
             all.extend(pulp::x86::V3::try_new().map(|simd| (Self::Avx2(simd), 8)));
         }
+        #[cfg(target_arch = "aarch64")]
+        all.extend(pulp::aarch64::Neon::try_new().map(|simd| (Self::Neon(simd), 4)));
         all.push((Self::Portable, 4));
         all.retain(|(_, lanes)| dims.iter().all(|dims| dims.is_multiple_of(*lanes)));
         all.into_iter().map(|(isa, _)| isa).collect()
@@ -75,6 +79,8 @@ impl Isa {
             Self::Avx512(_) => "avx512",
             #[cfg(target_arch = "x86_64")]
             Self::Avx2(_) => "avx2",
+            #[cfg(target_arch = "aarch64")]
+            Self::Neon(_) => "neon",
             Self::Portable => "portable",
         }
     }
@@ -87,6 +93,9 @@ impl Isa {
             // SAFETY: as above.
             #[cfg(target_arch = "x86_64")]
             Self::Avx2(simd) => unsafe { super::x86::with_avx2(simd, job) },
+            // Every such target has NEON enabled throughout.
+            #[cfg(target_arch = "aarch64")]
+            Self::Neon(simd) => job.run(simd),
             Self::Portable => job.run(pulp::Scalar128b),
         }
     }

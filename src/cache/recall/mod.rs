@@ -8,17 +8,18 @@ mod bookmark;
 pub mod device;
 mod head;
 pub mod kernel;
+mod mirror;
 pub mod rotation;
 pub mod sketch;
 #[cfg(test)]
 mod tests;
 mod upkeep;
 
-use std::sync::{Arc, RwLock, RwLockWriteGuard};
+use std::sync::{Arc, Mutex, MutexGuard, RwLock, RwLockWriteGuard};
 
-use self::head::Head;
 pub use self::{bookmark::Bookmark, kernel::Scanned};
-use super::{spill::Spill, write};
+use self::{head::Head, mirror::Mirror};
+use super::{lock, spill::Spill, write};
 use crate::{llama::layers::Shape, policy::recall::BLOCK};
 
 /// What a layer needs to recall. A graph's nodes have clones, which share the heads.
@@ -26,12 +27,22 @@ use crate::{llama::layers::Shape, policy::recall::BLOCK};
 pub struct Recall {
     pub spill: Spill,
     heads: Arc<[RwLock<Head>]>,
+    mirrors: Arc<[Mutex<Mirror>]>,
 }
 
 impl Recall {
-    pub fn new(spill: Spill, shape: Shape) -> Self {
+    pub fn new(spill: Spill, shape: Shape, record_bytes: usize) -> Self {
         let head = |_| RwLock::new(Head::new(shape.dims[0]));
-        Self { spill, heads: (0..shape.kv_heads).map(head).collect() }
+        let mirrors = (0..shape.kv_heads).map(|_| Mirror::new(record_bytes).into()).collect();
+        Self { spill, heads: (0..shape.kv_heads).map(head).collect(), mirrors }
+    }
+
+    pub fn mirror(&self, head: usize) -> MutexGuard<'_, Mirror> {
+        lock(&self.mirrors[head])
+    }
+
+    pub fn mirrors(&self) -> impl Iterator<Item = MutexGuard<'_, Mirror>> {
+        self.mirrors.iter().map(lock)
     }
 
     fn heads(&self) -> impl Iterator<Item = RwLockWriteGuard<'_, Head>> {

@@ -1,14 +1,89 @@
 //! Keeping a layer's sketches and uses in step with its rows, between graphs.
 
+use std::cell::LazyCell;
+
 use super::{Recall, device::decode_key, head::Head, rotation::Rotation};
 use crate::{
-    cache::{index::Origin, layer::Layer, read},
+    cache::{
+        Cache, index::Origin, jobs, layer::Layer, read, rows, signals::Measure, spill::EXTENT,
+    },
     error::{Error, Result},
+    llama::threads,
     policy::{
         recall::{ARRIVAL, BLOCK, DECAY, PROTECTED, QUERIES, SKETCH_STEP, faded},
         scorers::Reduce,
     },
 };
+
+impl Cache {
+    /// Brings the sketches and the spill file up to date, after which any row but the protected
+    /// ones can give way. The sketches get room for a text of `horizon` tokens. The first
+    /// ones are fitted to the queries of at most the latest `queries` tokens.
+    pub fn back_up(&mut self, horizon: usize, queries: usize) -> Result<()> {
+        while self.has_spill() {
+            // A device's rows come an extent at a time, so that the host never has many of them.
+            let on_devices = self.layers.iter().filter(|layer| layer.device.is_some());
+            let next = on_devices.map(|layer| (layer.spilled() + 1).next_multiple_of(EXTENT)).min();
+            let end = self.layers[0].index.end();
+            let until = next.map_or(end, |next| next.min(end));
+            self.mirror_until(until)?;
+            let back_up = |layer: &mut Layer| layer.back_up(until, horizon, queries);
+            threads::for_each(self.threads, self.layers.iter_mut(), back_up)?;
+            if until == end {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Has the host hold what devices have not spilled of the first `until` tokens.
+    fn mirror_until(&self, until: usize) -> Result<()> {
+        let lacking = self.layers.iter().filter_map(|layer| {
+            let (recall, tokens) = (layer.recall.as_ref()?, layer.spilled()..until);
+            let lacks = !tokens.is_empty() && !recall.mirror(0).has(&tokens);
+            lacks.then_some((layer, (recall, layer.format(), tokens)))
+        });
+        jobs::run(
+            lacking,
+            |job, layer, (.., tokens)| {
+                let first = tokens.start + layer.len() - layer.index.end();
+                rows::download(job, layer.store.tensors(), first..first + tokens.len())
+            },
+            |(recall, format, tokens), found, results| {
+                let [keys, values] = [0, 1].map(|i| {
+                    let bytes: &[u8] = bytemuck::cast_slice(&results[found[i].clone()]);
+                    bytes.chunks_exact(format.0[i].padded().bytes())
+                });
+                let mut rows = keys.zip(values).map(<[_; 2]>::from);
+                for mut mirror in recall.mirrors() {
+                    for (token, row) in tokens.clone().zip(&mut rows) {
+                        let record = mirror.push(token);
+                        for (field, row) in format.fields().into_iter().zip(row) {
+                            record[field.clone()].copy_from_slice(&row[..field.len()]);
+                        }
+                    }
+                }
+            },
+        )
+    }
+
+    /// Counts into the uses the latest `tokens` tokens, which were run without recall.
+    pub fn weigh_latest(&mut self, tokens: usize) -> Result<()> {
+        if tokens == 0 || !self.has_spill() {
+            return Ok(());
+        }
+        let all =
+            self.measure(|_, _| Some(Measure::Attention(tokens.min(QUERIES), Reduce::Max)))?;
+        let decay = DECAY.powf(tokens as f32);
+        let heads = self.layers.iter().flat_map(Layer::heads);
+        for (mut head, attention) in heads.zip(all.into_iter().flatten().flatten()) {
+            for (used, now) in head.uses.iter_mut().zip(attention) {
+                *used = faded(*used, decay).max(now);
+            }
+        }
+        Ok(())
+    }
+}
 
 impl Layer {
     fn heads(&self) -> impl Iterator<Item = std::sync::RwLockWriteGuard<'_, Head>> {
@@ -25,22 +100,28 @@ impl Layer {
         self.heads().map(|head| head.allocated()).sum()
     }
 
-    /// Brings the sketches and the spill file up to date, after which any row but the protected
-    /// ones can give way. The sketches get room for a text of `horizon` tokens. The first
-    /// ones are fitted to the queries of at most the latest `queries` tokens.
-    pub fn back_up(&mut self, horizon: usize, queries: usize) -> Result<()> {
+    /// [`Cache::back_up`] for the first `until` tokens.
+    fn back_up(&mut self, until: usize, horizon: usize, queries: usize) -> Result<()> {
         let before = self.sketch_bytes();
+        let latest = LazyCell::new(|| self.queries_by_head(queries));
         // Sketching first takes the new keys from memory.
         let outcome = self.heads().enumerate().try_for_each(|(index, mut head)| {
             head.fit(horizon.max(self.index.end()));
-            self.sketch(index, &mut head, queries)
+            self.sketch(index, &mut head, until, || &latest[index])
         });
+        drop(latest);
         self.store.meter.replace(before, self.sketch_bytes());
-        outcome.and_then(|()| self.spill_rows())
+        outcome.and_then(|()| self.spill_until(until))
     }
 
-    fn sketch(&self, index: usize, head: &mut Head, queries: usize) -> Result<()> {
-        let end = self.index.end() / SKETCH_STEP * SKETCH_STEP;
+    fn sketch<'a>(
+        &self,
+        index: usize,
+        head: &mut Head,
+        until: usize,
+        queries: impl Fn() -> &'a [f32],
+    ) -> Result<()> {
+        let end = until / SKETCH_STEP * SKETCH_STEP;
         if head.sketches.len() >= end {
             return Ok(());
         }
@@ -59,41 +140,28 @@ impl Layer {
                 head.first_records = records[..PROTECTED.first * size].into();
             }
             let ordinary = &keys[PROTECTED.first * dims..];
-            let fitted = || Rotation::fitted(dims, &self.latest_queries(index, queries), ordinary);
+            let fitted = || Rotation::fitted(dims, queries(), ordinary);
             let rotation = head.rotation.get_or_insert_with(fitted);
             head.sketches.push(&mut keys, rotation);
         }
         Ok(())
     }
 
-    /// Those that the window has of the group of the KV head `index`, as `[query][dim]`.
-    fn latest_queries(&self, index: usize, most: usize) -> Vec<f32> {
-        let (Some(window), shape) = (&self.window, self.kernel.shape) else { return Vec::new() };
+    /// At most the latest `most` that the window has, as `[kv head][query of its group][dim]`.
+    fn queries_by_head(&self, most: usize) -> Vec<Vec<f32>> {
+        let shape = self.kernel.shape;
+        let Some(window) = &self.window else { return vec![Vec::new(); shape.kv_heads] };
         let count = window.len.min(most);
-        let data = window.to_host(self.index.end(), count);
+        let data = self.latest_queries(window, count);
         let queries = window.queries(&data, count);
         let of_head = |head| (0..count).flat_map(move |t| queries.get(t, head, shape.dims[0]));
-        (index * shape.group()..(index + 1) * shape.group()).flat_map(of_head).copied().collect()
+        let group = |index: usize| index * shape.group()..(index + 1) * shape.group();
+        (0..shape.kv_heads).map(|index| group(index).flat_map(of_head).copied().collect()).collect()
     }
 
     /// `[kv head][row]`.
     pub fn uses(&self) -> Vec<Vec<f32>> {
         self.heads().map(|head| head.uses.clone()).collect()
-    }
-
-    /// Counts into the uses the latest `tokens` tokens, which were run without recall.
-    pub fn weigh_latest(&mut self, tokens: usize) -> Result<()> {
-        if tokens == 0 || self.recall.is_none() {
-            return Ok(());
-        }
-        let attention = self.attention(tokens.min(QUERIES), Reduce::Max)?;
-        let decay = DECAY.powf(tokens as f32);
-        for (mut head, attention) in self.heads().zip(attention) {
-            for (used, now) in head.uses.iter_mut().zip(attention) {
-                *used = faded(*used, decay).max(now);
-            }
-        }
-        Ok(())
     }
 
     /// Gives each row a use: its own, or that of a new row.
@@ -132,7 +200,10 @@ impl Layer {
             }
         }
         self.store.meter.replace(before, self.sketch_bytes());
-        self.recall.iter_mut().for_each(|recall| recall.spill.truncate(end));
+        if let Some(recall) = &mut self.recall {
+            recall.spill.truncate(end);
+            recall.mirrors().for_each(|mut mirror| mirror.keep(0..end));
+        }
     }
 
     /// Goes on without recall.

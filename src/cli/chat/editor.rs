@@ -1,8 +1,9 @@
 //! The line editor: completion, and the history of earlier chats.
 
-use std::{fs::DirBuilder, os::unix::fs::DirBuilderExt, path::PathBuf};
+use std::path::PathBuf;
 
 use anyhow::Result;
+use ripple_llama::internal;
 use rustyline::{
     Behavior, CompletionType, Config, Context, Helper,
     completion::{Completer, FilenameCompleter, Pair},
@@ -43,9 +44,7 @@ impl Editor {
     pub fn read_line(&mut self, prompt: &str) -> rustyline::Result<String> {
         let line = self.lines.readline(prompt)?;
         if let Some(path) = &self.history {
-            let _ = path
-                .parent()
-                .map(|folder| DirBuilder::new().recursive(true).mode(0o700).create(folder));
+            let _ = path.parent().map(internal::create_private_folder);
             if let Err(cause) = self.lines.append_history(path) {
                 terminal::notice(&format_args!(
                     "cannot write {}: {cause}; going on as with --no-history",

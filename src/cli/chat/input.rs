@@ -106,7 +106,8 @@ fn parse(mut read_line: impl FnMut(&str) -> Result<Option<String>>) -> Result<Op
 
 /// A file's name as it is typed, or as a terminal quotes one that is dropped on it.
 pub fn path(argument: &str) -> Option<PathBuf> {
-    let words = shlex::split(argument).filter(|_| !Path::new(argument).exists());
+    let words =
+        ripple_llama::internal::split_paths(argument).filter(|_| !Path::new(argument).exists());
     let name = words.and_then(|words| <[String; 1]>::try_from(words).ok());
     let name = name.map_or_else(|| argument.to_owned(), |[name]| name);
     match name.strip_prefix("~/").zip(dirs::home_dir()) {

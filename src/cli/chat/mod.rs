@@ -64,7 +64,7 @@ pub fn main(args: &Args) -> Result<()> {
     let options = args.answer.options()?;
     let pending = texts::read_all(&args.file, args.read.how())?;
     let (mut chat, sampling) =
-        args.answer.open(&options, &texts::join(pending.iter().chain(&args.prompt)))?;
+        args.answer.open(&options, &texts::join(pending.iter().chain(&args.prompt)), 1)?;
     chat.session_mut().keep_tally(true);
     chat.session_mut().tell(&mut terminal::notices_only);
     let mut input = Input::new(!args.no_history)?;

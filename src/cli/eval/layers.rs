@@ -30,7 +30,8 @@ pub struct Args {
 
 pub fn main(args: &Args) -> Result<()> {
     args.output.check()?;
-    let (options, model) = (args.calibration.options(&args.model)?, setup::model(&args.model)?);
+    let options = args.calibration.options(&args.model)?;
+    let model = setup::model(&args.model, &setup::profiling(&options))?;
     let mut display = Display::new("measuring");
     let report = layers::measure(&model, &options, args.budget, &mut |event| display.show(event))?;
     drop(display);

@@ -108,7 +108,7 @@ impl Session {
         path: &Path,
         attachment: serde_json::Value,
     ) -> Result<()> {
-        self.cache.for_each(|_, layer| layer.count_received())?;
+        self.cache.count_received()?;
         let llama = self.runner.context().snapshot(Extent::Whole);
         let layers = &self.cache.layers;
         let header = Header {

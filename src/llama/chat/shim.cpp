@@ -12,9 +12,13 @@
 
 using json = common_json;
 
-template <typename Work> static char * guarded(Work work) noexcept {
+extern "C" void ripple_silence_common_log() {
     static std::once_flag quiet;
     std::call_once(quiet, [] { common_log_set_verbosity_thold(-1); });
+}
+
+template <typename Work> static char * guarded(Work work) noexcept {
+    ripple_silence_common_log();
     auto & hooks = common_chat_hooks_cur = {};
     std::string text;
     try {

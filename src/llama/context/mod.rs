@@ -49,6 +49,26 @@ impl Params {
         sliding_window: 0,
         watch: false,
     };
+
+    pub(super) fn raw(&self) -> sys::llama_context_params {
+        // SAFETY: returns a plain struct.
+        let mut raw = unsafe { sys::llama_context_default_params() };
+        let batch = self.batch.min(self.tokens);
+        raw.n_ctx = self.tokens as u32;
+        (raw.n_seq_max, raw.kv_unified) = (self.sequences as u32, self.sequences > 1);
+        // One call is one graph, so that the hooks know what each graph holds.
+        (raw.n_batch, raw.n_ubatch) = (batch as u32, batch as u32);
+        raw.n_outputs_max = MAX_OUTPUTS.min(batch) as u32;
+        raw.n_outputs_max_per_seq = 0;
+        (raw.n_threads, raw.n_threads_batch) = (self.threads as i32, self.threads as i32);
+        [raw.type_k, raw.type_v] = self.cache_kinds;
+        raw.flash_attn_type = sys::LLAMA_FLASH_ATTN_TYPE_ENABLED;
+        raw.swa_full = false;
+        if self.watch {
+            raw.cb_eval = Some(hooks::evaluated);
+        }
+        raw
+    }
 }
 
 /// The tokens of a batch that get logits.
@@ -98,22 +118,7 @@ unsafe impl Send for Context {}
 
 impl Context {
     pub fn new(weights: &Arc<Weights>, params: &Params, hooks: &mut dyn Hooks) -> Result<Self> {
-        // SAFETY: returns a plain struct.
-        let mut raw = unsafe { sys::llama_context_default_params() };
-        let batch = params.batch.min(params.tokens);
-        raw.n_ctx = params.tokens as u32;
-        (raw.n_seq_max, raw.kv_unified) = (params.sequences as u32, params.sequences > 1);
-        // One call is one graph, so that the hooks know what each graph holds.
-        (raw.n_batch, raw.n_ubatch) = (batch as u32, batch as u32);
-        raw.n_outputs_max = MAX_OUTPUTS.min(batch) as u32;
-        raw.n_outputs_max_per_seq = 0;
-        (raw.n_threads, raw.n_threads_batch) = (params.threads as i32, params.threads as i32);
-        [raw.type_k, raw.type_v] = params.cache_kinds;
-        raw.flash_attn_type = sys::LLAMA_FLASH_ATTN_TYPE_ENABLED;
-        raw.swa_full = false;
-        if params.watch {
-            raw.cb_eval = Some(hooks::evaluated);
-        }
+        let (raw, batch) = (params.raw(), params.batch.min(params.tokens));
         log::forget();
         let _alone = weights.lock();
         // SAFETY: the context keeps the weights alive; the lock covers the one field of the

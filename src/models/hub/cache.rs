@@ -49,7 +49,7 @@ impl Cache {
             file.size.saturating_sub(there.map_or(0, |there| there.len()))
         };
         let needed = wanted.map(missing).fold(0, u64::saturating_add);
-        match self.0.ancestors().find_map(files::free_bytes).filter(|&free| free < needed) {
+        match self.0.ancestors().find_map(crate::os::free_bytes).filter(|&free| free < needed) {
             None => Ok(()),
             Some(free) => Err(Error::Hub(format!(
                 "the download needs {}, and the disk of {} has {} free; free some, or set HF_HOME",
@@ -107,7 +107,7 @@ impl Cache {
             format!("{}blobs/{}", "../".repeat(2 + local.matches('/').count()), file.hash());
         let _ = fs::remove_file(&link);
         fs::create_dir_all(files::folder_of(&link)).map_err(&failed)?;
-        match std::os::unix::fs::symlink(target, &link) {
+        match crate::os::symlink(&target, &link) {
             // A file system without links, such as exFAT, gets the file itself.
             Err(cause) if cause.kind() != ErrorKind::AlreadyExists => {
                 fs::rename(&blob, &link).map_err(failed)

@@ -1,0 +1,93 @@
+//! Moving a store's rows as bytes, in ggml's own operations.
+//!
+//! ggml scatters no integers, so the rows travel as F32 *words*. A device could flush or quieten
+//! some of those, and [`check`] finds out. Rows are numbered through all heads.
+
+use std::ops::Range;
+
+use super::{jobs, store::Edits};
+use crate::{
+    error::Result,
+    llama::{
+        device::Placement,
+        graph::Graph,
+        job::{Device, Job},
+        tensor::{Buffer, F32, I32, Tensor},
+    },
+};
+
+/// The rows `range` of each head of K or V.
+fn of_heads<'g>(g: Graph<'g>, tensor: Tensor<'g>, range: Range<usize>) -> Tensor<'g> {
+    let [dims, _, heads] = tensor.shape();
+    g.reinterpret(
+        g.part(tensor, [dims, range.len(), heads], range.start * tensor.strides()[1]),
+        F32,
+    )
+}
+
+/// All its rows, as one matrix.
+fn all<'g>(g: Graph<'g>, tensor: Tensor<'g>) -> Tensor<'g> {
+    let [dims, rows, heads] = tensor.shape();
+    g.reinterpret(g.reshape(tensor, [dims, rows * heads, 1]), F32)
+}
+
+/// Overwrites the rows `at` with `words`.
+pub fn scatter<'g>(
+    g: Graph<'g>,
+    tensor: Tensor<'g>,
+    words: Tensor<'g>,
+    at: Tensor<'g>,
+) -> Tensor<'g> {
+    g.push(g.set_rows(all(g, tensor), words, at))
+}
+
+/// Has the job give back the rows `range` of each head of K and of V.
+pub fn download<'g>(
+    job: &mut Job<'g>,
+    store: [Tensor<'g>; 2],
+    range: Range<usize>,
+) -> [Range<usize>; 2] {
+    let g = job.graph;
+    store.map(|tensor| job.receive(g.contiguous(of_heads(g, tensor, range.clone()))))
+}
+
+/// Copies the first `rows` rows of each head to a store of another capacity.
+pub fn copy<'g>(g: Graph<'g>, from: [Tensor<'g>; 2], to: [Tensor<'g>; 2], rows: usize) {
+    for (from, to) in from.into_iter().zip(to) {
+        g.push(g.copy(of_heads(g, from, 0..rows), of_heads(g, to, 0..rows)));
+    }
+}
+
+pub fn edit<'g>(job: &mut Job<'g>, store: [Tensor<'g>; 2], edits: &Edits) {
+    let g = job.graph;
+    let mut send = |rows: &[i32]| job.send(I32, [rows.len(), 1, 1], rows);
+    if !edits.from.is_empty() {
+        let (from, to) = (send(&edits.from), send(&edits.to));
+        for tensor in store {
+            scatter(g, tensor, g.get_rows(all(g, tensor), from), to);
+        }
+    }
+    if !edits.overwritten.is_empty() {
+        let at = send(&edits.overwritten);
+        for (tensor, bytes) in store.into_iter().zip(&edits.bytes) {
+            let shape = [tensor.strides()[1] / 4, edits.overwritten.len(), 1];
+            scatter(g, tensor, job.send(F32, shape, bytes), at);
+        }
+    }
+}
+
+/// Fails unless `device` leaves every bit of a row as it is.
+pub fn check(device: &mut Device, placement: Placement) -> Result<()> {
+    // Subnormal numbers, signalling NaNs and negative zero.
+    const ROW: [u32; 4] = [1, 0x807f_ffff, 0x7f80_0001, 0x8000_0000];
+    let buffer = Buffer::new(placement, [(F32, [4, 3, 2])])?;
+    let ([tensor], mut arena) = (buffer.tensors(), Job::arena());
+    let mut job = Job::new(&mut arena, placement);
+    let (g, sent) = (job.graph, job.send(F32, [4, 1, 1], &ROW));
+    let [first, second] = [1, 4].map(|row: i32| job.send(I32, [1; 3], &[row]));
+    scatter(g, tensor, g.contiguous(sent), first);
+    scatter(g, tensor, g.get_rows(all(g, tensor), first), second);
+    let found = job.receive(g.contiguous(of_heads(g, tensor, 1..2)));
+    let is_exact = device.run(job)?.is_some_and(|results| results[found] == ROW.repeat(2));
+    if is_exact { Ok(()) } else { Err(jobs::cannot_move()) }
+}
