@@ -24,7 +24,7 @@ fn check(name: &str, kinds: &str) {
         );
     }
     let (expected, state) = (read(&mut stock(&model), &text), Sandbox::with("tiny-llama"));
-    for attention in STORES {
+    for attention in stores(&model) {
         // Evict, generate far past the sliding window, save, load, roll back and recall.
         for pack in [false, true] {
             let new = |budget| {

@@ -145,7 +145,7 @@ fn nothing_is_evicted_until_a_layer_is_full() {
 fn rows_are_packed_only_once_they_do_not_fit_and_a_short_prompt_unpacks_them() {
     let model = load("tiny-llama");
     let text = tokens(&model, 700);
-    for attention in STORES {
+    for attention in stores(&model) {
         let new = |budget, pack| {
             session(&model, None, |s| {
                 (s.budget, s.pack, s.attention) = (budget, pack, attention);

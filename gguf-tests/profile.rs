@@ -22,7 +22,7 @@ fn the_same_seed_gives_the_same_file() {
 fn values_are_restored_exactly() {
     for name in ["tiny-llama", "tiny-gemma4", "tiny-lfm2"] {
         let model = load(name);
-        for attention in STORES {
+        for attention in stores(&model) {
             let text = tokens(&model, 232);
             let settings = settings(&model, |s| s.attention = attention);
             let [before, after] =

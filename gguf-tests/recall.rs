@@ -72,7 +72,7 @@ fn a_second_question_finds_what_the_first_evicted() {
         assert_eq!(session.usage().spill_bytes > 0, recall);
         [first.contains("Tobias"), second.contains("739418265537")]
     };
-    for attention in STORES {
+    for attention in stores(&model) {
         assert_eq!(answers(attention, true), [true, true], "{attention:?}");
     }
     assert_eq!(answers(STORES[0], false), [true, false]);
@@ -92,7 +92,7 @@ fn without_recall_the_probe_finds_facts_in_chunks_that_came_before_the_question(
 fn rows_are_fetched_for_a_question_and_for_each_token_of_its_answer() {
     let model = load("tiny-llama");
     let (profile, text) = (quick_profile(&model), tokens(&model, 630));
-    for attention in STORES {
+    for attention in stores(&model) {
         let mut session = evicting(&model, &profile, 100, |s| s.attention = attention);
         read(&mut session, &text[..600]);
         let mut fetched = 0;
@@ -169,7 +169,7 @@ fn sketches_come_out_of_the_budget_or_on_top_of_it_with_a_notice() {
 fn a_disk_error_in_mid_answer_loses_neither_the_answer_nor_the_conversation() {
     let model = load("tiny-llama");
     let profile = quick_profile(&model);
-    for attention in STORES {
+    for attention in stores(&model) {
         let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
         let mut chat = chat(evicting(&model, &profile, 100, |s| {
             (s.attention, s.spill_dir) = (attention, Some(folder.path().into()))
@@ -202,7 +202,8 @@ fn a_disk_error_in_mid_answer_loses_neither_the_answer_nor_the_conversation() {
 fn going_back_leaves_no_trace_of_what_followed() {
     let model = load("tiny-llama");
     let (profile, text) = (quick_profile(&model), tokens(&model, 500));
-    for (attention, recall) in STORES.into_iter().flat_map(|store| [(store, true), (store, false)])
+    for (attention, recall) in
+        stores(&model).into_iter().flat_map(|store| [(store, true), (store, false)])
     {
         let mut session = evicting(&model, &profile, 100, |s| {
             (s.attention, s.recall) = (attention, Some(recall))

@@ -20,7 +20,7 @@ pub fn assert_matches_stock(model: &Model, limit: f64, change: impl Fn(&mut Sett
         logits
     };
     let expected = logits(&|s| s.stock = true);
-    for attention in STORES {
+    for attention in stores(model) {
         let kl = mean_kl(&expected, &logits(&|s| s.attention = attention));
         eprintln!("{} on {attention:?}: KL {kl:.1e}", model.name());
         assert!(kl < limit, "{} on {attention:?}: {kl}", model.name());
@@ -41,6 +41,15 @@ fn gpt2_matches() {
 fn any_number_of_threads_matches() {
     for threads in [1, 3] {
         assert_matches_stock(&load("tiny-llama"), 1e-4, |s| s.threads = Some(threads));
+    }
+}
+
+#[test]
+fn any_number_of_layers_on_a_gpu_matches() {
+    for (name, layers) in
+        [("tiny-llama", 0), ("tiny-llama", 2), ("tiny-gemma4", 3), ("tiny-qwen35", 4)]
+    {
+        assert_matches_stock(&spread(name, Vec::new(), Some(layers)), 1e-4, |_| {});
     }
 }
 

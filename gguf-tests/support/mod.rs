@@ -24,6 +24,12 @@ pub use self::{http::*, sandbox::*, scripted::*, worker::*};
 
 pub const STORES: [Attention; 2] = [Attention::Auto, Attention::Ggml];
 
+/// Those that differ for `model`. With every layer on a GPU, both are ggml's.
+pub fn stores(model: &Model) -> Vec<Attention> {
+    let is_offloaded = model.offloaded_layers() > Some(model.layer_kinds().len());
+    STORES[usize::from(is_offloaded)..].to_vec()
+}
+
 pub fn path(name: &str) -> PathBuf {
     let folder = std::env::var_os("RIPPLE_LLAMA_MODELS").expect("run the tests with scripts/test");
     Path::new(&folder).join(format!("{name}.gguf"))

@@ -150,7 +150,7 @@ impl Layer {
     }
 
     fn capacity_for(&self, rows: usize) -> usize {
-        if self.placement.is_cpu() { rows } else { rows.next_multiple_of(ROW_PADDING) }
+        if self.placement.takes_any_length() { rows } else { rows.next_multiple_of(ROW_PADDING) }
     }
 
     /// Makes sure of room for `rows` rows. If that takes a new allocation, it gets `ample`.

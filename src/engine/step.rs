@@ -10,9 +10,8 @@ use crate::{
     llama::{Token, context::Outputs},
 };
 
-/// The tokens of an answer between two shrinkings on a device. Each means a new graph, which a GPU
-/// has to capture again.
-const SHRINK_STEP: usize = 1024;
+/// How far ahead an answer plans on a device. Each plan means a new graph, which a GPU captures again.
+const LOOK_AHEAD: usize = 1024;
 
 impl Session {
     /// Appends one token as if it had been generated, and evicts when that is due.
@@ -114,16 +113,16 @@ impl Session {
             return Ok(());
         }
         self.update_tally()?;
-        if self.plan.mode != Mode::Recall || self.plan.horizon(self.tokens.len()) == self.horizon()
-        {
+        let (end, ahead) =
+            (self.tokens.len(), if self.cache.is_offloaded() { LOOK_AHEAD } else { 0 });
+        let ahead = (end + ahead).min(self.plan.context).max(end);
+        let horizons = self.plan.horizon(end)..=self.plan.horizon(ahead);
+        if self.plan.mode != Mode::Recall || horizons.contains(&self.horizon()) {
             return self.evict();
         }
         // As the text grows, its sketches take more of the budget, and the stores give that up.
-        let before = self.horizon();
-        self.set_budgets(self.planned.0, self.tokens.len());
+        self.set_budgets(self.planned.0, ahead);
         self.evict()?;
-        let waits =
-            self.cache.is_offloaded() && before / SHRINK_STEP == self.horizon() / SHRINK_STEP;
-        if waits { Ok(()) } else { self.shrink() }
+        self.shrink()
     }
 }

@@ -44,6 +44,12 @@ impl Placement {
         unsafe { sys::ggml_backend_dev_type(self.device()) == sys::GGML_BACKEND_DEVICE_TYPE_CPU }
     }
 
+    /// Whether its flash attention is known to work well on any number of rows. CUDA's wants them
+    /// padded, and a worker does not say what it is.
+    pub fn takes_any_length(self) -> bool {
+        self.is_cpu() || self.name().starts_with("Vulkan")
+    }
+
     /// Such as `CPU`, `CUDA0` or `RPC0[host:port]`.
     pub fn name(self) -> String {
         // SAFETY: the name lives as long as the buffer type.
