@@ -80,7 +80,7 @@ fn every_bounded_method_stays_within_its_budget_a_chunk_and_a_window() {
     let model = load("tiny-llama");
     let (profile, text) = (quick_profile(&model), tokens(&model, 900));
     for (method, attention) in
-        EVICTING.into_iter().flat_map(|method| STORES.map(|store| (method, store)))
+        stores(&model).into_iter().flat_map(|store| EVICTING.map(|method| (method, store)))
     {
         let mut session = evicting(&model, &profile, 100, |s| {
             (s.method, s.attention, s.prefill) = (method, attention, Some(Prefill::Bounded));
@@ -161,7 +161,8 @@ fn rows_are_packed_only_once_they_do_not_fit_and_a_short_prompt_unpacks_them() {
             session.step(token).unwrap();
             whole.step(token).unwrap();
             assert!(session.usage().bytes <= 204 * 1536);
-            assert!(kl(whole.logits().unwrap(), session.logits().unwrap()) < 1e-3);
+            let kl = kl(whole.logits().unwrap(), session.logits().unwrap());
+            assert!(kl < 1e-3, "{kl} after {} tokens", whole.tokens().len());
         }
         assert_eq!(session.usage().rows, [300; 3]);
         read(&mut session, &text);

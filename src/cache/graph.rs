@@ -7,6 +7,7 @@ use crate::{
         device::Placement,
         graph::Graph,
         job::Job,
+        layers::Shape,
         tensor::{F16, F32, I32, Tensor},
     },
     policy::scorers::Reduce,
@@ -14,6 +15,11 @@ use crate::{
 
 /// The queries whose attention weights exist at one time.
 pub const QUERIES: usize = 32;
+
+/// The most that scoring a layer of `rows` rows takes on its device.
+pub fn scoring_bytes(shape: Shape, rows: usize) -> usize {
+    3 * rows * QUERIES * shape.heads * size_of::<f32>()
+}
 
 /// The first `rows` rows of K (0) or V (1), without the padding within a row.
 fn view<'g>(
@@ -117,7 +123,8 @@ pub fn attention<'g>(
         |i: usize| if i % width > i / width + width - count { f32::NEG_INFINITY } else { 0.0 };
     let mask =
         job.send(F32, [width, count, 1], &(0..width * count).map(hidden).collect::<Vec<_>>());
-    g.push(g.add_in_place(g.part(logits, [width, count, shape.heads], (rows - width) * 4), mask));
+    let own = g.part(logits, [width, count, shape.heads], (rows - width) * 4);
+    let logits = g.after(g.add_in_place(own, mask), logits);
     let sinks =
         (!softmax.sinks.is_empty()).then(|| job.send(F32, [shape.heads, 1, 1], &softmax.sinks));
     let weights = g.softmax(logits, scale, sinks);

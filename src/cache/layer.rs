@@ -134,6 +134,9 @@ impl Layer {
         let capacity = self.store.capacity();
         if tokens == 1 && self.len() < self.index.end() {
             return capacity;
+        } else if tokens > 1 && self.placement.takes_any_length() && !self.placement.is_cpu() {
+            // A GPU's rounding depends on this number, so it must not follow from what was read before.
+            return self.len() + tokens;
         }
         (self.len() + tokens).next_multiple_of(ROW_PADDING).min(capacity)
     }

@@ -8,7 +8,7 @@
 pub mod batch;
 pub mod fold;
 pub mod format;
-mod graph;
+pub mod graph;
 pub mod group;
 mod hooks;
 pub mod index;
@@ -183,6 +183,13 @@ impl Cache {
                 Kernel { format: layer.format().with_types(types), ..layer.kernel.clone() };
             graph::check_support(layer.placement, &kernel, batch).is_ok()
         })
+    }
+
+    /// Runs its jobs where `other` does, so that their scratch memory exists once.
+    pub fn share_devices(&mut self, other: &Self) {
+        for (layer, other) in self.layers.iter_mut().zip(&other.layers) {
+            layer.device.clone_from(&other.device);
+        }
     }
 
     /// Takes on what `other` was told when the context that they share was created.

@@ -40,21 +40,42 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
     prop::collection::vec(step, 1..25)
 }
 
-fn cache(attention: Attention, cache_type: CacheType) -> Cache {
-    let shape = Shape { heads: 2, kv_heads: 2, dims: [96, 64] };
+const SHAPE: Shape = Shape { heads: 2, kv_heads: 2, dims: [96, 64] };
+
+fn cache(attention: Attention, cache_type: CacheType, layers: usize, signal: Signal) -> Cache {
     let mut model = Layers::default();
-    model.cached.push(Cached { index: 0, shape, placement: Placement::host(), sliding: false });
-    model.softmax.push(None);
+    for index in 0..layers {
+        model.cached.push(Cached {
+            index,
+            shape: SHAPE,
+            placement: Placement::host(),
+            sliding: false,
+        });
+        model.softmax.push(None);
+    }
     let options = Options {
         fold: None,
         stock: false,
         attention,
         types: [cache_type; 2],
-        signal: Signal::None,
+        signal,
         batch: 8,
         threads: 1,
     };
     Cache::new(&Arc::new(model), &options).unwrap()
+}
+
+#[test]
+fn scoring_many_layers_takes_the_memory_of_one() {
+    let signal = Signal::Attention { queries: 32, reduce: crate::policy::scorers::Reduce::Max };
+    let mut cache = cache(Attention::Ggml, CacheType::F16, 20, signal);
+    for layer in &mut cache.layers {
+        layer.reserve(2000, 0).unwrap();
+        layer.append(2000);
+    }
+    assert!(cache.signals(signal, |_, _| true).unwrap().iter().all(Option::is_some));
+    let bytes = cache.layers[0].device().unwrap().scratch_bytes();
+    assert!((1..=graph::scoring_bytes(SHAPE, 2000)).contains(&bytes), "{bytes}");
 }
 
 proptest! {
@@ -67,7 +88,7 @@ proptest! {
         cache_type in prop::sample::select(vec![CacheType::F16, CacheType::Q8_0, CacheType::Q4_0]),
         seed: u64,
     ) {
-        let (mut cache, folder) = (cache(attention, cache_type), tempfile::tempdir().unwrap());
+        let (mut cache, folder) = (cache(attention, cache_type, 1, Signal::None), tempfile::tempdir().unwrap());
         cache.open_spill(folder.path()).unwrap();
         let (size, mut random) = (cache.layers[0].record_bytes(), rand_chacha::ChaCha8Rng::seed_from_u64(seed));
         let mut written: [Vec<Vec<u8>>; 2] = Default::default();

@@ -81,7 +81,7 @@ pub fn main(args: &Args) -> Result<()> {
     let mut workload = args.session.workload(1);
     workload.settings.context.get_or_insert(longest);
     if !args.no_stock || !args.beside.is_empty() {
-        workload = setup::whole_cache(workload.settings, longest);
+        workload = setup::whole_cache(workload.settings, None);
     }
     let model = setup::model(&args.session.model, &workload)?;
     let jobs = jobs(args, &model)?;

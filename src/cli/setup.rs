@@ -74,7 +74,7 @@ pub fn model(args: &ModelArgs, workload: &Workload<'_>) -> Result<Model> {
             &"-ngl has no effect: no GPU was found, or this build has none (see --features cuda, metal, vulkan and rocm); running on the CPU",
         ),
         (None, Some(layers)) if layers < all => terminal::notice(&format_args!(
-            "{layers} of {all} layers fit on the GPUs and workers; lower --budget, -c or --fit-target for more"
+            "{layers} of {all} layers fit on the GPUs and workers; lower -c, --budget or --fit-target for more"
         )),
         _ => {}
     }
@@ -83,14 +83,14 @@ pub fn model(args: &ModelArgs, workload: &Workload<'_>) -> Result<Model> {
 
 /// The workload of a command that compares `settings` with a whole cache of `tokens` tokens. All
 /// contenders then have the same layers on the same devices.
-pub fn whole_cache(mut settings: Settings, tokens: usize) -> Workload<'static> {
+pub fn whole_cache(mut settings: Settings, tokens: Option<usize>) -> Workload<'static> {
     (settings.method, settings.recall) = (Method::Full, None);
-    settings.context.get_or_insert(tokens);
+    settings.context = settings.context.or(tokens);
     Workload { settings, sessions: 1, profile: None }
 }
 
 pub fn profiling(options: &ProfileOptions) -> Workload<'static> {
-    whole_cache(Settings::default(), options.prefix)
+    whole_cache(Settings::default(), Some(options.prefix))
 }
 
 /// The profile that was named, or the model's own if it is `needed`.

@@ -341,6 +341,13 @@ impl Plan {
         })
     }
 
+    /// Whether a text of `end` tokens can take the budgets of a `longer` one: its sketches must fit,
+    /// and leave two thirds of the rows.
+    pub fn can_plan_for(&self, prompt: usize, end: usize, longer: usize) -> bool {
+        self.sketches_on_top(prompt, longer).is_none()
+            && 3 * self.kept_rows(prompt, longer) >= 2 * self.kept_rows(prompt, end)
+    }
+
     /// The rows to allocate for a layer that holds `rows` and may grow to `most`. An eighth to
     /// spare keeps both the copying and the unused rows small.
     pub fn room_to_grow(&self, rows: usize, most: usize) -> usize {

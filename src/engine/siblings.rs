@@ -31,6 +31,7 @@ impl Session {
     #[doc(hidden)]
     pub fn sibling(&self) -> Result<Self> {
         let mut cache = Cache::new(&self.model.layers, &self.plan.cache_options())?;
+        cache.share_devices(&self.cache);
         let runner = match self.runner.share() {
             Some(runner) => {
                 cache.join(&self.cache);

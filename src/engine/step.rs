@@ -113,15 +113,18 @@ impl Session {
             return Ok(());
         }
         self.update_tally()?;
-        let (end, ahead) =
-            (self.tokens.len(), if self.cache.is_offloaded() { LOOK_AHEAD } else { 0 });
-        let ahead = (end + ahead).min(self.plan.context).max(end);
+        let (prompt, end) = (self.planned.0, self.tokens.len());
+        let ahead = end + if self.cache.is_offloaded() { LOOK_AHEAD } else { 0 };
+        let ahead = ahead.min(self.plan.context).max(end);
         let horizons = self.plan.horizon(end)..=self.plan.horizon(ahead);
         if self.plan.mode != Mode::Recall || horizons.contains(&self.horizon()) {
             return self.evict();
         }
         // As the text grows, its sketches take more of the budget, and the stores give that up.
-        self.set_budgets(self.planned.0, ahead);
+        self.set_budgets(
+            prompt,
+            if self.plan.can_plan_for(prompt, end, ahead) { ahead } else { end },
+        );
         self.evict()?;
         self.shrink()
     }

@@ -19,6 +19,8 @@ pub struct Demand {
     /// The context of one sequence.
     pub params: Params,
     pub sequences: usize,
+    /// Whether they all run in one context.
+    pub shares_context: bool,
     /// The most bytes that one sequence takes in each layer that is ours, by the layer's number.
     pub bytes: BTreeMap<usize, usize>,
     /// The bytes to leave free on each device.
@@ -44,10 +46,15 @@ pub(super) fn fit(
     layers: &Layers,
     demand: &Demand,
 ) -> Result<Split> {
-    // What llama.cpp keeps of each sequence, such as its sliding windows, counts for each.
     let mut context = demand.params.raw();
-    context.n_seq_max = demand.sequences.min(context.n_batch as usize) as u32;
-    context.n_ctx = context.n_ctx.saturating_mul(context.n_seq_max);
+    if !demand.shares_context {
+        // One context this much larger stands for theirs: its caches and its batches take as much.
+        context.n_seq_max = demand.sequences as u32;
+        for size in [&mut context.n_ctx, &mut context.n_batch, &mut context.n_ubatch] {
+            *size = size.saturating_mul(demand.sequences as u32);
+        }
+        context.n_outputs_max = context.n_outputs_max.max(context.n_seq_max);
+    }
     // SAFETY: both return constants.
     let (devices, overrides) =
         unsafe { (sys::llama_max_devices(), sys::llama_max_tensor_buft_overrides()) };

@@ -188,6 +188,15 @@ impl<'g> Graph<'g> {
         node!(self, ggml_add_inplace(to.raw(), addend.raw()))
     }
 
+    /// `whole`, once `change` has been made to a part of it. ggml never frees a tensor that has a view
+    /// which nothing reads, and the result reads that one.
+    pub fn after(self, change: Tensor<'g>, whole: Tensor<'g>) -> Tensor<'g> {
+        let view = self.part(whole, whole.shape(), 0);
+        // SAFETY: the view is ours alone. Its source only orders it; its data is found through `view_src`.
+        unsafe { (*view.raw()).src[0] = change.raw() };
+        view
+    }
+
     pub fn scale(self, of: Tensor<'g>, factor: f32) -> Tensor<'g> {
         node!(self, ggml_scale(of.raw(), factor))
     }

@@ -145,6 +145,15 @@ impl Device {
     }
 }
 
+#[cfg(test)]
+impl Device {
+    /// What its jobs have needed between their inputs and their outputs.
+    pub fn scratch_bytes(&self) -> usize {
+        // SAFETY: the allocator is live, and has one buffer.
+        unsafe { sys::ggml_gallocr_get_buffer_size(self.allocator, 0) }
+    }
+}
+
 impl Drop for Device {
     fn drop(&mut self) {
         // SAFETY: we own both.

@@ -102,9 +102,6 @@ impl OutputArgs {
     }
 }
 
-/// The text that the GPUs keep room for when there is no `-c`.
-const USUAL_TOKENS: usize = 8192;
-
 /// What is compared. Each evaluation gives `method` its own default.
 #[derive(clap::Args)]
 struct FieldArgs {
@@ -152,7 +149,7 @@ impl FieldArgs {
 
     fn model(&self) -> Result<Model> {
         let settings = self.cache.settings(&self.model, BudgetOf::Context);
-        setup::model(&self.model, &setup::whole_cache(settings, USUAL_TOKENS))
+        setup::model(&self.model, &setup::whole_cache(settings, None))
     }
 
     /// For a text that needs a context of `tokens`. If the model was trained on fewer, it is run as

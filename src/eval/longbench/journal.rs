@@ -5,7 +5,7 @@
 use std::{
     collections::HashMap,
     fs::File,
-    io::{Read, Write},
+    io::{Read, Seek, SeekFrom, Write},
     path::{Path, PathBuf},
 };
 
@@ -62,7 +62,8 @@ impl Journal {
             )));
         }
         let failed = Error::io("write", path);
-        let mut file = File::options().read(true).append(true).open(path).map_err(&failed)?;
+        // Windows cannot shorten a file that is opened to append.
+        let mut file = File::options().read(true).write(true).open(path).map_err(&failed)?;
         if let Err(std::fs::TryLockError::WouldBlock) = file.try_lock() {
             return Err(refuse("is being written by another run".into()));
         }
@@ -93,7 +94,7 @@ impl Journal {
             let Line { key, pred } = serde_json::from_slice(line).map_err(damaged)?;
             done.insert(key, pred);
         }
-        file.set_len(whole as u64).map_err(&failed)?;
+        file.set_len(whole as u64).and_then(|()| file.seek(SeekFrom::End(0))).map_err(&failed)?;
         Ok(Self { file, path: path.to_owned(), done })
     }
 

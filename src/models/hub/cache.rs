@@ -81,10 +81,12 @@ impl Cache {
         if !blob.exists() {
             // Not `.incomplete`, which Python's client writes under a lock of its own.
             let path = blob.with_extension("partial");
+            // Windows cannot shorten a file that is opened to append.
             let mut part = File::options()
                 .create(true)
                 .read(true)
-                .append(true)
+                .write(true)
+                .truncate(false)
                 .open(&path)
                 .map_err(&failed)?;
             if let Err(fs::TryLockError::WouldBlock) = part.try_lock() {

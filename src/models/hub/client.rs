@@ -7,7 +7,7 @@ use std::{
     cell::Cell,
     env,
     fs::File,
-    io::{ErrorKind, Read, Write},
+    io::{ErrorKind, Read, Seek, SeekFrom, Write},
     thread,
     time::Duration,
 };
@@ -150,7 +150,8 @@ impl Client {
                 file.path
             ))
         };
-        let (mut done, mut buffer) = (part.metadata().map_err(unwritable)?.len(), vec![0; 1 << 16]);
+        let (mut done, mut buffer) =
+            (part.seek(SeekFrom::End(0)).map_err(unwritable)?, vec![0; 1 << 16]);
         let (mut furthest, mut failures) = (done, 0);
         let _ = observer(Event::Notice(&format!(
             "downloading {} ({})",
@@ -160,7 +161,7 @@ impl Client {
         while done < file.size {
             let response = self.get(&url, done)?;
             if response.status() != 206 {
-                part.set_len(0).map_err(unwritable)?;
+                part.set_len(0).and_then(|()| part.rewind()).map_err(unwritable)?;
                 done = 0;
             }
             let mut body = response.into_body().into_reader().take(file.size - done);

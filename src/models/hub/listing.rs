@@ -32,5 +32,12 @@ impl RemoteFile {
 
 /// Whether a path that the hub gave stays inside the folder that it is joined to.
 pub fn is_safe(path: &str) -> bool {
-    path.split('/').all(|part| !matches!(part, "" | "." | "..")) && !path.contains(char::is_control)
+    path.split('/').all(|part| !matches!(part, "" | "." | ".."))
+        && !path.contains(|c: char| c.is_control() || ['\\', ':'].contains(&c))
+}
+
+#[test]
+fn no_path_leaves_the_folder_on_any_system() {
+    assert!(is_safe("Q4/model.gguf"));
+    assert!(!["../a", "/a", r"..\a", r"C:\a", "C:a"].into_iter().any(is_safe));
 }
