@@ -10,7 +10,8 @@ use crate::{
     llama::{Token, context::Outputs},
 };
 
-/// How far ahead an answer plans on a device. Each plan means a new graph, which a GPU captures again.
+/// How far ahead an answer plans on a device, once it evicts. Each plan means a new graph, which a
+/// GPU captures again.
 const LOOK_AHEAD: usize = 1024;
 
 impl Session {
@@ -114,7 +115,8 @@ impl Session {
         }
         self.update_tally()?;
         let (prompt, end) = (self.planned.0, self.tokens.len());
-        let ahead = end + if self.cache.is_offloaded() { LOOK_AHEAD } else { 0 };
+        let looks_ahead = self.cache.is_offloaded() && self.cache.has_evicted();
+        let ahead = end + if looks_ahead { LOOK_AHEAD } else { 0 };
         let ahead = ahead.min(self.plan.context).max(end);
         let horizons = self.plan.horizon(end)..=self.plan.horizon(ahead);
         if self.plan.mode != Mode::Recall || horizons.contains(&self.horizon()) {
