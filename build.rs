@@ -94,10 +94,15 @@ fn link_system_libraries(upstream: &Upstream) {
         println!("cargo::rustc-link-lib=omp");
     }
     if env::var_os("CARGO_CFG_WINDOWS").is_some() {
+        let is_msvc = env::var("CARGO_CFG_TARGET_ENV").is_ok_and(|name| name == "msvc");
+        // They look for `libggml.a`, and MinGW's is `ggml.a`. What is linked as a `dylib` comes after
+        // all of their archives, and so must ggml's OpenMP.
+        for name in upstream.ggml_archives().into_iter().chain(["libgomp.a"]).filter(|_| !is_msvc) {
+            println!("cargo::rustc-link-lib=dylib:+verbatim={name}");
+        }
         println!("cargo::rustc-link-lib=ws2_32");
         println!("cargo::rustc-link-lib=advapi32");
         // Our limits on the depth of templates and grammars are for Unix's stack of 8 MiB.
-        let is_msvc = env::var("CARGO_CFG_TARGET_ENV").is_ok_and(|name| name == "msvc");
         let flag = if is_msvc { "/STACK:" } else { "-Wl,--stack," };
         println!("cargo::rustc-link-arg-bins={flag}{}", 8 << 20);
     }

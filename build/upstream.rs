@@ -62,6 +62,14 @@ impl Upstream {
         Some(compiler)
     }
 
+    /// The names of their files. Each needs only those after it.
+    pub fn ggml_archives(&self) -> Vec<&str> {
+        let archives = strings(&self.targets, "nameOnDisk");
+        let mut names: Vec<_> = archives.filter(|name| name.starts_with("ggml")).collect();
+        names.sort_by_key(|name| (name.contains('-'), name.contains("-base")));
+        names
+    }
+
     /// LLVM's OpenMP library, if ggml was compiled for that one.
     pub fn llvm_openmp(&self) -> Option<&Path> {
         let uses_it = entry(&self.cache, "GGML_OPENMP_ENABLED")? == "ON";

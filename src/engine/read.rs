@@ -118,8 +118,7 @@ impl Session {
     /// The question gets a pass of its own only if it may recall, or if a later turn may have to
     /// come back to before it. Otherwise the whole prompt is body, as it is for llama.cpp.
     fn question_start(&self, end: usize) -> usize {
-        let lacks_rows = self.cache.has_evicted() || self.budgets.iter().any(|&rows| rows < end);
-        let length = if self.plan.mode == Mode::Recall && lacks_rows {
+        let length = if self.plan.mode == Mode::Recall && self.will_lack_rows(end) {
             RECALLING_QUESTION
         } else if self.runner.context().is_forgetful() {
             QUESTION
@@ -127,6 +126,10 @@ impl Session {
             0
         };
         self.turn_start.max(end.saturating_sub(length))
+    }
+
+    fn will_lack_rows(&self, end: usize) -> bool {
+        self.cache.has_evicted() || self.budgets.iter().any(|&rows| rows < end)
     }
 
     /// The last chunk before `question` is not evicted, so that the question may see all of it.
@@ -145,8 +148,10 @@ impl Session {
         if self.tokens.len() == question {
             self.make_room(self.plan.chunk.min(rest.len()))?;
             self.checkpoint();
-            if self.cache.has_evicted() {
+            if self.will_lack_rows(prompt.len()) {
                 self.settle_windows()?;
+            }
+            if self.cache.has_evicted() {
                 self.back_up()?;
             }
             self.cache.layers.iter_mut().for_each(|layer| layer.set_bookmark());
