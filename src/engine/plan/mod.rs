@@ -17,7 +17,6 @@ use crate::{
     policy::{
         allocation::{Allocation, Curve},
         budget::{Budget, BudgetOf},
-        fold::Fold,
         method::Method,
         recall,
         scorers::{Scorer, Signal},
