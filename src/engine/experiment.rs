@@ -77,6 +77,10 @@ impl Session {
     /// [`Self::feed`], and then rolls the tokens back.
     pub(crate) fn preview(&mut self, tokens: &[Token]) -> Result<Logits> {
         let (mark, end) = (self.mark(), self.tokens.len());
+        // Coming back lays sliding windows out anew, and a GPU then rounds differently.
+        if self.model.sliding_window() > 0 {
+            self.return_to(&mark)?;
+        }
         let logits = self.feed(tokens)?;
         for layer in &mut self.cache.layers {
             assert!(layer.truncate(end), "nothing is evicted in between");

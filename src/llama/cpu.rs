@@ -8,7 +8,7 @@ pub fn check() -> Result<()> {
         [] => Ok(()),
         ref names => Err(Error::Unsupported(format!(
             "this build needs a CPU with {}, which this one lacks; build ripple-llama from its \
-             source on this machine",
+             source on this machine, with RUSTFLAGS=\"-C target-cpu=native\"",
             names.join(", ")
         ))),
     }
