@@ -50,6 +50,23 @@ fn conversations_that_take_turns_are_reused_and_answer_as_if_alone() {
 }
 
 #[test]
+fn an_idle_sliding_window_goes_back_as_far_as_one_that_never_was() {
+    let sandbox = Sandbox::profiled("tiny-gemma2");
+    let [idle, alone] = [true, false].map(|interrupted| {
+        let (server, mut body) =
+            (Listening::start(&sandbox, "serve -t 1"), conversations(1).remove(0));
+        visit(&server, &mut body);
+        body["messages"][1]["content"] = "Changed.".into();
+        if interrupted {
+            visit(&server, &mut asking("Give the chat a title.", 3));
+            assert_eq!(server.metric("ripple:idle_conversations"), 1.0);
+        }
+        visit(&server, &mut body)
+    });
+    assert!(idle == alone && alone.1 <= 64, "{idle:?}, {alone:?}");
+}
+
+#[test]
 fn the_least_recently_used_gives_way_and_without_recall_nothing_is_written() {
     let sandbox = Sandbox::profiled("tiny-llama");
     // Each takes about 0.6 MiB.

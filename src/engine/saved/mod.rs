@@ -97,19 +97,19 @@ impl Session {
 
     pub(crate) fn save_with(&mut self, path: &Path, attachment: serde_json::Value) -> Result<()> {
         files::write_atomically(path, Access::Private, |out| {
-            self.write_state(out, path, attachment)
+            self.write_state((out, path), Extent::Whole, attachment)
         })
     }
 
     /// Errors call `out` by the name `path`.
     fn write_state(
         &mut self,
-        out: &mut dyn Write,
-        path: &Path,
+        (out, path): (&mut dyn Write, &Path),
+        extent: Extent,
         attachment: serde_json::Value,
     ) -> Result<()> {
         self.cache.count_received()?;
-        let llama = self.runner.context().snapshot(Extent::Whole);
+        let llama = self.runner.context().snapshot(extent);
         let layers = &self.cache.layers;
         let header = Header {
             model: self.model.name(),

@@ -12,7 +12,7 @@ use crate::{
     error::{Error, Result},
     event::Observer,
     files,
-    llama::Token,
+    llama::{Token, context::Extent},
 };
 
 /// A session's state, of which only the tokens are in memory.
@@ -44,7 +44,7 @@ impl Session {
         let failed = Error::io("write in", &folder);
         let file = files::unnamed_in(&folder).map_err(&failed)?;
         let mut out = BufWriter::new(&file);
-        self.write_state(&mut out, &folder, serde_json::Value::Null)?;
+        self.write_state((&mut out, &folder), Extent::WithPassed, serde_json::Value::Null)?;
         out.flush().map_err(&failed)?;
         drop(out);
         let bytes = file.metadata().map_err(&failed)?.len();

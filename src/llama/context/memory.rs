@@ -19,6 +19,9 @@ pub struct Snapshot {
 #[derive(Clone, Copy)]
 pub enum Extent {
     Whole,
+    /// That, and the cells that sliding windows have passed but not yet reused. With those it can go
+    /// back as far as it can now, but only a context with the same settings has room for them.
+    WithPassed,
     /// The sliding-window and recurrent layers, which cannot simply be cut back.
     Forgetful,
 }
@@ -154,6 +157,8 @@ impl Extent {
     fn flags(self) -> sys::llama_state_seq_flags {
         match self {
             Self::Whole => 0,
+            // From `patches/0002`.
+            Self::WithPassed => 1 << 16,
             // LLAMA_STATE_SEQ_FLAGS_PARTIAL_ONLY, a macro that the bindings leave out.
             Self::Forgetful => 1,
         }
