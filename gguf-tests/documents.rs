@@ -18,8 +18,9 @@ fn words(text: &str) -> Vec<String> {
 }
 
 #[test]
+#[ignore = "needs RIPPLE_LLAMA_DATA"]
 fn real_documents_give_their_words_or_their_reason() {
-    let Some(folder) = data("documents") else { return };
+    let folder = data("documents");
     let sandbox = Sandbox::with("tiny-llama");
     let read = |name: &str| read(&sandbox, &format!("'{}'", folder.join(name).display()));
     for name in [

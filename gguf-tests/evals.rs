@@ -56,6 +56,19 @@ fn longbench_goes_on_after_a_kill_and_ends_as_an_unbroken_run() {
 }
 
 #[test]
+fn predictions_of_version_1_are_scored_and_not_made_again() {
+    let (sandbox, stored) = (longbench(), include_str!("formats/predictions-1.jsonl"));
+    let row =
+        json!({"context": "Ships.", "input": "What?", "answers": ["a"], "all_classes": ["a", "b"]});
+    sandbox.write("data/trec_e.jsonl", format!("{row}\n{row}\n"));
+    sandbox.write("old", stored);
+    let line = "eval longbench --data data --tasks trec --method full,h2o --json -o old";
+    let report = sandbox.run(line).json();
+    assert_eq!([0, 1].map(|row| report["results"][row]["mean"]["mean"].clone()), [100.0, 50.0]);
+    assert_eq!(sandbox.read("old"), stored.as_bytes());
+}
+
+#[test]
 fn the_protocols_differ_only_when_something_is_evicted() {
     let sandbox = longbench();
     let predictions = |method: &str, protocol: &str| {

@@ -18,8 +18,9 @@ fn check(name: &str, row: &Value) -> Metric {
 }
 
 #[test]
+#[ignore = "needs RIPPLE_LLAMA_DATA"]
 fn real_predictions_get_their_official_scores() {
-    let Some(folder) = data("longbench/scored") else { return };
+    let folder = data("longbench/scored");
     let paths = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
     let mut rows = 0;
     for path in paths.filter(|path| path.extension().is_some_and(|end| end == "jsonl")) {
@@ -33,9 +34,10 @@ fn real_predictions_get_their_official_scores() {
 }
 
 #[test]
+#[ignore = "needs RIPPLE_LLAMA_DATA"]
 fn edge_cases_of_every_metric_get_their_official_scores() {
     use Metric::*;
-    let Some(cases) = data("longbench/scored/edge-cases.json").map(json) else { return };
+    let cases = json(data("longbench/scored/edge-cases.json"));
     let cases = cases.as_array().unwrap().iter();
     let seen: Vec<_> = cases.map(|case| check(case["task"].as_str().unwrap(), case)).collect();
     for metric in [F1, RougeL, Class, Count, Retrieval, Code] {

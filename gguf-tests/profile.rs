@@ -1,7 +1,5 @@
 //! Measuring a profile, and its file.
 
-use std::{thread, time::Duration};
-
 use ripple_llama::{Profile, Session, unobserved};
 
 use crate::support::*;
@@ -56,15 +54,16 @@ fn the_prefix_shrinks_to_fit_a_short_context() {
 }
 
 #[test]
-fn an_interrupted_profile_leaves_the_old_file_whole() {
-    let sandbox = Sandbox::with("smollm2");
+#[cfg(target_os = "linux")]
+fn a_profile_that_is_killed_as_it_writes_leaves_the_old_file_whole() {
+    let sandbox = Sandbox::with("tiny-llama");
     sandbox.write("model.ripple.json", "the old one");
-    let mut child = sandbox.command("", "profile model.gguf").spawn().unwrap();
-    thread::sleep(Duration::from_millis(1500));
-    child.kill().unwrap();
-    assert!(!child.wait().unwrap().success());
+    sandbox.write("kill.c", include_str!("support/kill_in_write.c"));
+    let setup = "cc -shared -fPIC kill.c -o kill.so || exit; export LD_PRELOAD=./kill.so";
+    let outcome = sandbox.run_after(setup, "profile model.gguf --passages 1 --prefix 128", "");
+    assert!(outcome.code.is_none() && outcome.err.contains("half is written"), "{}", outcome.err);
     assert_eq!(sandbox.read("model.ripple.json"), b"the old one");
-    assert_eq!(sandbox.names(), ["model.gguf", "model.ripple.json"]);
+    assert_eq!(sandbox.names(), ["kill.c", "kill.so", "model.gguf", "model.ripple.json"]);
 }
 
 #[test]

@@ -10,8 +10,9 @@ use ripple_llama::{
 use crate::support::*;
 
 #[test]
+#[ignore = "needs RIPPLE_LLAMA_DATA"]
 fn the_published_methods_keep_the_rows_that_kvpress_keeps() {
-    let Some(reference) = data("reference/kvpress-smollm2.json").map(json) else { return };
+    let reference = json(data("reference/kvpress-smollm2.json"));
     let model = smollm2_f16();
     let [prompt, tail]: [Vec<Token>; 2] = ["prompt", "tail"].map(|key| parse(&reference[key]));
     assert_eq!(model.tokenize(reference["prompt_text"].as_str().unwrap()), prompt);
@@ -53,8 +54,9 @@ fn the_published_methods_keep_the_rows_that_kvpress_keeps() {
 }
 
 #[test]
+#[ignore = "needs RIPPLE_LLAMA_DATA"]
 fn the_default_profile_ranks_layers_as_real_damage_does() {
-    let Some(reference) = data("reference/layers-smollm2.json").map(json) else { return };
+    let reference = json(data("reference/layers-smollm2.json"));
     let ours: Vec<f64> = (0..30).map(|layer| SMOLLM2_PROFILE.sensitivity(layer).unwrap()).collect();
     let correlation = spearman(&ours, &parse::<Vec<f64>>(&reference["damage"])).unwrap();
     eprintln!("Spearman {correlation:.3}");
@@ -62,8 +64,9 @@ fn the_default_profile_ranks_layers_as_real_damage_does() {
 }
 
 #[test]
+#[ignore = "needs RIPPLE_LLAMA_DATA"]
 fn templates_render_as_transformers_renders_them() {
-    let Some(folder) = data("templates") else { return };
+    let folder = data("templates");
     let list = |folder| fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
     assert_eq!(list(folder.clone()).count(), 12);
     for model in list(folder) {

@@ -20,10 +20,8 @@ const CHANNELS: [&[&str]; 2] = [
 const QWEN: [&[&str]; 2] = [&[], &["<think>", "</think>", "<tool_call>", "</tool_call>"]];
 const THOUGHT: &str = "<|channel|>analysis<|message|>Rain, perhaps.<|end|><|start|>assistant";
 
-fn template(model: &str) -> Option<String> {
-    Some(parse(
-        &json(data("templates")?.join(model).join("tokenizer_config.json"))["chat_template"],
-    ))
+fn template(model: &str) -> String {
+    parse(&json(data("templates").join(model).join("tokenizer_config.json"))["chat_template"])
 }
 
 fn with_tools(mut body: Value) -> Value {
@@ -72,8 +70,9 @@ fn calls_at_once(model: &Scripted, index: usize, reasoning: &str) {
 }
 
 #[test]
+#[ignore = "needs RIPPLE_LLAMA_DATA"]
 fn qwen3_reasons_and_calls_between_tags() {
-    let Some(template) = template("qwen3-0.6b") else { return };
+    let template = template("qwen3-0.6b");
     let call = |city| {
         format!(
             "<tool_call>\n{{\"name\": \"weather\", \"arguments\": {{\"city\": \"{city}\"}}}}\n</tool_call>"
@@ -145,8 +144,9 @@ fn qwen3_reasons_and_calls_between_tags() {
 }
 
 #[test]
+#[ignore = "needs RIPPLE_LLAMA_DATA"]
 fn llama_3_1_calls_in_bare_json_and_a_brace_in_an_answer_is_not_lost() {
-    let Some(template) = template("llama-3.1-8b-instruct") else { return };
+    let template = template("llama-3.1-8b-instruct");
     let marks: [&[&str]; 2] = [&["<|start_header_id|>", "<|end_header_id|>", "<|eot_id|>"], &[]];
     let code = "Write fn main() { println!(\"a\") } and run it.";
     let model = Scripted::start(
@@ -170,8 +170,9 @@ fn llama_3_1_calls_in_bare_json_and_a_brace_in_an_answer_is_not_lost() {
 }
 
 #[test]
+#[ignore = "needs RIPPLE_LLAMA_DATA"]
 fn mistral_calls_in_a_list_after_a_control_token() {
-    let Some(template) = template("mistral-7b-instruct-v0.3") else { return };
+    let template = template("mistral-7b-instruct-v0.3");
     let call = |city, id| {
         format!(
             "{{\"name\": \"weather\", \"arguments\": {{\"city\": \"{city}\"}}, \"id\": \"{id}\"}}"

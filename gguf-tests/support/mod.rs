@@ -8,7 +8,6 @@ mod worker;
 use std::{
     ffi::CString,
     fs,
-    io::Write,
     ops::ControlFlow,
     path::{Path, PathBuf},
     sync::LazyLock,
@@ -74,15 +73,11 @@ pub fn quick_profile(model: &Model) -> Profile {
     Profile::measure(model, &quick_options(), &mut unobserved).unwrap()
 }
 
-/// A file of the public reference data. Without that, the test says that it is skipped.
-#[allow(clippy::explicit_write, reason = "the test harness would swallow eprintln!")]
-pub fn data(name: &str) -> Option<PathBuf> {
-    let folder = std::env::var_os("RIPPLE_LLAMA_DATA");
-    if folder.is_none() {
-        let test = std::thread::current().name().unwrap_or_default().to_owned();
-        writeln!(std::io::stderr(), "skipped {test}: RIPPLE_LLAMA_DATA is not set").unwrap();
-    }
-    folder.map(|folder| Path::new(&folder).join(name))
+/// A file of the public reference data. A test that needs it is `#[ignore]`d, and `scripts/test` runs
+/// it if the data is there.
+pub fn data(name: &str) -> PathBuf {
+    let folder = std::env::var_os("RIPPLE_LLAMA_DATA").expect("RIPPLE_LLAMA_DATA is not set");
+    Path::new(&folder).join(name)
 }
 
 pub fn json(path: impl AsRef<Path>) -> Value {
