@@ -1,5 +1,5 @@
 //! Applies `patches/` to llama.cpp without touching the bindings' copy of it, and adds the RPC
-//! back end, which the bindings leave out, and our C interface to its chat templates.
+//! back end, which the bindings leave out, and our C interfaces to its C++.
 //!
 //! Each patched file is compiled here with the flags of its original, and linked whole. It defines
 //! every symbol of that original, so the linker never takes the one in the bindings' archive. That
@@ -19,7 +19,7 @@ use upstream::Upstream;
 
 type Result<T> = std::result::Result<T, String>;
 
-const SHIM: &str = "src/llama/chat/shim.cpp";
+const SHIMS: [&str; 2] = ["src/llama/shim.cpp", "src/llama/chat/shim.cpp"];
 
 fn main() -> ExitCode {
     match build() {
@@ -33,7 +33,7 @@ fn main() -> ExitCode {
 
 fn build() -> Result<()> {
     println!("cargo::rerun-if-changed=patches");
-    println!("cargo::rerun-if-changed={SHIM}");
+    SHIMS.iter().for_each(|shim| println!("cargo::rerun-if-changed={shim}"));
     println!("cargo::rerun-if-env-changed=DOCS_RS");
     // Documentation and a type check link nothing.
     if env::var_os("DOCS_RS").is_some() {
@@ -63,7 +63,7 @@ fn build() -> Result<()> {
     let (mut rpc, mut shim) = (like("ggml/src/ggml-backend.cpp")?, like("common/chat.cpp")?);
     let folder = upstream.source.join("ggml/src/ggml-rpc");
     rpc.include(&folder).files([out.join("ggml-rpc.cpp"), folder.join("transport.cpp")]);
-    shim.include(&out).file(SHIM);
+    shim.include(&out).include(upstream.source.join("ggml/src")).files(SHIMS);
     compilers.extend([rpc, shim]);
 
     // In as many lanes as cargo allows jobs.

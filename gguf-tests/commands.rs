@@ -210,3 +210,21 @@ fn bench_runs_each_contender_in_a_process_of_its_own() {
     assert!(row["name"] == "auto 0.1" && row["ratio_to_stock"].is_null());
     assert!(!sandbox.run("bench --tokens 200 -n 1 -r 1 --no-stock").ok().out.contains("stock"));
 }
+
+#[test]
+#[cfg(target_os = "linux")]
+fn bench_answers_again_with_drafts_and_from_the_disk() {
+    let sandbox = Sandbox::profiled("tiny-llama");
+    let line = "bench --tokens 600 -n 16 -r 1 --beside --drafts --cold";
+    let report = sandbox.run(&format!("{line} --json")).json();
+    let [stock, ours, limit] = [0, 1, 2].map(|row| report["results"][row]["answers"].clone());
+    let variants = |answers: &serde_json::Value| -> Vec<String> {
+        answers.as_array().unwrap().iter().map(|answer| parse(&answer["variant"])).collect()
+    };
+    assert_eq!(variants(&stock), ["plain", "drafted", "plain", "drafted"]);
+    assert_eq!(variants(&ours), ["plain", "drafted", "cold", "plain", "drafted"]);
+    assert!(variants(&limit).is_empty() && stock[0]["reads_per_token"] == 0.0);
+    assert!(ours[2]["text"] == ours[0]["text"] && ours[2]["reads_per_token"].as_f64() > Some(1.0));
+    assert!(sandbox.run(line).ok().out.contains("auto 0.1, prose, cold"));
+    sandbox.run(&format!("{line} --spill-dir /dev/shm")).fails(1, &["in memory", "--spill-dir"]);
+}

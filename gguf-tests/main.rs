@@ -7,8 +7,11 @@ mod chat;
 mod clients;
 mod commands;
 mod documents;
+mod drafts;
 mod evals;
 mod eviction;
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+mod exceptions;
 mod first_use;
 #[cfg(target_os = "linux")]
 mod fit;

@@ -41,7 +41,10 @@ mod stats;
 pub use crate::{
     cache::{Attention, format::CacheType},
     chat::{Chat, ChatOptions, Message, Role},
-    engine::{CacheUsage, Completion, FinishReason, Prefill, Reading, Session, Settings, Timings},
+    engine::{
+        CacheUsage, Completion, Drafting, FinishReason, Prefill, Reading, Session, Settings,
+        Timings,
+    },
     error::{Error, Result},
     event::{Event, Observer, unobserved},
     llama::{

@@ -13,6 +13,8 @@ pub struct Batch {
     pub tokens: usize,
     /// Whether they recall.
     pub recall: bool,
+    /// Whether the heads have noted what that changes, so that it can be taken back.
+    pub has_journals: bool,
     /// Whether llama.cpp built a graph for other tokens than these.
     mismatch: bool,
     /// All that a graph for this batch would have built in, and what the last graph has.

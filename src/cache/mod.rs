@@ -219,13 +219,9 @@ impl Cache {
         self.layers.iter().map(|layer| layer.spilled() * layer.token_bytes()).sum()
     }
 
-    /// The rows that recall has fetched, and the bytes read from the spill file.
-    pub fn traffic(&self) -> (usize, usize) {
-        self.layers.first().and_then(Layer::spill).map(Spill::traffic).unwrap_or_default()
-    }
-
-    pub fn reset_traffic(&self) {
-        self.layers.first().and_then(Layer::spill).inspect(|spill| spill.reset_traffic());
+    /// The spill file, as the first layer has it.
+    pub fn spill(&self) -> Option<&Spill> {
+        self.layers.first().and_then(Layer::spill)
     }
 
     /// Whether evicted rows can be had again.
@@ -236,6 +232,20 @@ impl Cache {
     /// Whether any layer is on a GPU or a worker.
     pub fn is_offloaded(&self) -> bool {
         self.layers.iter().any(|layer| !layer.placement.is_cpu())
+    }
+
+    /// Whether it has layers, and our kernel attends in all of them.
+    pub fn is_on_kernel(&self) -> bool {
+        !self.layers.is_empty() && self.layers.iter().all(|layer| layer.device.is_none())
+    }
+
+    /// The multiplications in a token's attention, if one stands for `scanned` dimensions of a sketch.
+    pub fn work_of_a_token(&self, scanned: usize) -> usize {
+        let work = |layer: &Layer| {
+            let (shape, [key, value]) = (layer.kernel.shape, layer.kernel.shape.dims);
+            shape.heads * (layer.len() * (key + value) + layer.sketched() * key / scanned)
+        };
+        self.layers.iter().map(work).sum()
     }
 
     /// Whether any layer lacks a token.

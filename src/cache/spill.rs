@@ -12,6 +12,7 @@ use std::{
         Arc,
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
+    time::{Duration, Instant},
 };
 
 use crate::{
@@ -22,14 +23,31 @@ use crate::{
 /// The tokens in an extent, which is also the most that is moved at once.
 pub const EXTENT: usize = 256;
 
+/// A read of up to a page that takes longer has gone to the disk. The next so many may well do so too.
+const SLOW: Duration = Duration::from_micros(25);
+const PAGE: usize = 4096;
+const WARY_READS: usize = 512;
+
+/// What has been read from a spill file, in all layers.
+#[derive(Clone, Copy, Default)]
+pub struct Traffic {
+    /// By recall.
+    pub fetched_rows: usize,
+    /// For any reason.
+    pub reads: usize,
+    pub read_bytes: usize,
+}
+
 struct Shared {
     file: File,
     folder: PathBuf,
     /// Of all heads of all layers.
     token_bytes: usize,
-    /// The rows that recall has fetched, and the bytes that have been read for any reason.
     fetched_rows: AtomicUsize,
+    reads: AtomicUsize,
     read_bytes: AtomicUsize,
+    /// The file counts as cold until there have been this many reads.
+    cold_until: AtomicUsize,
 }
 
 /// One layer's part of the spill file. It has the rows of the text's first [`Spill::len`] tokens.
@@ -54,7 +72,9 @@ impl Spill {
             folder: folder.into(),
             token_bytes: bytes(layers),
             fetched_rows: 0.into(),
+            reads: 0.into(),
             read_bytes: 0.into(),
+            cold_until: 0.into(),
         });
         let part = |(i, &(_, record_bytes)): (usize, &(usize, usize))| Self {
             shared: shared.clone(),
@@ -69,29 +89,52 @@ impl Spill {
         self.shared.fetched_rows.fetch_add(rows, Relaxed);
     }
 
-    /// The rows fetched and the bytes read, in all layers, since [`Self::reset_traffic`].
-    pub fn traffic(&self) -> (usize, usize) {
-        (self.shared.fetched_rows.load(Relaxed), self.shared.read_bytes.load(Relaxed))
+    /// Since [`Self::reset_traffic`].
+    pub fn traffic(&self) -> Traffic {
+        let Shared { fetched_rows, reads, read_bytes, .. } = &*self.shared;
+        let [fetched_rows, reads, read_bytes] =
+            [fetched_rows, reads, read_bytes].map(|count| count.load(Relaxed));
+        Traffic { fetched_rows, reads, read_bytes }
     }
 
     pub fn reset_traffic(&self) {
-        self.shared.fetched_rows.store(0, Relaxed);
-        self.shared.read_bytes.store(0, Relaxed);
+        let Shared { fetched_rows, reads, read_bytes, cold_until, .. } = &*self.shared;
+        [fetched_rows, reads, read_bytes, cold_until].iter().for_each(|all| all.store(0, Relaxed));
     }
 
     /// Fills `records` with those of `head`, from the token `first` on.
     pub fn read(&self, head: usize, first: usize, records: &mut [u8]) -> Result<()> {
-        self.shared.read_bytes.fetch_add(records.len(), Relaxed);
-        self.runs(head, first, records.len())
-            .try_for_each(|(offset, run)| os::read_at(&self.shared.file, &mut records[run], offset))
-            .map_err(|cause| Error::io("read the spill file in", &self.shared.folder)(cause))
+        let shared = &*self.shared;
+        shared.read_bytes.fetch_add(records.len(), Relaxed);
+        for (offset, run) in self.runs(head, first, records.len()) {
+            let (number, started) = (shared.reads.fetch_add(1, Relaxed), Instant::now());
+            os::read_at(&shared.file, &mut records[run.clone()], offset)
+                .map_err(|cause| Error::io("read the spill file in", &shared.folder)(cause))?;
+            if run.len() <= PAGE && started.elapsed() > SLOW {
+                shared.cold_until.store(number + WARY_READS, Relaxed);
+            }
+        }
+        Ok(())
     }
 
-    /// Starts to read the records of `tokens` into the system's cache, and does not wait.
+    /// Whether reads have lately had to wait for the disk. It changes their order, and no result.
+    pub fn is_cold(&self) -> bool {
+        self.shared.reads.load(Relaxed) < self.shared.cold_until.load(Relaxed)
+    }
+
+    /// If the file is cold, starts to read the records of `tokens` into the system's cache, and does
+    /// not wait. A disk can work on many reads at once.
     pub fn read_ahead(&self, head: usize, tokens: Range<usize>) {
-        for (offset, run) in self.runs(head, tokens.start, tokens.len() * self.record_bytes) {
+        let runs = self.runs(head, tokens.start, tokens.len() * self.record_bytes);
+        for (offset, run) in runs.filter(|_| self.is_cold()) {
             os::will_need(&self.shared.file, offset, run.len());
         }
+    }
+
+    /// Takes all of the file out of the system's cache.
+    pub fn uncache(&self) -> Result<()> {
+        os::uncache(&self.shared.file)
+            .map_err(Error::io("uncache the spill file in", &self.shared.folder))
     }
 
     /// Stores `records` as those of `head`, from the token `first` on.

@@ -42,10 +42,7 @@ impl Chat {
                 Ok(Completion { text, reasoning, finish_reason, timings: more }) => {
                     whole.reasoning += &reasoning;
                     (whole.text, whole.finish_reason) = (whole.text + &text, finish_reason);
-                    whole.timings.add(
-                        (more.prompt_n, more.prompt_ms),
-                        (more.predicted_n, more.predicted_ms),
-                    );
+                    whole.timings.add(&more);
                 }
                 Err(Error::Interrupted) => whole.finish_reason = FinishReason::Interrupted,
                 Err(error) => return Err(error),

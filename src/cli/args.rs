@@ -8,7 +8,7 @@ use clap::{
     builder::{PossibleValuesParser, TypedValueParser},
 };
 use ripple_llama::{
-    Allocation, Attention, Budget, BudgetOf, CacheType, Method, Prefill, Settings,
+    Allocation, Attention, Budget, BudgetOf, CacheType, Drafting, Method, Prefill, Settings,
     internal::Workload,
 };
 
@@ -23,9 +23,10 @@ pub struct SessionArgs {
 
 impl SessionArgs {
     pub fn settings(&self) -> Settings {
-        let BudgetArgs { budget, method, stock, cache } = &self.budget;
+        let BudgetArgs { budget, method, stock, spec_type, cache } = &self.budget;
         let mut settings = cache.settings(&self.model, BudgetOf::Context);
         (settings.budget, settings.method, settings.stock) = (*budget, *method, *stock);
+        settings.drafting = *spec_type;
         settings
     }
 
@@ -115,6 +116,9 @@ pub struct BudgetArgs {
     /// Use llama.cpp's own cache and attention
     #[arg(long)]
     pub stock: bool,
+    /// How the next tokens are guessed from the text, to be checked in one batch
+    #[arg(long, value_enum, value_name = "TYPE", default_value_t)]
+    spec_type: Drafting,
     #[command(flatten)]
     pub cache: CacheArgs,
 }

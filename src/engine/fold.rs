@@ -71,8 +71,9 @@ impl Session {
     pub(super) fn refold(&mut self, phase: Phase) -> Result<()> {
         let (Some(fold), end) = (self.plan.reach.fold, self.tokens.len()) else { return Ok(()) };
         // This goes by the tokens alone, so that going back repeats it.
-        let is_due = end >= fold.start() && (phase != Phase::Answer || end.is_multiple_of(REFOCUS));
-        if is_due && phase == Phase::Answer {
+        let is_answer = matches!(phase, Phase::Answer | Phase::Draft);
+        let is_due = end >= fold.start() && (!is_answer || end.is_multiple_of(REFOCUS));
+        if is_due && is_answer {
             self.focus.of_answer = self.focus.search(&self.model, fold, &self.tokens);
         }
         let blocks = self.focus.of_prompt.iter().chain(&self.focus.of_answer).copied();
@@ -89,6 +90,13 @@ impl Session {
                 |_, layer: &mut Layer| layer.drop_faint(&view).and_then(|()| layer.refold(&view));
             session.cache.for_each(refold)
         })
+    }
+
+    /// The next tokens of an answer that see the text alike.
+    pub(super) fn until_refocus(&self) -> usize {
+        let end = self.tokens.len();
+        let next = |fold: Fold| (end + 1).next_multiple_of(REFOCUS).max(fold.start());
+        self.plan.reach.fold.map_or(usize::MAX, |fold| next(fold) - end)
     }
 
     /// Focuses on what the end of `prompt` asks for.

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use serde::Serialize;
 
-use super::{Reading, Session, stream::TextStream};
+use super::{Reading, Session, draft::Drafts, stream::TextStream};
 use crate::{
     error::{Error, Result},
     event::{Event, Observer},
@@ -45,22 +45,24 @@ pub struct Timings {
     pub predicted_ms: f64,
     /// Their rate.
     pub predicted_per_second: f64,
+    /// The tokens that were [guessed](crate::Drafting).
+    pub draft_n: usize,
+    /// Those that were right.
+    pub draft_n_accepted: usize,
 }
 
 impl Timings {
-    /// Counts in more tokens that were read, and more that were generated.
-    pub(crate) fn add(
-        &mut self,
-        (read, reading_ms): (usize, f64),
-        (generated, generating_ms): (usize, f64),
-    ) {
+    /// Counts in what `more` read, generated and guessed.
+    pub(crate) fn add(&mut self, more: &Self) {
         let rate = |tokens: usize, ms: f64| if ms > 0.0 { tokens as f64 * 1e3 / ms } else { 0.0 };
-        self.prompt_n += read;
-        self.prompt_ms += reading_ms;
+        self.prompt_n += more.prompt_n;
+        self.prompt_ms += more.prompt_ms;
         self.prompt_per_second = rate(self.prompt_n, self.prompt_ms);
-        self.predicted_n += generated;
-        self.predicted_ms += generating_ms;
+        self.predicted_n += more.predicted_n;
+        self.predicted_ms += more.predicted_ms;
         self.predicted_per_second = rate(self.predicted_n, self.predicted_ms);
+        self.draft_n += more.draft_n;
+        self.draft_n_accepted += more.draft_n_accepted;
     }
 }
 
@@ -82,6 +84,7 @@ pub struct Completion {
 /// An answer that is being generated. It can wait between any two tokens.
 pub struct Generation {
     sampler: Sampler,
+    drafts: Drafts,
     stream: TextStream,
     piece: Vec<u8>,
     /// The special tokens that are spelled out in the text, for its parser.
@@ -93,7 +96,7 @@ pub struct Generation {
 }
 
 pub enum Next<'a> {
-    /// A token to [step](Session::step) by, and the text that is now certain.
+    /// A token to [step](Generation::step) by, and the text that is now certain.
     Token(Token, &'a str),
     End(FinishReason),
 }
@@ -112,9 +115,15 @@ impl Generation {
         if vocab.is_end(token) {
             return Ok(Next::End(FinishReason::Stop));
         }
+        self.drafts.observe(session, token);
         self.piece.clear();
         vocab.append_marked(token, &self.marks, &mut self.piece);
         Ok(Next::Token(token, self.stream.push(&self.piece)))
+    }
+
+    /// [`Session::step`] by the token of the last [`Self::next`], which may guess at those after it.
+    pub fn step(&mut self, session: &mut Session, token: Token) -> Result<()> {
+        self.drafts.step(session, token, self.bounds[1])
     }
 
     /// The stop string that ended it.
@@ -127,19 +136,21 @@ impl Generation {
         self.stream.flush()
     }
 
-    pub fn finish(self, session: &Session, finish_reason: FinishReason) -> Completion {
+    pub fn finish(self, session: &mut Session, finish_reason: FinishReason) -> Result<Completion> {
+        session.settle()?;
         let ms = |time: Duration| time.as_secs_f64() * 1e3;
         let mut timings = Timings { cache_n: self.reading.reused, ..Timings::default() };
-        timings.add(
-            (self.reading.read, ms(self.reading.time)),
-            (session.tokens.len() - self.bounds[0], ms(self.started.elapsed())),
-        );
-        Completion {
-            text: self.stream.into_text(),
-            reasoning: String::new(),
-            finish_reason,
-            timings,
-        }
+        timings.add(&Timings {
+            prompt_n: self.reading.read,
+            prompt_ms: ms(self.reading.time),
+            predicted_n: session.tokens.len() - self.bounds[0],
+            predicted_ms: ms(self.started.elapsed()),
+            draft_n: self.drafts.drafted,
+            draft_n_accepted: self.drafts.accepted,
+            ..Timings::default()
+        });
+        let text = self.stream.into_text();
+        Ok(Completion { text, reasoning: String::new(), finish_reason, timings })
     }
 }
 
@@ -167,18 +178,19 @@ impl Session {
         let mut generation = self.begin_answer(reading, sampling)?;
         self.tell(observer);
         let finish_reason = loop {
-            let (token, flow) = match generation.next(self)? {
-                Next::Token(token, text) => (token, observer(Event::Text(text))),
-                Next::End(reason) => break reason,
+            let (token, flow) = match generation.next(self) {
+                Ok(Next::Token(token, text)) => (token, observer(Event::Text(text))),
+                Ok(Next::End(reason)) => break reason,
+                Err(error) => return self.settle().and(Err(error)),
             };
-            self.step(token)?;
+            generation.step(self, token)?;
             self.tell(observer);
             if flow.is_break() && generation.stop().is_none() {
                 break FinishReason::Interrupted;
             }
         };
         let _ = observer(Event::Text(generation.flush()));
-        Ok(generation.finish(self, finish_reason))
+        generation.finish(self, finish_reason)
     }
 
     pub(crate) fn begin_answer(
@@ -197,6 +209,7 @@ impl Session {
         let most = before.saturating_add(sampling.max_tokens.unwrap_or(self.plan.context));
         Ok(Generation {
             sampler,
+            drafts: Drafts::default(),
             stream: TextStream::new([&sampling.stop[..], &syntax.stops].concat()),
             piece: Vec::new(),
             marks: syntax.marks.clone(),

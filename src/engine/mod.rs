@@ -1,6 +1,7 @@
 //! One sequence of tokens on one model: reading a prompt, evicting, recalling and generating.
 
 mod attended;
+mod draft;
 mod evict;
 pub mod experiment;
 pub mod fit;
@@ -21,7 +22,7 @@ mod usage;
 
 pub use generate::{Completion, FinishReason, Generation, Next, Timings};
 pub use read::{Cursor, Reading};
-pub use settings::{Prefill, Settings};
+pub use settings::{Drafting, Prefill, Settings};
 pub use usage::CacheUsage;
 
 use self::{
@@ -44,6 +45,8 @@ enum Phase {
     /// Its last tokens. These recall, and so do those of the answer.
     Question,
     Answer,
+    /// A token of the answer, and guesses at those that follow it.
+    Draft,
 }
 
 /// A model's memory of one sequence of tokens, within a budget.
@@ -56,6 +59,8 @@ pub struct Session {
     cache: Cache,
     plan: Plan,
     tokens: Vec<Token>,
+    /// The drafted tokens that follow those in the cache and are still to be confirmed, the next last.
+    ahead: Vec<Token>,
     packed: bool,
     /// The rows that each layer of the cache may hold as they are encoded now, and what that follows
     /// from: the lengths of the last prompt and of the text.
@@ -97,6 +102,7 @@ impl Session {
             model: model.clone(),
             runner,
             cache,
+            ahead: Vec::new(),
             packed: false,
             budgets: Vec::new(),
             planned: (plan.context, plan.context),
@@ -150,12 +156,13 @@ impl Session {
 
     /// The logits for the next token, if the last call read or generated any.
     pub fn logits(&self) -> Option<&[f32]> {
-        self.runner.logits().next_back()
+        self.runner.logits().nth_back(self.ahead.len())
     }
 
     /// Forgets all tokens, and frees their rows.
     pub fn clear(&mut self) -> Result<()> {
         self.tokens.clear();
+        self.ahead.clear();
         self.checkpoints.clear();
         self.reset_tally();
         (self.turn_start, self.unweighed) = (0, 0);

@@ -65,10 +65,11 @@ impl Session {
             return Err(Error::Invalid("the prompt is empty; give some text".into()));
         }
         self.check_reach(prompt)?;
+        self.settle()?;
         self.notice_folding(prompt.len());
         let started = Instant::now();
         self.focus_on(prompt);
-        self.cache.reset_traffic();
+        self.cache.spill().inspect(|spill| spill.reset_traffic());
         self.tally = self.tally.take().map(|_| Default::default());
         self.set_budgets(prompt.len(), prompt.len());
         self.surviving_spill(|session| session.go_back_for(prompt))?;

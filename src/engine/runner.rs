@@ -87,6 +87,12 @@ impl Runner {
         self.context().truncate(tokens)
     }
 
+    /// The same for the last `count` tokens of a batch, which all had logits. The others keep theirs.
+    pub fn take_back(&mut self, tokens: usize, count: usize) -> Result<()> {
+        self.logits.truncate(self.logits.len() - count * self.vocabulary);
+        self.context().truncate(tokens)
+    }
+
     pub fn restore(&mut self, snapshot: &Snapshot, extent: Extent) -> Result<()> {
         self.logits.clear();
         self.context().restore(snapshot, extent)

@@ -21,6 +21,20 @@ pub enum Prefill {
     Exact,
 }
 
+/// How an answer's next tokens are guessed from the text, to be checked in one batch. Each is still
+/// sampled as it would be without. A model with recurrent layers cannot take a guess back, and makes none.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+#[non_exhaustive]
+pub enum Drafting {
+    /// As many as pay, where our kernel runs and a wrong guess leaves no trace
+    #[default]
+    Auto,
+    /// No guesses
+    None,
+    /// llama.cpp's: up to 48 after a match of 12; also on GPUs, and with --stock
+    NgramSimple,
+}
+
 /// How a [`Session`](crate::Session) is to run. Start from [`Settings::default`]; a field that is
 /// `None` follows the method, the model or the machine.
 #[derive(Clone, Debug)]
@@ -58,6 +72,8 @@ pub struct Settings {
     pub value_type: CacheType,
     /// Whether, with recall, an f16 cache becomes q8_0 once it is full, so that more rows fit.
     pub pack: bool,
+    /// How the next tokens are guessed.
+    pub drafting: Drafting,
 }
 
 impl Default for Settings {
@@ -79,6 +95,7 @@ impl Default for Settings {
             key_type: CacheType::F16,
             value_type: CacheType::F16,
             pack: true,
+            drafting: Drafting::Auto,
         }
     }
 }

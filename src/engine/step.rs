@@ -17,7 +17,7 @@ const LOOK_AHEAD: usize = 1024;
 impl Session {
     /// Appends one token as if it had been generated, and evicts when that is due.
     pub fn step(&mut self, token: Token) -> Result<()> {
-        self.reserve_for_token()?;
+        self.reserve_for_answer(1)?;
         self.decode(&[token], Outputs::Last, Phase::Answer)?;
         self.evict_if_due()
     }
@@ -34,7 +34,7 @@ impl Session {
             return steps.iter_mut().map(|(session, token)| session.step(*token)).collect();
         }
         let begin = |(session, token): &mut (&mut Self, Token)| {
-            session.reserve_for_token().and_then(|()| session.begin(&[*token], Phase::Answer))
+            session.reserve_for_answer(1).and_then(|()| session.begin(&[*token], Phase::Answer))
         };
         let begun: Vec<Result<bool>> = steps.iter_mut().map(begin).collect();
         let ready = steps.iter_mut().zip(&begun).filter(|(_, begun)| begun.is_ok());
@@ -79,7 +79,11 @@ impl Session {
             return Err(Error::Invalid(format!("{token} is not a token of this model")));
         }
         self.refold(phase)?;
-        self.cache.begin(tokens.len(), phase != Phase::Body)
+        let recalls = self.cache.begin(tokens.len(), phase != Phase::Body)?;
+        if recalls && phase == Phase::Draft {
+            self.cache.keep_journals();
+        }
+        Ok(recalls)
     }
 
     /// Counts them in. If running them failed half-way, nothing cached can be trusted.
@@ -95,20 +99,22 @@ impl Session {
         Ok(())
     }
 
-    fn reserve_for_token(&mut self) -> Result<()> {
+    pub(super) fn reserve_for_answer(&mut self, tokens: usize) -> Result<()> {
+        self.settle()?;
         let plan = &self.plan;
-        if self.tokens.len() >= plan.reach.limit {
-            return Err(plan.reach.too_long(self.tokens.len() + 1));
+        if self.tokens.len() + tokens > plan.reach.limit {
+            return Err(plan.reach.too_long(self.tokens.len() + tokens));
         }
         for (layer, budget) in self.cache.layers.iter_mut().zip(&self.budgets) {
             let most =
                 if plan.evicts_while_generating() { budget + plan.step() } else { usize::MAX };
-            layer.reserve(layer.len() + 1, plan.room_to_grow(layer.len(), most))?;
+            layer.reserve(layer.len() + tokens, plan.room_to_grow(layer.len(), most))?;
         }
         Ok(())
     }
 
-    fn evict_if_due(&mut self) -> Result<()> {
+    /// Call once for each token of an answer.
+    pub(super) fn evict_if_due(&mut self) -> Result<()> {
         self.since_eviction += 1;
         if !self.plan.evicts_while_generating() || self.since_eviction < self.plan.step() {
             return Ok(());

@@ -3,7 +3,10 @@
 use serde::Serialize;
 
 use super::{Session, plan::Mode};
-use crate::llama::layers::LayerKind;
+use crate::{
+    cache::spill::{Spill, Traffic},
+    llama::layers::LayerKind,
+};
 
 /// The state of the KV cache. Lists have an entry for each layer of the model, which is 0 for a
 /// layer without a budget; the bytes of sliding windows are counted all the same.
@@ -51,7 +54,8 @@ impl Session {
             true => vec![self.tokens.len(); self.budgets.len()],
             false => cache.layers.iter().map(|layer| layer.len()).collect(),
         };
-        let (fetched_rows, read_bytes) = cache.traffic();
+        let Traffic { fetched_rows, read_bytes, .. } =
+            self.spill().map(Spill::traffic).unwrap_or_default();
         CacheUsage {
             budgets: self.by_model_layer(self.plan.budgets(self.planned.0, self.planned.1)),
             rows: self.by_model_layer(rows),
@@ -68,6 +72,10 @@ impl Session {
     /// `bytes`, `full_bytes` and `spill_bytes` of [`Self::usage`], which costs far more.
     pub(crate) fn bytes(&self) -> [usize; 3] {
         [self.cache.bytes(), self.full_bytes(), self.cache.spill_bytes()]
+    }
+
+    pub(crate) fn spill(&self) -> Option<&Spill> {
+        self.cache.spill()
     }
 
     fn full_bytes(&self) -> usize {

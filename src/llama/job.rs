@@ -18,6 +18,13 @@ use crate::error::{Error, Result};
 const NODES: usize = 2048;
 const BYTES: usize = 16 << 20;
 
+unsafe extern "C" {
+    fn ripple_graph_compute(
+        backend: sys::ggml_backend_t,
+        graph: *mut sys::ggml_cgraph,
+    ) -> sys::ggml_status;
+}
+
 /// A graph, with what it is sent and what it gives back. Offsets are in words of 32 bits.
 pub struct Job<'g> {
     pub graph: Graph<'g>,
@@ -133,8 +140,7 @@ impl Device {
         }
         whole.write(0, &job.sent);
         // SAFETY: every tensor of the graph is now allocated on this device.
-        let status =
-            unsafe { sys::ggml_backend_graph_compute(self.backend.as_ptr(), job.graph.raw()) };
+        let status = unsafe { ripple_graph_compute(self.backend.as_ptr(), job.graph.raw()) };
         if status != sys::GGML_STATUS_SUCCESS {
             return Err(Error::Backend(format!("{} failed; try -ngl 0", self.placement.name())));
         }

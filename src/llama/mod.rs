@@ -17,6 +17,7 @@ pub mod job;
 pub mod layers;
 pub mod log;
 pub mod model;
+pub mod ngram;
 mod resident;
 pub mod rope;
 pub mod rpc;

@@ -275,6 +275,15 @@ impl Weights {
         self.model.is_recurrent() || self.model.is_hybrid()
     }
 
+    pub fn parameters(&self) -> u64 {
+        self.model.n_params()
+    }
+
+    pub fn has_experts(&self) -> bool {
+        let count = self.metadata(&format!("{}.expert_count", self.architecture()));
+        count.is_some_and(|count| count != "0")
+    }
+
     /// Whether a token has four positions.
     pub(super) fn is_mrope(&self) -> bool {
         // SAFETY: the model is live.

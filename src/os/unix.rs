@@ -46,6 +46,24 @@ pub fn will_need(file: &File, offset: u64, bytes: usize) {
     }
 }
 
+/// Takes `file` out of the system's cache, so that reading it goes to the disk.
+#[cfg(target_os = "linux")]
+pub fn uncache(file: &File) -> io::Result<()> {
+    use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
+    if fstatfs(file)?.filesystem_type() == TMPFS_MAGIC {
+        return Err(io::Error::other(
+            "that folder is kept in memory; name another with --spill-dir",
+        ));
+    }
+    file.sync_data()?;
+    Ok(posix_fadvise(file, 0, 0, POSIX_FADV_DONTNEED)?)
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn uncache(_: &File) -> io::Result<()> {
+    Err(io::Error::other("only Linux can do that; leave out --cold"))
+}
+
 /// Keeps the system from reading far past each small read.
 #[cfg_attr(not(target_os = "linux"), allow(unused_variables))]
 pub fn advise_random(file: &File) {

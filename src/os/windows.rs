@@ -58,6 +58,10 @@ fn repeat(
 pub fn will_need(_: &File, _: u64, _: usize) {}
 
 /// Nor this.
+pub fn uncache(_: &File) -> io::Result<()> {
+    Err(io::Error::other("only Linux can do that; leave out --cold"))
+}
+
 pub fn advise_random(_: &File) {}
 
 pub fn create_private_folder(folder: &Path) -> io::Result<()> {

@@ -5,6 +5,7 @@
 pub mod allocation;
 pub mod best;
 pub mod budget;
+pub mod draft;
 pub mod focus;
 pub mod fold;
 pub mod method;

@@ -17,8 +17,7 @@ pub struct Metrics {
 impl Metrics {
     pub fn count(&mut self, answer: &Timings) {
         self.timings.cache_n += answer.cache_n;
-        self.timings
-            .add((answer.prompt_n, answer.prompt_ms), (answer.predicted_n, answer.predicted_ms));
+        self.timings.add(answer);
     }
 
     pub fn measure<'a>(&mut self, sessions: impl Iterator<Item = &'a Session>) {

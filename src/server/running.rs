@@ -124,6 +124,12 @@ impl Running {
         Ok(Some(Choice::Token(token)))
     }
 
+    /// Goes on by the token that it has chosen, with the model to itself.
+    pub fn step(&mut self, token: Token) -> Result<()> {
+        let Stage::Answering(writing) = &mut self.stage else { return Ok(()) };
+        writing.generation.step(&mut self.slot.session, token)
+    }
+
     /// Ends the present answer, if there is one.
     pub fn end(&mut self, server: &Server, reason: FinishReason) -> Result<Option<Answer>> {
         let Stage::Answering(mut writing) = std::mem::replace(&mut self.stage, Stage::Waiting)
@@ -139,7 +145,7 @@ impl Running {
             _ if writing.reader.has_calls() => Finish::Calls,
             _ => Finish::Stop(writing.generation.stop().filter(asked).map(str::to_owned)),
         };
-        let completion = writing.generation.finish(&self.slot.session, reason);
+        let completion = writing.generation.finish(&mut self.slot.session, reason)?;
         self.slot.record(&server.prompter, &self.job.prompt, &completion.text);
         server.metrics().count(&completion.timings);
         self.answers += 1;

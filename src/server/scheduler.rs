@@ -195,9 +195,14 @@ impl<'a> Scheduler<'a> {
     fn generate(&mut self) -> Vec<(usize, crate::error::Error)> {
         let (mut failures, mut places) = (Vec::new(), Vec::new());
         let mut steps: Vec<(&mut Session, Token)> = Vec::new();
+        // A batch of several answers has already saved what a draft would.
+        let is_alone = self.running.len() == 1;
         for (place, running) in self.running.iter_mut().enumerate() {
             match running.choose() {
                 Ok(None) => {}
+                Ok(Some(Choice::Token(token))) if is_alone => {
+                    failures.extend(running.step(token).err().map(|error| (place, error)));
+                }
                 Ok(Some(Choice::Token(token))) => {
                     places.push(place);
                     steps.push((&mut running.slot.session, token));

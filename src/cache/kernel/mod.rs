@@ -80,6 +80,12 @@ impl<'a> Rows<'a> {
         Self { bytes, len: range.len(), ..self }
     }
 
+    pub fn append_record(self, row: usize, format: Format, records: &mut Vec<u8>) {
+        for ((bytes, stride), encoding) in self.bytes.iter().zip(self.strides).zip(format.0) {
+            records.extend_from_slice(&bytes[row * stride..][..encoding.bytes()]);
+        }
+    }
+
     /// Where the keys (0) or the values (1) start, and their stride. Every row is in bounds.
     #[inline(always)]
     fn checked(self, which: usize, format: Format) -> (*const u8, usize) {

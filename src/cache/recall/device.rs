@@ -9,7 +9,7 @@
 
 use super::{
     Recall,
-    head::{Arrivals, Head},
+    head::{Arrivals, Head, read_ahead},
 };
 use crate::{
     cache::{
@@ -159,6 +159,7 @@ impl Work {
                 continue;
             }
             let pages = head.wanted(&self.kernel, &mut lookups, (0, 1));
+            read_ahead((&self.recall.spill, index), &pages);
             head.fetch(format, (&self.recall.spill, index), &pages, &mut arrivals);
             self.weigh_arrivals(&mut arrivals, queries.of_token(token), index, &lookups);
             head.admit(&arrivals, end + 1 - queries.tokens, |arrival, row| {

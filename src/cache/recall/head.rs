@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{rotation::Rotation, sketch::Sketches};
+use super::{journal::Journal, rotation::Rotation, sketch::Sketches};
 use crate::{
     cache::{
         fold::Folding,
@@ -24,6 +24,13 @@ use crate::{
 /// Pages of the spill file, by the estimate for their most wanted row.
 pub type Pages = Best<MOST_PAGES>;
 
+/// [`Spill::read_ahead`] for `pages` of `head`.
+pub fn read_ahead((spill, head): (&Spill, usize), pages: &Pages) {
+    for (page, _) in pages.iter() {
+        spill.read_ahead(head, page * PAGE_TOKENS..(page + 1) * PAGE_TOKENS);
+    }
+}
+
 pub struct Head {
     pub sketches: Sketches,
     /// Fixed when the first keys are sketched.
@@ -38,6 +45,8 @@ pub struct Head {
     pub positions: Vec<Position>,
     /// The same as a set: a bit for each token of each block of sketches.
     held: Vec<u64>,
+    /// There during and after a batch of which some tokens may be taken back.
+    pub journal: Option<Journal>,
     /// Why rows could not be fetched. Attention goes on without them, so the graph is still sound.
     pub failure: Option<Error>,
 }
@@ -60,6 +69,7 @@ impl Head {
             uses: Vec::new(),
             positions: Vec::new(),
             held: Vec::new(),
+            journal: None,
             failure: None,
         }
     }
@@ -102,6 +112,13 @@ impl Head {
             self.mark(position, true);
         }
         self.uses.resize(self.positions.len(), ARRIVAL);
+    }
+
+    /// Notes that `row` now has the token at `position`.
+    pub fn hold(&mut self, row: usize, position: Position) {
+        self.mark(self.positions[row], false);
+        self.mark(position, true);
+        self.positions[row] = position;
     }
 
     fn mark(&mut self, position: Position, held: bool) {
@@ -177,10 +194,7 @@ impl Head {
         records.resize(MOST_ROWS * size, 0);
         positions.clear();
         positions.reserve(MOST_ROWS);
-        let firsts = pages.iter().map(|(page, _)| page * PAGE_TOKENS);
-        // The disk can work on all of them at once.
-        firsts.clone().skip(1).for_each(|first| spill.read_ahead(head, first..first + PAGE_TOKENS));
-        for first in firsts {
+        for first in pages.iter().map(|(page, _)| page * PAGE_TOKENS) {
             let start = positions.len();
             let page = &mut records[start * size..][..PAGE_TOKENS * size];
             if let Err(error) = spill.read(head, first, page) {
@@ -224,9 +238,11 @@ impl Head {
         }
         for ((arrival, used), (row, _)) in best.iter().zip(idle.iter()) {
             if self.uses[row] < used && put(arrival, row) {
-                self.mark(self.positions[row], false);
-                self.mark(arrivals.positions[arrival], true);
-                (self.positions[row], self.uses[row]) = (arrivals.positions[arrival], used);
+                if let Some(journal) = &mut self.journal {
+                    journal.replaced.push((row, self.positions[row]));
+                }
+                self.hold(row, arrivals.positions[arrival]);
+                self.uses[row] = used;
             }
         }
     }

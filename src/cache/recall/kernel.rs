@@ -11,7 +11,7 @@ use std::{
 
 use super::{
     Recall,
-    head::{Arrivals, Pages},
+    head::{Arrivals, Pages, read_ahead},
 };
 use crate::{
     cache::{
@@ -65,14 +65,19 @@ pub fn attend<'g>(
         }
     }
     builder.node([shape.dims[1] * shape.heads, tokens, 1], &sources, move |node, thread| {
-        for head in ops::share(shape.kv_heads, thread) {
-            for step in (0..tokens).map(|token| Step { node, head, token }) {
-                if tokens > 1 {
+        // A head's rows stay in the CPU's cache from token to token. But a disk needs many reads at once.
+        let heads = ops::share(shape.kv_heads, thread);
+        let together = if work.recall.spill.is_cold() { shape.kv_heads } else { 1 };
+        for first in heads.clone().step_by(together) {
+            for token in 0..tokens {
+                let heads = first..heads.end.min(first + together);
+                let steps = heads.map(|head| Step { node, head, token });
+                for step in steps.clone().filter(|_| tokens > 1) {
                     work.weigh(step, 0);
                     work.scan(step, 0);
                 }
                 // SAFETY: the threads' shares do not overlap.
-                unsafe { work.finish(step) };
+                steps.for_each(|step| unsafe { work.finish(step) });
             }
         }
     })
@@ -95,6 +100,7 @@ impl Work {
             }
             let mut scanned = write(&self.scanned[step.head * count + part]);
             scanned.pages = head.wanted(kernel, &mut lookups[..group], (part, count));
+            read_ahead((&self.recall.spill, step.head), &scanned.pages);
             scanned.tails.clear();
             scanned
                 .tails
@@ -129,6 +135,7 @@ impl Work {
     unsafe fn finish(&self, step: Step<'_>) {
         let (kernel, mut head) = (&self.parts.kernel, write(&self.recall.heads[step.head]));
         let mut pages = Pages::default();
+        head.mark_token(step.token);
         for part in self.scanned(step) {
             part.pages.iter().for_each(|(page, estimate)| pages.offer(page, estimate));
         }
@@ -153,12 +160,15 @@ impl Work {
             unsafe { self.parts.merge(step, Some(fetched), count_use) };
 
             let (end, size) = (head.positions[seen - 1].index() + 1, kernel.format.record_bytes());
+            let mut old = head.journal.as_mut().map(|journal| std::mem::take(&mut journal.records));
             head.admit(arrivals, end, |arrival, row| {
+                old.iter_mut().for_each(|old| step.rows().append_record(row, kernel.format, old));
                 let record = &arrivals.records[arrival * size..][..size];
                 // SAFETY: the caller's promise, and this thread is done with the rows.
                 unsafe { step.overwrite(kernel.format, row, record) };
                 true
             });
+            head.journal.iter_mut().zip(old).for_each(|(journal, old)| journal.records = old);
         });
     }
 }

@@ -7,6 +7,7 @@
 mod bookmark;
 pub mod device;
 mod head;
+mod journal;
 pub mod kernel;
 mod mirror;
 pub mod rotation;

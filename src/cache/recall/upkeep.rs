@@ -86,7 +86,7 @@ impl Cache {
 }
 
 impl Layer {
-    fn heads(&self) -> impl Iterator<Item = std::sync::RwLockWriteGuard<'_, Head>> {
+    pub(super) fn heads(&self) -> impl Iterator<Item = std::sync::RwLockWriteGuard<'_, Head>> {
         self.recall.iter().flat_map(Recall::heads)
     }
 
@@ -102,6 +102,13 @@ impl Layer {
 
     /// [`Cache::back_up`] for the first `until` tokens.
     fn back_up(&mut self, until: usize, horizon: usize, queries: usize) -> Result<()> {
+        if let Some(spill) = self.spill() {
+            // A write into a page reads it first, and the last block is sketched again as it fills.
+            let is_due = self.sketched() < until / SKETCH_STEP * SKETCH_STEP;
+            let first = if is_due { self.sketched() / BLOCK * BLOCK } else { spill.len };
+            let tokens = first.min(spill.len.saturating_sub(1))..spill.len.min(first + BLOCK);
+            (0..self.kernel.shape.kv_heads).for_each(|head| spill.read_ahead(head, tokens.clone()));
+        }
         let before = self.sketch_bytes();
         let latest = LazyCell::new(|| self.queries_by_head(queries));
         // Sketching first takes the new keys from memory.

@@ -247,6 +247,9 @@ impl Repl {
                 last.predicted_per_second
             )
         }));
+        lines.extend(self.last.filter(|last| last.draft_n > 0).map(|last| {
+            format!("drafts      {} of {} guesses were right", last.draft_n_accepted, last.draft_n)
+        }));
         lines.join("\n")
     }
 }

@@ -4,7 +4,7 @@ mod rows;
 
 use std::path::PathBuf;
 
-use super::{Prefill, Settings, reach::Reach};
+use super::{Drafting, Prefill, Settings, reach::Reach};
 use crate::{
     cache::{
         self, Attention,
@@ -68,6 +68,7 @@ pub struct Plan {
     pub mode: Mode,
     /// Whether rows are evicted while a prompt is read.
     pub bounded: bool,
+    pub drafting: Drafting,
     pub spill_folder: PathBuf,
     pub notices: Vec<String>,
     attention: Attention,
@@ -126,6 +127,7 @@ impl Plan {
             method: settings.method,
             mode,
             bounded: settings.prefill.map_or(auto, |prefill| prefill == Prefill::Bounded),
+            drafting: settings.drafting,
             spill_folder: spill_folder.unwrap_or_else(os::scratch_folder),
             attention: settings.attention,
             budget: settings.budget,
@@ -137,6 +139,10 @@ impl Plan {
         };
         if !settings.evicts() || (!plan.follows_prompt() && plan.asked_rows(context) >= context) {
             (plan.mode, plan.bounded) = (Mode::KeepAll, false);
+        }
+        if plan.drafting == Drafting::NgramSimple && model.weights.is_recurrent() {
+            plan.notices
+                .push("this model's recurrent layers cannot go back, so it drafts nothing".into());
         }
         plan.packs = settings.pack && plan.mode == Mode::Recall && plan.can_pack();
         plan.reach = Reach::of(model, settings, plan.mode == Mode::Recall);

@@ -108,6 +108,7 @@ impl Session {
         extent: Extent,
         attachment: serde_json::Value,
     ) -> Result<()> {
+        self.settle()?;
         self.cache.count_received()?;
         let llama = self.runner.context().snapshot(extent);
         let layers = &self.cache.layers;

@@ -23,6 +23,10 @@ use crate::error::{Error, Result};
 /// The most tokens whose logits one call can return. Each costs a vocabulary of floats, twice.
 pub const MAX_OUTPUTS: usize = 64;
 
+unsafe extern "C" {
+    fn ripple_decode(context: *mut sys::llama_context, batch: sys::llama_batch) -> i32;
+}
+
 #[derive(Clone)]
 pub struct Params {
     /// The cells in llama.cpp's table.
@@ -196,11 +200,8 @@ impl Context {
         log::forget();
         // SAFETY: llama.cpp only reads the batch, and checks the tokens' range. All work has ended
         // on return, so the hooks' buffers are ours again.
-        let status = hooks::during(hooks, now == before, written_at, || unsafe {
-            let status = sys::llama_decode(context, batch);
-            sys::llama_synchronize(context);
-            status
-        });
+        let decode = || unsafe { ripple_decode(context, batch) };
+        let status = hooks::during(hooks, now == before, written_at, decode);
         // A call that fails may have built no graph, and may have left any cells.
         if !matches!(status, Ok(0)) {
             now.clear();

@@ -104,9 +104,7 @@ impl Completions {
         last["timings"] = json!(answer.timings);
         match self.done.len() {
             0 => self.timings = answer.timings,
-            _ => self
-                .timings
-                .add((0, 0.0), (answer.timings.predicted_n, answer.timings.predicted_ms)),
+            _ => self.timings.add(&Timings { prompt_n: 0, prompt_ms: 0.0, ..answer.timings }),
         }
         self.done.push(whole);
 

@@ -1,10 +1,13 @@
 //! One run of the benchmark, and the summary of several.
 
+pub mod answers;
+
 use serde::{Deserialize, Serialize};
 
+use self::answers::{Answer, Variant};
 use super::summary::Spread;
 use crate::{
-    engine::Session,
+    engine::{Drafting, Session},
     error::{Error, Result},
     event::unobserved,
     llama::{Token, counts::Counts, sampler::Sampling},
@@ -36,6 +39,7 @@ pub struct Run {
     pub backend: String,
     /// For all generated tokens.
     pub counts: Counts,
+    pub answers: Vec<Answer>,
 }
 
 /// The tokens that a run needs beyond its prompt.
@@ -44,8 +48,18 @@ pub fn tokens_after_prompt(generated: usize) -> usize {
 }
 
 /// Reads `tokens` tokens of `text`, repeated if need be, generates `generated` more, and answers a
-/// follow-up. The process must have run nothing else, or its peak memory is not this run's.
-pub fn run(session: &mut Session, text: &str, tokens: usize, generated: usize) -> Result<Run> {
+/// follow-up, all without drafts. Then it answers again in `variants`. The process must have run
+/// nothing else, or its peak memory is not this run's.
+pub fn run(
+    session: &mut Session,
+    text: &str,
+    (tokens, generated): (usize, usize),
+    variants: &[Variant],
+) -> Result<Run> {
+    let drafting = session.set_drafting(Drafting::None);
+    if let Some(spill) = session.spill().filter(|_| variants.contains(&Variant::Cold)) {
+        spill.uncache()?;
+    }
     let text = session.model().tokenize(text);
     if text.is_empty() {
         return Err(Error::Invalid("the text is empty; give one with -f, or none".into()));
@@ -80,6 +94,7 @@ pub fn run(session: &mut Session, text: &str, tokens: usize, generated: usize) -
         peak_rss: os::peak_rss(),
         backend: session.backend(),
         counts,
+        answers: answers::measure(session, (&prompt, generated), variants, drafting)?,
     })
 }
 
@@ -100,6 +115,7 @@ pub struct Row {
     pub spill_bytes: usize,
     pub peak_rss: Spread,
     pub counts: Counts,
+    pub answers: Vec<Answer<Spread>>,
     /// Of the medians; none if stock was not run.
     pub ratio_to_stock: Option<Ratios>,
 }
@@ -119,7 +135,11 @@ impl Row {
         let ratio = |stock: &[Run], field: fn(&Run) -> f64| {
             spread(field).median / Spread::of(stock.iter().map(field)).median
         };
+        let answer = |(first, index): (&Answer, usize)| {
+            first.clone().over(runs.iter().map(|run| run.answers[index].predicted_per_second))
+        };
         Self {
+            answers: runs[0].answers.iter().zip(0..).map(answer).collect(),
             name,
             tokens,
             backend: runs[0].backend.clone(),

@@ -3,6 +3,8 @@
 //! Each run is this same command line in a new process, so that its peak memory is its own. The
 //! contenders take turns, so that a machine that slows down does so for all of them.
 
+mod report;
+
 use std::{
     path::PathBuf,
     process::{Command, Stdio},
@@ -10,26 +12,20 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use ripple_llama::{
-    Budget, Error, Model, Session, Settings,
+    Budget, Drafting, Error, Model, Session, Settings,
     eval::{
         Contender,
-        bench::{self, LIMIT_TOKENS, Ratios, Row, Run},
-        summary::Spread,
+        bench::{self, LIMIT_TOKENS, Row, Run, answers::Variant},
     },
     internal,
 };
 use serde_json::json;
 
-use super::{
-    args::SessionArgs,
-    setup,
-    svg::{self, Panel},
-    terminal::{self, bytes},
-    texts,
-};
+use super::{args::SessionArgs, setup, svg, terminal, texts};
 
 /// Set for a child: the number of the job that it is to run.
 const JOB: &str = "RIPPLE_LLAMA_BENCH_JOB";
+const LIMIT: &str = "limit";
 const DEFAULT_TOKENS: usize = 8000;
 
 #[derive(clap::Args)]
@@ -51,6 +47,12 @@ pub struct Args {
     /// Leave out stock and the limit, which need the whole cache in memory, and so all ratios
     #[arg(long, conflicts_with = "stock")]
     no_stock: bool,
+    /// Also time prose and a quotation with drafts; stock has llama.cpp's
+    #[arg(long)]
+    drafts: bool,
+    /// Also time an answer with the spill file kept out of the page cache
+    #[arg(long)]
+    cold: bool,
     /// The prompt's text, repeated if it is short [default: built in]
     #[arg(short, long, value_name = "FILE")]
     file: Option<PathBuf>,
@@ -92,16 +94,20 @@ pub fn main(args: &Args) -> Result<()> {
         std::env::var(JOB).ok().and_then(|number| jobs.get(number.parse::<usize>().ok()?))
     {
         let mut session = Session::new(&model, &job.settings, profile.as_ref())?;
-        return terminal::print_json(&bench::run(
-            &mut session,
-            &text,
-            job.tokens,
-            args.predict as usize,
-        )?);
+        let wanted = [(args.drafts, Variant::Drafted), (args.cold, Variant::Cold)].into_iter();
+        let variants: Vec<Variant> =
+            wanted.filter(|(asked, _)| *asked && job.name != LIMIT).map(|(_, one)| one).collect();
+        let lengths = (job.tokens, args.predict as usize);
+        return terminal::print_json(&bench::run(&mut session, &text, lengths, &variants)?);
     }
 
     for job in jobs.iter().filter(|job| !job.settings.stock) {
         setup::announced(&model, &job.settings, profile.as_ref())?;
+    }
+    if args.drafts && jobs.iter().any(|job| job.length > model.tokenize(&text).len()) {
+        terminal::notice(
+            &"the text is repeated, which makes any answer easy to guess; give a longer one with -f",
+        );
     }
     let (name, trained) = (model.name(), model.context_length());
     // A worker serves one process at a time, and a GPU has room for one.
@@ -117,7 +123,7 @@ pub fn main(args: &Args) -> Result<()> {
         ));
     }
     if let Some(path) = &args.svg {
-        svg::write(path, &title, &panels(&rows))?;
+        svg::write(path, &title, &report::panels(&rows))?;
     }
     if args.json {
         let generated = args.predict;
@@ -130,8 +136,11 @@ pub fn main(args: &Args) -> Result<()> {
         "{title}; median (range) of {} runs{ratios}\n",
         args.repetitions
     ))?;
-    rows.chunk_by(|a, b| a.tokens == b.tokens)
-        .try_for_each(|rows| terminal::print(table(rows) + &transfers(rows, args.predict)))
+    rows.chunk_by(|a, b| a.tokens == b.tokens).try_for_each(|rows| {
+        let tables =
+            [report::table(rows), report::answers(rows), report::transfers(rows, args.predict)];
+        terminal::print(tables.concat())
+    })
 }
 
 fn jobs(args: &Args, model: &Model) -> Result<Vec<Job>> {
@@ -157,7 +166,8 @@ fn jobs(args: &Args, model: &Model) -> Result<Vec<Job>> {
         }
         let mut add =
             |name: String, tokens, settings| jobs.push(Job { name, length, tokens, settings });
-        let stock = "stock".parse::<Contender>()?.settings(&ours, ours.budget);
+        let mut stock = "stock".parse::<Contender>()?.settings(&ours, ours.budget);
+        stock.drafting = Drafting::NgramSimple;
         if !args.no_stock {
             add("stock".into(), length, stock.clone());
         }
@@ -170,7 +180,7 @@ fn jobs(args: &Args, model: &Model) -> Result<Vec<Job>> {
             add(name, length, contender.settings(&ours, budget));
         }
         if !args.no_stock {
-            add("limit".into(), LIMIT_TOKENS.min(length), stock);
+            add(LIMIT.into(), LIMIT_TOKENS.min(length), stock);
         }
     }
     Ok(jobs)
@@ -202,102 +212,4 @@ fn measure(jobs: &[Job], repetitions: usize, has_stock: bool) -> Result<Vec<Row>
         Row::new(job.name.clone(), job.length, own, has_stock.then_some(&runs[stock]))
     };
     Ok(jobs.iter().zip(&runs).map(row).collect())
-}
-
-const MIB: f64 = (1 << 20) as f64;
-
-fn table(rows: &[Row]) -> String {
-    let spread = |Spread { median, min, max }: Spread, unit: f64, ratio: String| {
-        let decimals = usize::from(median / unit < 100.0);
-        let [median, min, max] = [median, min, max].map(|value| value / unit);
-        format!("{median:.decimals$} ({min:.decimals$}-{max:.decimals$}){ratio}")
-    };
-    let cells = |row: &Row| {
-        let ratio = |field: fn(&Ratios) -> f64| {
-            row.ratio_to_stock
-                .as_ref()
-                .map_or_else(String::new, |all| format!(" {:5.2}x", field(all)))
-        };
-        vec![
-            row.name.clone(),
-            spread(row.prompt_per_second, 1.0, ratio(|all| all.prompt_per_second)),
-            spread(row.predicted_per_second, 1.0, ratio(|all| all.predicted_per_second)),
-            bytes(row.bytes) + &ratio(|all| all.bytes),
-            bytes(row.peak_bytes),
-            spread(row.peak_rss, MIB, ratio(|all| all.peak_rss)),
-            format!("{:.1}", row.seconds.median),
-            format!("{:.2}", row.follow_up_seconds.median),
-            match row.spill_bytes {
-                0 => "-".into(),
-                all => format!("{:.1}%", 100.0 * row.follow_up_read_bytes as f64 / all as f64),
-            },
-        ]
-    };
-    let first = format!("{} tokens", rows[0].tokens);
-    let header = [
-        &first,
-        "prefill t/s",
-        "decode t/s",
-        "KV cache",
-        "peak KV",
-        "peak RSS MiB",
-        "total s",
-        "follow-up s",
-        "of spill read",
-    ];
-    let table = terminal::table(&header, rows.iter().map(cells));
-    if rows[0].ratio_to_stock.is_none() {
-        return format!("\n{table}");
-    }
-    let (ours, limit) = (&rows[1], &rows[rows.len() - 1]);
-    format!(
-        "\n{table}the limit is stock after {LIMIT_TOKENS} tokens; {} ({}) decodes at {:.2} of it\n",
-        ours.name,
-        ours.backend,
-        ours.predicted_per_second.median / limit.predicted_per_second.median
-    )
-}
-
-/// What it took to generate `tokens` on GPUs and workers; nothing if there are none.
-fn transfers(rows: &[Row], tokens: u32) -> String {
-    if rows.iter().all(|row| row.counts.uploads == 0) {
-        return String::new();
-    }
-    let mean = |total: usize| format!("{:.1}", total as f64 / f64::from(tokens));
-    let cells = |Row { name, counts, .. }: &Row| {
-        vec![
-            name.clone(),
-            mean(counts.uploads),
-            bytes(counts.uploaded_bytes / tokens as usize),
-            mean(counts.downloads),
-            bytes(counts.downloaded_bytes / tokens as usize),
-            mean(counts.splits),
-            counts.graphs.to_string(),
-        ]
-    };
-    let header = [
-        "for a token",
-        "uploads",
-        "uploaded",
-        "downloads",
-        "downloaded",
-        "graph splits",
-        "graphs built in all",
-    ];
-    format!("\n{}", terminal::table(&header, rows.iter().map(cells)))
-}
-
-fn panels(rows: &[Row]) -> [Panel; 3] {
-    let panel = |label: &str, value: fn(&Row) -> f64| {
-        Panel::lines(
-            "tokens in the prompt",
-            label,
-            rows.iter().map(|row| (row.name.clone(), Some(row.tokens as f64), value(row))),
-        )
-    };
-    [
-        panel("decode, tokens/s", |row| row.predicted_per_second.median),
-        panel("prefill, tokens/s", |row| row.prompt_per_second.median),
-        panel("peak RSS, MiB", |row| row.peak_rss.median / MIB),
-    ]
 }

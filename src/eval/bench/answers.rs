@@ -1,0 +1,129 @@
+//! More answers to the prompt that a run has read: with drafts, and with the spill file on the disk.
+
+use std::{ops::ControlFlow, time::Instant};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    engine::{Drafting, Session},
+    error::Result,
+    eval::summary::Spread,
+    event::{Event, unobserved},
+    llama::{Token, sampler::Sampling},
+};
+
+/// The tokens of a passage that set the model off to quote it.
+const OPENING: usize = 24;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Work {
+    /// The model goes on in its own words. They are sampled, since a greedy answer soon repeats itself.
+    Prose,
+    /// The prompt ends with the opening of a passage from its middle, and the model goes on greedily.
+    Quote,
+}
+
+/// What sets an answer apart from the plain one to the same work, which comes before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Variant {
+    Plain,
+    Drafted,
+    /// The spill file is taken out of the page cache before each token. The time for that is left out.
+    Cold,
+}
+
+/// One answer, with its speed, or those of several runs.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Answer<Speed = f64> {
+    pub work: Work,
+    pub variant: Variant,
+    pub predicted_per_second: Speed,
+    pub draft_n: usize,
+    pub draft_n_accepted: usize,
+    /// Of the spill file.
+    pub reads_per_token: f64,
+    pub text: String,
+}
+
+impl Answer {
+    /// This one, with the `speeds` of all runs.
+    pub fn over(self, speeds: impl IntoIterator<Item = f64>) -> Answer<Spread> {
+        let Self { work, variant, draft_n, draft_n_accepted, reads_per_token, text, .. } = self;
+        let predicted_per_second = Spread::of(speeds);
+        Answer {
+            work,
+            variant,
+            predicted_per_second,
+            draft_n,
+            draft_n_accepted,
+            reads_per_token,
+            text,
+        }
+    }
+}
+
+/// Each work that has one of `variants`, plain and then in those. A draft is by `drafting`.
+pub fn measure(
+    session: &mut Session,
+    (prompt, generated): (&[Token], usize),
+    variants: &[Variant],
+    drafting: Drafting,
+) -> Result<Vec<Answer>> {
+    let mut answers = Vec::new();
+    for work in [Work::Prose, Work::Quote] {
+        let can_be_cold = work == Work::Prose && session.spill().is_some();
+        let mut own: Vec<Variant> =
+            variants.iter().copied().filter(|&one| one != Variant::Cold || can_be_cold).collect();
+        own.splice(..0, (!own.is_empty()).then_some(Variant::Plain));
+
+        let (mut prompt, mut sampling) = (prompt.to_vec(), Sampling::greedy(generated));
+        (sampling.ignore_eos, sampling.seed) = (true, Some(0));
+        let (end, opening) = (prompt.len(), OPENING.min(prompt.len() / 2));
+        match work {
+            Work::Prose => sampling.temperature = Sampling::default().temperature,
+            Work::Quote => prompt.copy_within(end / 2..end / 2 + opening, end - opening),
+        }
+        for variant in own {
+            session.set_drafting(if variant == Variant::Drafted {
+                drafting
+            } else {
+                Drafting::None
+            });
+            answers.push(answer(session, &prompt, &sampling, (work, variant))?);
+        }
+    }
+    Ok(answers)
+}
+
+fn answer(
+    session: &mut Session,
+    prompt: &[Token],
+    sampling: &Sampling,
+    (work, variant): (Work, Variant),
+) -> Result<Answer> {
+    let reading = session.read(prompt, &mut unobserved)?;
+    let spill = session.spill().cloned();
+    let reads = || spill.as_ref().map_or(0, |spill| spill.traffic().reads);
+    let (reads_before, mut left_out, mut outcome) = (reads(), 0.0, Ok(()));
+    let completion = session.generate(reading, sampling, &mut |_: Event<'_>| {
+        if let Some(spill) = spill.as_ref().filter(|_| variant == Variant::Cold) {
+            let started = Instant::now();
+            outcome = spill.uncache();
+            left_out += started.elapsed().as_secs_f64();
+        }
+        if outcome.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+    })?;
+    outcome?;
+    let (timings, tokens) = (completion.timings, completion.timings.predicted_n as f64);
+    Ok(Answer {
+        work,
+        variant,
+        predicted_per_second: tokens / (timings.predicted_ms / 1e3 - left_out),
+        draft_n: timings.draft_n,
+        draft_n_accepted: timings.draft_n_accepted,
+        reads_per_token: (reads() - reads_before) as f64 / tokens,
+        text: completion.text,
+    })
+}

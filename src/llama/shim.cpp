@@ -1,0 +1,41 @@
+// Parts of llama.cpp that Rust cannot call as they are: those that throw, and those in C++.
+
+#include "ggml-impl.h"
+#include "llama.h"
+#include "ngram-map.h"
+
+#include <algorithm>
+#include <exception>
+
+// An exception becomes a line in the log, and the result `failed`.
+template <typename Result, typename Work> static Result guarded(Result failed, Work work) noexcept {
+    try {
+        return work();
+    } catch (const std::exception & error) {
+        GGML_LOG_ERROR("%s: %s\n", __func__, error.what());
+    } catch (...) {
+    }
+    return failed;
+}
+
+extern "C" {
+
+// All work has ended on return, unless the device is lost.
+int32_t ripple_decode(llama_context * context, llama_batch batch) noexcept {
+    const int32_t status = guarded(-3, [&] { return llama_decode(context, batch); });
+    return guarded(-3, [&] { return llama_synchronize(context), status; });
+}
+
+ggml_status ripple_graph_compute(ggml_backend_t backend, ggml_cgraph * graph) noexcept {
+    return guarded(GGML_STATUS_FAILED, [&] { return ggml_backend_graph_compute(backend, graph); });
+}
+
+// What `--spec-type ngram-simple` drafts after `text` and `token`. Writes at most `room` tokens, and returns how many.
+size_t ripple_ngram_simple(const llama_token * text, size_t size, llama_token token, llama_token * out, size_t room) noexcept {
+    return guarded(size_t(0), [&] {
+        const common_params_speculative_ngram_map usual;
+        const auto draft = common_ngram_simple_draft({usual.size_n, usual.size_m}, llama_tokens(text, text + size), token);
+        return size_t(std::copy_n(draft.begin(), std::min(room, draft.size()), out) - out);
+    });
+}
+}

@@ -1,0 +1,124 @@
+//! Guessing an answer's next tokens from the text before it, and how many are worth checking.
+//!
+//! The guess is what followed the longest earlier match of the text's end. Nothing here depends on
+//! the clock: a batch rounds differently from one token, and a seed must give the same answer again.
+
+/// A longer match is no better a sign.
+const LONGEST: usize = 16;
+/// The shortest match of each class, and how often its guess is expected to be right at first.
+const CLASSES: [(usize, f32); 7] =
+    [(1, 0.15), (2, 0.3), (3, 0.4), (4, 0.5), (6, 0.65), (9, 0.8), (LONGEST, 0.95)];
+/// How far each guess moves the odds of its class. Those that were not drafted count too.
+const LEARNING: f32 = 1.0 / 16.0;
+
+/// The guesses of one answer.
+pub struct Drafter {
+    /// Where the text has the guess for the next token, and how many tokens before that match its end.
+    source: usize,
+    matched: usize,
+    odds: [f32; CLASSES.len()],
+}
+
+impl Default for Drafter {
+    fn default() -> Self {
+        Self { source: 0, matched: 0, odds: CLASSES.map(|(_, odds)| odds) }
+    }
+}
+
+fn class(matched: usize) -> usize {
+    CLASSES.iter().rposition(|&(shortest, _)| shortest <= matched).unwrap_or(0)
+}
+
+impl Drafter {
+    /// Hears that `token` follows `text`. Call it for each token in turn.
+    pub fn observe<T: PartialEq>(&mut self, text: &[T], token: &T) {
+        if self.matched > 0 {
+            let (is_right, odds) =
+                (text.get(self.source) == Some(token), &mut self.odds[class(self.matched)]);
+            *odds += LEARNING * (f32::from(u8::from(is_right)) - *odds);
+            if is_right {
+                (self.source, self.matched) = (self.source + 1, self.matched + 1);
+                return;
+            }
+        }
+        self.matched = 0;
+        for at in (0..text.len()).rev().filter(|&at| text[at] == *token) {
+            let before = text[..at].iter().rev().zip(text.iter().rev()).take(LONGEST - 1);
+            let matched = 1 + before.take_while(|(earlier, later)| earlier == later).count();
+            if matched > self.matched {
+                (self.source, self.matched) = (at + 1, matched);
+            }
+            if matched == LONGEST {
+                break;
+            }
+        }
+    }
+
+    /// The guesses, of at most `most`, that give most tokens for the time. `text` is the last that it
+    /// observed, and each guess costs `cost` of the time of a token on its own.
+    pub fn draft<'a, T>(&self, text: &'a [T], most: usize, cost: f32) -> &'a [T] {
+        let guesses = if self.matched > 0 { &text[self.source..] } else { &[] };
+        let (mut all_right, mut expected, mut best) = (1.0, 1.0, (0, 1.0));
+        for count in 1..=most.min(guesses.len()) {
+            all_right *= self.odds[class(self.matched + count - 1)];
+            expected += all_right;
+            let speed = expected / (1.0 + cost * count as f32);
+            if speed > best.1 {
+                best = (count, speed);
+            }
+        }
+        &guesses[..best.0]
+    }
+}
+
+/// What one more token adds to the time of a batch, as a share of a token's time on its own. The
+/// weights are read once for all, but each token does its own `attention`, in multiplications.
+pub fn cost(parameters: u64, has_experts: bool, attention: usize) -> f32 {
+    // From 0.35 to 0.7 was measured on 2 cores. With experts, other tokens mostly want other ones.
+    let (weights, attention) =
+        (if has_experts { 0.85 } else { 0.6 }, attention as f32 / parameters.max(1) as f32);
+    (weights + attention) / (1.0 + attention)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// What it drafts after each byte of `answer`.
+    fn drafts(prompt: &str, answer: &str, cost: f32) -> Vec<String> {
+        let (mut drafter, mut text) = (Drafter::default(), prompt.as_bytes().to_vec());
+        let step = |byte| {
+            drafter.observe(&text, &byte);
+            let draft = String::from_utf8(drafter.draft(&text, 7, cost).into()).unwrap();
+            text.push(byte);
+            draft
+        };
+        answer.bytes().map(step).collect()
+    }
+
+    #[test]
+    fn the_longest_match_is_followed_further_the_longer_it_holds() {
+        let prompt = "the quick brown fox jumps over a dog; a lazy brown fox sleeps: ";
+        let found = drafts(prompt, "the quick brown fox ", 0.5);
+        assert!(found[..3].iter().all(String::is_empty), "{found:?}");
+        assert!(!found[8].is_empty() && " brown ".starts_with(&found[8]), "{found:?}");
+        assert!(found[19].len() > found[8].len() && "jumps o".starts_with(&found[19]), "{found:?}");
+        // A guess that costs a whole token can never pay.
+        assert!(drafts(prompt, "the quick brown fox ", 1.0).iter().all(String::is_empty));
+    }
+
+    #[test]
+    fn drafts_stop_while_their_guesses_are_wrong() {
+        let answer: String = ('A'..='Z').map(|letter| format!("{letter}stem-of{letter}")).collect();
+        let found = drafts("", &answer, 0.5);
+        let after_stems: Vec<bool> = found.chunks(9).map(|part| !part[7].is_empty()).collect();
+        assert!(after_stems[1] && !after_stems[20..].contains(&true), "{after_stems:?}");
+    }
+
+    #[test]
+    fn a_run_of_one_token_stays_within_the_text() {
+        assert!(
+            drafts("", &"a".repeat(40), 0.1).iter().all(|draft| draft.bytes().all(|b| b == b'a'))
+        );
+    }
+}
