@@ -1,8 +1,16 @@
 //! Each supported architecture, on a tiny model with random weights.
 
-use ripple_llama::{Budget, LayerKind, Session, internal::kl, unobserved};
+use ripple_llama::{
+    Budget, LayerKind, Session,
+    internal::{kl, logits_of_trials},
+    unobserved,
+};
 
 use crate::{folding::assert_folded_keys_are_right, stock::assert_matches_stock, support::*};
+
+/// Midway between what was measured on these models: a KL of up to 5e-4 for evicting one row, and
+/// of at least 2e-2 for a probe that stays.
+const NO_TRACE: f64 = 3e-3;
 
 /// `kinds` has a letter for each layer: Full, Sliding, sHared or Recurrent.
 fn check(name: &str, kinds: &str) {
@@ -64,15 +72,35 @@ fn check(name: &str, kinds: &str) {
             }
         }
 
-        // With room for all but the last few tokens in every layer, a probe must leave no trace.
+        // A probe runs after 448 tokens, and evicts one row. It must leave no trace.
         let mut probing = session(&model, None, |s| {
             (s.budget, s.chunk, s.attention, s.recall) =
-                (Budget::Rows(383), 64, attention, Some(false));
+                (Budget::Rows(447), 64, attention, Some(false));
             s.allocation = Some(ripple_llama::Allocation::Uniform);
         });
-        let longer = tokens(&model, 470);
-        let kl = kl(&read(&mut stock(&model), &longer), &read(&mut probing, &longer));
-        assert!(kl < 2e-2, "{attention:?}: {kl}");
+        let longer = tokens(&model, 490);
+        let with_probe = [&longer[..448], &longer[458..], &longer[448..]].concat();
+        let expected = read(&mut stock(&model), &longer);
+        let [found, trace] = [read(&mut probing, &longer), read(&mut stock(&model), &with_probe)]
+            .map(|logits| kl(&expected, &logits));
+        eprintln!(
+            "{name} on {attention:?}: KL {found:.1e} after a probe, {trace:.1e} if it stayed"
+        );
+        assert!(found < NO_TRACE && NO_TRACE < trace, "{attention:?}: {found}, {trace}");
+
+        // A profile's trials start at their own layer, unless a later one reads an earlier one's rows.
+        let settings = settings(&model, |s| s.attention = attention);
+        let [whole, cut] = [false, true]
+            .map(|cut| logits_of_trials(&model, &settings, &text[..200], cut).unwrap());
+        assert!(whole.0 == cut.0 && whole.0[1..].iter().all(|trial| *trial != whole.0[0]));
+        let is_on_cpu = !cfg!(any(
+            feature = "cuda",
+            feature = "metal",
+            feature = "rocm",
+            feature = "vulkan",
+            target_os = "macos"
+        ));
+        assert!(!is_on_cpu || kinds.contains('H') || cut.1 == kinds.matches('F').count());
     }
 }
 

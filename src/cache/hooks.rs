@@ -65,6 +65,9 @@ unsafe impl Hooks for Cache {
 
         let inputs = self.inputs.iter().find(|inputs| inputs.placement == layer.placement)?;
         let (at, owner) = (inputs.new_rows(g, place, tokens), call.layer == layer.number);
+        if owner {
+            self.tap.note_start(place, g);
+        }
         let new_rows = call.new_rows.filter(|_| owner);
         let recall = layer.recall.as_ref().filter(|_| self.batch.recall);
         if let Some(rows) = new_rows {

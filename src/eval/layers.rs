@@ -14,7 +14,7 @@ use crate::{
     profile::{
         ProfileOptions,
         calibration::Passages,
-        measure::{Steps, WINDOW, perturb_each, pooled},
+        measure::{Steps, TRIAL_STEPS, WINDOW, perturb_each, pooled},
     },
     stats::{column_means, mean_kl, spearman},
 };
@@ -68,8 +68,11 @@ pub fn measure(
         |place: usize| (0..numbers.len()).map(|i| if i == place { rows } else { prefix }).collect();
     let variants: Vec<Vec<usize>> = (0..numbers.len()).map(alone).collect();
 
-    let mut steps =
-        Steps { observer, done: 0, total: passages.len() * (prefix + 2 * numbers.len() * WINDOW) };
+    let mut steps = Steps {
+        observer,
+        done: 0,
+        total: passages.len() * (prefix + numbers.len() * (WINDOW + TRIAL_STEPS)),
+    };
     let mut random = ChaCha8Rng::seed_from_u64(options.seed);
     let (mut damage, mut output, mut local) = (Vec::new(), Vec::new(), Vec::new());
     for passage in &passages {

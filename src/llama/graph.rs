@@ -64,6 +64,20 @@ impl<'g> Graph<'g> {
         self.raw
     }
 
+    /// Whether this is llama.cpp's graph, and the CPU is its only device.
+    pub(super) fn is_for_cpu_alone(self) -> bool {
+        // SAFETY: the scheduler outlives its graphs.
+        let devices = |(scheduler, _)| unsafe { sys::ggml_backend_sched_get_n_backends(scheduler) };
+        self.scheduler.map(devices) == Some(1)
+    }
+
+    /// The first and the last of the nodes so far, by their [`Tensor::id`].
+    pub fn ends(self) -> [usize; 2] {
+        assert!(self.nodes() > 0);
+        // SAFETY: the graph is live, and has those nodes.
+        [0, -1].map(|index| unsafe { sys::ggml_graph_node(self.raw, index) }.addr())
+    }
+
     pub(super) fn nodes(self) -> usize {
         // SAFETY: the graph is live.
         unsafe { sys::ggml_graph_n_nodes(self.raw) as usize }

@@ -6,6 +6,7 @@ pub mod chat;
 pub mod context;
 pub mod counts;
 pub mod cpu;
+pub mod cut;
 pub mod device;
 pub mod fingerprint;
 pub mod fit;

@@ -84,7 +84,7 @@ impl<'a> Tensor<'a> {
     /// All of those.
     pub(super) fn sources(self) -> impl Iterator<Item = Self> {
         // SAFETY: a node's sources outlive it.
-        self.fields().src.into_iter().map_while(|raw| unsafe { Self::from_raw(raw) })
+        self.fields().src.into_iter().filter_map(|raw| unsafe { Self::from_raw(raw) })
     }
 
     /// Copies data from the device, starting `offset` bytes in.

@@ -62,9 +62,12 @@ impl ProfileOptions {
     }
 }
 
-/// A step is about the work of one token.
-fn steps_for_a_passage(model: &Model, prefix: usize) -> usize {
-    2 * prefix + model.layers.budgeted().count() * WINDOW + tune::TOKENS
+/// A step is about the work of one token. A layer's trial runs half of the model, on average.
+pub const TRIAL_STEPS: usize = WINDOW / 2;
+
+fn steps_in_all(model: &Model, passages: usize, prefix: usize) -> usize {
+    let trials = model.layers.budgeted().count() * TRIAL_STEPS;
+    passages * (prefix + trials) + tune::passages(passages).len() * tune::STEPS
 }
 
 /// Counts steps for an observer, who may stop the work at each.
@@ -95,11 +98,11 @@ impl Profile {
         session.feed(&tokens[0][..1])?;
         let started = Instant::now();
         session.feed(&tokens[0][1..=WINDOW])?;
-        let steps = tokens.len() * steps_for_a_passage(model, prefix);
+        let steps = steps_in_all(model, tokens.len(), prefix);
         Ok(started.elapsed().mul_f64(steps as f64 / WINDOW as f64))
     }
 
-    /// Measures `model`. That takes about as long as reading 20,000 tokens in short prompts.
+    /// Measures `model`. That takes about as long as reading 13,000 tokens in short prompts.
     pub fn measure(
         model: &Model,
         options: &ProfileOptions,
@@ -115,13 +118,13 @@ impl Profile {
             )));
         }
         let mut session = Session::for_experiments(model, &settings, prefix + after, true)?;
-        let total = passages.len() * steps_for_a_passage(model, prefix);
+        let total = steps_in_all(model, passages.len(), prefix);
         let mut steps = Steps { observer, done: 0, total };
         steps.advance(0)?;
 
         let mut random = ChaCha8Rng::seed_from_u64(options.seed);
-        let (mut output, mut local) = (Vec::new(), Vec::new());
-        for passage in &passages {
+        let (mut output, mut local, mut judged) = (Vec::new(), Vec::new(), Vec::new());
+        for (index, passage) in passages.iter().enumerate() {
             session.clear()?;
             session.read(&passage[..prefix], &mut unobserved)?;
             steps.advance(prefix)?;
@@ -132,17 +135,18 @@ impl Profile {
                 &mut random,
                 &mut steps,
             )?;
+            if found.output.iter().chain(&found.local).any(|value| !value.is_finite()) {
+                let problem = "gives outputs that are not numbers; download it again";
+                return Err(Error::file(model.path(), problem));
+            }
             output.push(found.output);
             local.push(found.local);
+            if tune::passages(passages.len()).contains(&index) {
+                judged.push(tune::try_curves(&mut session, passage, &pooled(&output), &mut steps)?);
+            }
         }
         let (sensitivities, local) = (pooled(&output), column_means(&local));
-        if sensitivities.iter().chain(&local).any(|value| !value.is_finite()) {
-            return Err(Error::file(
-                model.path(),
-                "gives outputs that are not numbers; download it again",
-            ));
-        }
-        let trials = tune::try_curves(&mut session, &passages, &sensitivities, &mut steps)?;
+        let trials = tune::trials(&judged);
 
         let half = |parity: usize| {
             pooled(&output.iter().skip(parity).step_by(2).cloned().collect::<Vec<_>>())
@@ -226,6 +230,7 @@ pub fn perturb_each(
         Ok((logits?, tap.outputs.take().unwrap_or_default()))
     };
 
+    session.instrument().tap.cuts = Some((0..layers).map(|_| None).collect());
     let (intact, intact_outputs) = run(session, None)?;
     let mut found = Disturbance::default();
     for place in 0..layers {
@@ -240,8 +245,9 @@ pub fn perturb_each(
         let change = length(before.iter().zip(after).map(|(before, after)| after - before));
         found.output.push(mean_kl(&intact, &noisy));
         found.local.push(change / length(before.iter().copied()).max(1e-30));
-        steps.advance(window.len())?;
+        steps.advance(TRIAL_STEPS)?;
     }
+    session.instrument().tap.cuts = None;
     Ok(found)
 }
 
@@ -259,6 +265,30 @@ pub fn logits_around_noise(
     let mut steps = Steps { observer: &mut unobserved, done: 0, total: 0 };
     perturb_each(&mut session, window, 1.0, &mut ChaCha8Rng::seed_from_u64(0), &mut steps)?;
     Ok([before, session.preview(window)?])
+}
+
+/// For the last window of `tokens`: its intact logits, and each layer's with its values halved. If they
+/// are `cut`, trials run only what follows their layer. The number is of the layers where they could.
+pub fn logits_of_trials(
+    model: &Model,
+    settings: &Settings,
+    tokens: &[Token],
+    cut: bool,
+) -> Result<(Vec<Logits>, usize)> {
+    let (prefix, window) = tokens.split_at(tokens.len().saturating_sub(WINDOW));
+    let mut session = Session::for_experiments(model, settings, tokens.len(), true)?;
+    session.read(prefix, &mut unobserved)?;
+    let layers = session.instrument().layers.len();
+    session.instrument().tap.cuts = cut.then(|| (0..layers).map(|_| None).collect());
+    let mut all = vec![session.preview(window)?];
+    for place in 0..layers {
+        let cache = session.instrument();
+        let halve = |value: &mut [f32]| value.iter_mut().for_each(|element| *element /= 2.0);
+        cache.tap.perturbation =
+            Some(Perturbation::new(&cache.layers, place, 0..prefix.len(), halve));
+        all.push(session.preview(window)?);
+    }
+    Ok((all, session.instrument().tap.cuts.iter().flatten().flatten().count()))
 }
 
 fn length(vector: impl Iterator<Item = f32>) -> f64 {

@@ -1,5 +1,7 @@
 //! Choosing the curve from sensitivity to rows, by really evicting to a tenth with each.
 
+use std::ops::Range;
+
 use super::{
     Trial,
     measure::{Steps, rounded},
@@ -16,10 +18,10 @@ use crate::{
     stats::{mean, mean_kl},
 };
 
-/// The tokens that a curve is judged on: the last of each passage, past those that were profiled.
+/// The tokens that a curve is judged on: the last of a passage, past those that were profiled.
 pub const WINDOW: usize = 64;
-/// The tokens that judging takes for each passage, beyond its prefix.
-pub const TOKENS: usize = WINDOW * (CURVES.len() + 1);
+/// The steps that judging takes for a passage.
+pub const STEPS: usize = WINDOW * (CURVES.len() + 1);
 
 /// Tried for comparison, and never chosen.
 pub const UNIFORM: Curve = Curve::Ripple { ratio: 1.0 };
@@ -33,35 +35,38 @@ const CURVES: [Curve; 5] = [
 /// The paper's curve stays unless another has at most this much of its KL, and wins most passages.
 const CLEARLY_BETTER: f64 = 0.97;
 
+/// Those of `count` passages that the curves are judged on: the later half. Each is judged while it
+/// is in the cache, and so by the sensitivities that are known by then.
+pub fn passages(count: usize) -> Range<usize> {
+    count / 2..count
+}
+
+/// The KL of each curve. The session has read the start of `passage`.
 pub fn try_curves(
     session: &mut Session,
-    passages: &[Vec<Token>],
+    passage: &[Token],
     sensitivities: &[f64],
     steps: &mut Steps<'_>,
-) -> Result<Vec<Trial>> {
-    let (prefix, floor) = (passages[0].len() - WINDOW, spans::SCORER.protected.rows());
+) -> Result<Vec<f64>> {
+    let (prefix, floor) = (passage.len() - WINDOW, spans::SCORER.protected.rows());
     // With less to share out than is protected, all curves would be the same.
     let rows = (prefix / 10).max(2 * floor);
     let budgets =
         CURVES.map(|curve| apportion(&curve.weights(sensitivities, rows), rows, floor, prefix));
+    session.read(&passage[..prefix], &mut unobserved)?;
+    steps.advance(WINDOW)?;
+    session.compare(&passage[prefix..], &spans::SCORER, &budgets, |full, evicted| {
+        steps.advance(WINDOW).map(|()| rounded(mean_kl(full, evicted)))
+    })
+}
 
-    let mut found = vec![Vec::new(); CURVES.len()];
-    for passage in passages {
-        session.clear()?;
-        session.read(&passage[..prefix], &mut unobserved)?;
-        steps.advance(prefix - super::measure::WINDOW + WINDOW)?;
-        let kls =
-            session.compare(&passage[prefix..], &spans::SCORER, &budgets, |full, evicted| {
-                steps.advance(WINDOW).map(|()| mean_kl(full, evicted))
-            })?;
-        found.iter_mut().zip(kls).for_each(|(found, kl)| found.push(rounded(kl)));
-    }
-    let trial = |(curve, passages): (Curve, Vec<f64>)| Trial {
-        curve,
-        kl: rounded(mean(&passages)),
-        passages,
+/// From what [`try_curves`] gave for each passage.
+pub fn trials(judged: &[Vec<f64>]) -> Vec<Trial> {
+    let trial = |(curve, index): (Curve, usize)| {
+        let passages: Vec<f64> = judged.iter().map(|kls| kls[index]).collect();
+        Trial { curve, kl: rounded(mean(&passages)), passages }
     };
-    Ok(CURVES.into_iter().zip(found).map(trial).collect())
+    CURVES.into_iter().zip(0..).map(trial).collect()
 }
 
 pub fn choose(trials: &[Trial]) -> Curve {
