@@ -64,20 +64,18 @@ fn wrong_guesses_leave_no_trace_in_the_rows_that_are_held() {
         ("all rows", 600, |s| s.budget = Budget::Share(1.0)),
         ("short chunks", 300, |s| s.chunk = 3),
     ];
-    for name in ["tiny-llama", "tiny-gemma2"] {
+    // llama.cpp rounds a sliding window by its layout, which would tip the choice of rows.
+    let sliding = ("tiny-gemma2", changes[5]);
+    for (name, (case, length, change)) in
+        changes.map(|one| ("tiny-llama", one)).into_iter().chain([sliding])
+    {
         let model = spread(name, Vec::new(), Some(0));
-        for (case, length, change) in changes {
-            let work = (&tokens(&model, length)[..], &edit());
-            let (answer, sessions) = both(&model, Drafting::Auto, work, &change);
-            let (same, distance) =
-                (overlap(&sessions[0].kept(), &sessions[1].kept()), distance(&sessions));
-            eprintln!(
-                "{name}, {case}: {same} of the rows, KL {distance:.1e}, {:?}",
-                answer.timings
-            );
-            assert!(has_hits_and_misses(&answer), "{name}, {case}: {:?}", answer.timings);
-            assert!(same > 0.99 && distance < 1e-5, "{name}, {case}: {same}, {distance}");
-        }
+        let (answer, sessions) =
+            both(&model, Drafting::Auto, (&tokens(&model, length), &edit()), &change);
+        let (same, distance) =
+            (overlap(&sessions[0].kept(), &sessions[1].kept()), distance(&sessions));
+        assert!(has_hits_and_misses(&answer), "{name}, {case}: {:?}", answer.timings);
+        assert!(same > 0.99 && distance < 1e-5, "{name}, {case}: {same}, {distance}");
     }
 }
 
@@ -154,10 +152,10 @@ fn a_quotation_from_evicted_rows_is_mostly_guessed() {
 #[test]
 fn the_server_samples_the_same_tokens_and_gives_each_its_own_logprob() {
     let sandbox = Sandbox::profiled("tiny-llama");
-    let mut body = asking("Hi.", 150);
+    let mut body = asking("Hi.", 400);
     // Nearly all tokens are the first of two.
     (body["logprobs"], body["temperature"], body["seed"]) = (true.into(), 50.into(), 1.into());
-    body["logit_bias"] = json!({"65": 10_170, "66": 10_000});
+    body["logit_bias"] = json!({"65": 10_140, "66": 10_000});
     (body["top_k"], body["top_p"], body["min_p"]) = (2.into(), 1.into(), 0.into());
     let [drafted, plain] = ["auto", "none"].map(|kind| {
         let line = format!("serve -t 1 -ngl 0 --budget 1 --spec-type {kind}");
@@ -172,5 +170,5 @@ fn the_server_samples_the_same_tokens_and_gives_each_its_own_logprob() {
         let tokens = reply["choices"][0]["logprobs"]["content"].as_array().unwrap().iter();
         tokens.map(|token| token["logprob"].as_f64().unwrap()).collect::<Vec<_>>()
     });
-    assert!(drafted.len() == 150 && drafted.iter().zip(plain).all(|(a, b)| (a - b).abs() < 0.01));
+    assert!(drafted.len() == 400 && drafted.iter().zip(plain).all(|(a, b)| (a - b).abs() < 0.01));
 }
