@@ -6,6 +6,7 @@
 //! in the vector lanes, where softmax needs no horizontal operation.
 
 pub mod attended;
+pub mod lookup;
 mod narrow;
 #[cfg(target_arch = "aarch64")]
 mod neon;

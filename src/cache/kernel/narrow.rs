@@ -3,7 +3,7 @@
 
 use super::{
     Kernel, Queries, Rows,
-    simd::{self, Element, Floats, Job, Lanes, NEVER, with_element},
+    simd::{self, Element, Floats, Job, Lanes, NEVER, some_queries, with_element},
 };
 
 /// Rows that stay in the first-level cache while all queries of a group visit them.
@@ -40,22 +40,6 @@ pub struct AddValues<'a> {
     pub rows: Rows<'a>,
     pub weights: &'a [f32],
     pub out: &'a mut [f32],
-}
-
-/// Calls `$function::<_, $element, G>` with as many of the `$left` queries as the registers hold,
-/// and returns that number.
-macro_rules! some_queries {
-    ($left:expr, $function:ident::<$simd:ty, $element:ty>($($argument:expr),*)) => {{
-        let most = if <$simd>::REGISTER_COUNT >= 32 { 4 } else { 3 };
-        let count = if $left == 4 && most == 3 { 2 } else { most.min($left) };
-        match count {
-            1 => $function::<$simd, $element, 1>($($argument),*),
-            2 => $function::<$simd, $element, 2>($($argument),*),
-            3 => $function::<$simd, $element, 3>($($argument),*),
-            _ => $function::<$simd, $element, 4>($($argument),*),
-        }
-        count
-    }};
 }
 
 impl Job for Weigh<'_> {

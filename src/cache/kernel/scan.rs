@@ -1,91 +1,18 @@
 //! Estimating a query's logits for every token, from the sketches.
 //!
-//! The query becomes a table for each 4 dimensions, of its dot product with all 16 patterns of
-//! signs. A byte shuffle then looks up a whole vector of rows at once, as in FAISS's fast scan.
+//! A byte shuffle looks up a whole vector of rows at once in a [`Lookup`], as in FAISS's fast scan.
 
 use std::ops::Range;
 
 use super::{
     Kernel,
-    simd::{self, Floats, Job, Lanes, NEVER},
+    lookup::{COLUMNS, Lookup},
+    simd::{self, Job, Lanes, NEVER, some_queries},
 };
 use crate::{
-    cache::recall::{
-        rotation::Rotation,
-        sketch::{Block, Sketches},
-    },
+    cache::recall::sketch::{Block, Sketches},
     policy::recall::BLOCK,
 };
-
-/// The largest entry of a table. Those of [`COLUMNS`] columns then add up within a byte.
-const TOP: f32 = 31.0;
-const COLUMNS: usize = 4;
-
-/// A query, made ready for the scan.
-#[derive(Default)]
-pub struct Lookup {
-    /// Scaled, so that logits come out in bits: as it was given, and after a turn of this number.
-    given: Vec<f32>,
-    query: Floats,
-    turn: isize,
-    rotated: Vec<f32>,
-    /// For each column of signs: for its low 4 bits, and for its high ones.
-    tables: Vec<[[u8; 16]; 2]>,
-    /// A sum of entries stands for `sum * step + least`.
-    step: f32,
-    least: f32,
-    /// Both are taken from each of its logits.
-    pub offset: f32,
-    pub penalty: f32,
-    /// The sum of the weights that scans found to be below their bar, to within 4%.
-    pub tail: f32,
-}
-
-impl Lookup {
-    /// Becomes the lookup for `query`, with no offset and no tail. Only the first call allocates.
-    pub fn set(&mut self, kernel: &Kernel, rotation: &Rotation, query: &[f32]) {
-        let scale = kernel.query_scale();
-        self.given.clear();
-        self.given.extend(query.iter().map(|value| value * scale));
-        (self.turn, self.offset, self.penalty, self.tail) = (0, 0.0, 0.0, 0.0);
-        self.fill(rotation, |_| {});
-    }
-
-    /// Looks for what `turn` makes of the query that was set. Turns of the same `number` are alike.
-    pub fn turn(&mut self, rotation: &Rotation, number: isize, turn: impl FnOnce(&mut [f32])) {
-        if std::mem::replace(&mut self.turn, number) != number {
-            self.fill(rotation, turn);
-        }
-    }
-
-    fn fill(&mut self, rotation: &Rotation, turn: impl FnOnce(&mut [f32])) {
-        let query = self.query.take(self.given.len());
-        query.copy_from_slice(&self.given);
-        turn(query);
-        self.rotated.clear();
-        self.rotated.extend_from_slice(query);
-        rotation.apply_to_query(&mut self.rotated);
-        self.rotated.resize(query.len().next_multiple_of(8), 0.0);
-
-        let fours = self.rotated.as_chunks::<4>().0;
-        let sizes = fours.iter().map(|four| four.iter().map(|value| value.abs()).sum::<f32>());
-        self.step = sizes.clone().fold(1e-20, f32::max) * 2.0 / TOP;
-        self.least = -sizes.sum::<f32>();
-        self.tables.resize(fours.len() / 2, [[0; 16]; 2]);
-        let unit = 2.0 / self.step;
-        for (table, four) in self.tables.as_flattened_mut().iter_mut().zip(fours) {
-            // Adding 2^23 leaves the nearest integer in the lowest bits.
-            let mut entries = [0.0_f32; 16];
-            for (bit, value) in four.iter().enumerate() {
-                let (set, clear) = ((value * unit).max(0.0), (-value * unit).max(0.0));
-                for (pattern, entry) in entries.iter_mut().enumerate() {
-                    *entry += if pattern >> bit & 1 == 1 { set } else { clear };
-                }
-            }
-            *table = entries.map(|entry| (entry + 8_388_608.0).to_bits() as u8 & 31);
-        }
-    }
-}
 
 /// Takes a block's number, and a value for each of its rows.
 pub type Found<'a> = &'a mut dyn FnMut(usize, &[f32]);
@@ -152,38 +79,70 @@ impl Job for Scan<'_, '_> {
 
     #[inline(always)]
     fn run<S: Lanes>(self, simd: S) {
-        let (cap, zero, bar) = (self.kernel.cap(), simd.splat_f32s(0.0), simd.splat_f32s(self.bar));
-        let (mut best, mut logits) = (Aligned([0.0; BLOCK]), Aligned([0.0; BLOCK]));
-        let mut penalties = Aligned([0.0; BLOCK]);
-        let (logits, penalties) =
-            (S::as_mut_simd_f32s(&mut logits.0).0, S::as_mut_simd_f32s(&mut penalties.0).0);
-        for index in self.rows.blocks.clone() {
-            let block = self.rows.sketches.block(index);
+        let Self { rows, lookups, bar, .. } = self;
+        let (cap, mut penalties) = (self.kernel.cap(), Aligned([0.0; BLOCK]));
+        let penalties = S::as_mut_simd_f32s(&mut penalties.0).0;
+        lookups.iter_mut().for_each(|lookup| lookup.scratch.take(BLOCK + 16).fill(0.0));
+        for index in rows.blocks.clone() {
+            let block = rows.sketches.block(index);
             let start = block.signs.as_ptr().cast::<u8>();
             for offset in (0..Sketches::block_bytes(block.mean.len())).step_by(64) {
                 simd.prefetch(start.wrapping_add(2048 + offset));
             }
-            penalise(simd, self.rows.skipped(index), penalties);
-            best.0.fill(NEVER);
-            let (vectors, mut max) = (S::as_mut_simd_f32s(&mut best.0).0, simd.splat_f32s(NEVER));
-            for lookup in &mut *self.lookups {
-                estimate(simd, &block, lookup, cap, logits);
-                let (offset, mut tail) = (simd.splat_f32s(lookup.offset + lookup.penalty), zero);
-                for ((best, &logit), &penalty) in vectors.iter_mut().zip(&*logits).zip(&*penalties)
-                {
-                    let logit = simd.add_f32s(simd.sub_f32s(logit, offset), penalty);
-                    (*best, max) = (simd.max_f32s(*best, logit), simd.max_f32s(max, logit));
-                    let is_low = simd.less_than_f32s(logit, bar);
-                    tail = simd
-                        .add_f32s(tail, simd.select_f32s(is_low, rough_exp2(simd, logit), zero));
-                }
-                lookup.tail += simd.reduce_sum_f32s(tail);
+            penalise(simd, rows.skipped(index), penalties);
+            let (mut done, mut is_found) = (0, false);
+            while done < lookups.len() {
+                let rest = &mut lookups[done..];
+                done += some_queries!(rest.len(), estimate::<S>(simd, &block, rest, cap));
             }
-            if simd.reduce_max_f32s(max) > self.bar {
-                (self.found)(index, &best.0);
+            for lookup in &mut *lookups {
+                is_found |= add_to_tail(simd, lookup, penalties, bar);
+            }
+            if is_found {
+                (self.found)(index, &largest(simd, lookups, penalties).0);
             }
         }
+        lookups
+            .iter_mut()
+            .for_each(|one| one.tail += one.scratch[BLOCK..][..16].iter().sum::<f32>());
     }
+}
+
+/// Adds the weights of a block's logits that are below `bar`. Returns whether any is above.
+#[inline(always)]
+fn add_to_tail<S: Lanes>(simd: S, lookup: &mut Lookup, penalties: &[S::f32s], bar: f32) -> bool {
+    let (logits, tail) = S::as_mut_simd_f32s(&mut lookup.scratch).0.split_at_mut(penalties.len());
+    let (zero, never) = (simd.splat_f32s(0.0), simd.splat_f32s(NEVER));
+    let (mut sum, mut max) = (zero, never);
+    for (&logit, &penalty) in logits.iter().zip(penalties) {
+        let logit = simd.add_f32s(logit, penalty);
+        (sum, max) = (simd.add_f32s(sum, rough_exp2(simd, logit)), simd.max_f32s(max, logit));
+    }
+    // That is rare, and so the first pass does not look at the bar.
+    let is_found = simd.reduce_max_f32s(max) > bar;
+    if is_found {
+        sum = zero;
+        for (&logit, &penalty) in logits.iter().zip(penalties) {
+            let logit = simd.add_f32s(logit, penalty);
+            let is_low = simd.less_than_f32s(logit, simd.splat_f32s(bar));
+            sum = simd.add_f32s(sum, simd.select_f32s(is_low, rough_exp2(simd, logit), zero));
+        }
+    }
+    tail[0] = simd.add_f32s(tail[0], sum);
+    is_found
+}
+
+/// The largest logit of each row of a block, over `lookups`.
+#[inline(always)]
+fn largest<S: Lanes>(simd: S, lookups: &[Lookup], penalties: &[S::f32s]) -> Aligned {
+    let mut all = Aligned([NEVER; BLOCK]);
+    for lookup in lookups {
+        let logits = S::as_simd_f32s(&lookup.scratch).0.iter().zip(penalties);
+        for (best, (&logit, &penalty)) in S::as_mut_simd_f32s(&mut all.0).0.iter_mut().zip(logits) {
+            *best = simd.max_f32s(*best, simd.add_f32s(logit, penalty));
+        }
+    }
+    all
 }
 
 /// Sets the lane of each row to [`NEVER`] if its bit in `skipped` is set, and to 0 if not.
@@ -210,73 +169,104 @@ fn rough_exp2<S: Lanes>(simd: S, x: S::f32s) -> S::f32s {
     )
 }
 
-/// Sets `out`, which has a lane for each row of `block`, to the estimated logits for `lookup`.
+/// Gives the first `G` of `lookups` their estimated logits for the rows of `block`, less their offsets.
 #[inline(always)]
-fn estimate<S: Lanes>(simd: S, block: &Block<'_>, lookup: &Lookup, cap: f32, out: &mut [S::f32s]) {
-    let mut dot = simd.splat_f32s(0.0);
-    let queries = S::as_simd_f32s(&lookup.query).0;
-    for (mean, &query) in block.mean.chunks_exact(S::F32_LANES).zip(queries) {
+fn estimate<S: Lanes, const G: usize>(
+    simd: S,
+    block: &Block<'_>,
+    lookups: &mut [Lookup],
+    cap: f32,
+) {
+    let lookups: &mut [Lookup; G] = lookups.first_chunk_mut().expect("there are so many");
+    let (mut dots, means) = ([simd.splat_f32s(0.0); 4], block.mean.chunks_exact(S::F32_LANES));
+    let queries =
+        lookups.each_ref().map(|one| &S::as_simd_f32s(&one.tables.query).0[..means.len()]);
+    for (at, mean) in means.enumerate() {
         // SAFETY: the chunk has a byte for each lane.
-        dot = simd.mul_add_e_f32s(unsafe { simd.load_i8(mean.as_ptr()) }, query, dot);
+        let mean = unsafe { simd.load_i8(mean.as_ptr()) };
+        for (dot, query) in dots.iter_mut().zip(queries) {
+            *dot = simd.mul_add_e_f32s(mean, query[at], *dot);
+        }
     }
-    let base = simd.splat_f32s(simd.reduce_sum_f32s(dot) * block.mean_step);
-    let step = simd.splat_f32s(lookup.step * block.scale_step);
-    let least = simd.splat_f32s(lookup.least * block.scale_step);
+    let (dots, across) = (simd.sum_each(dots), 16 / S::F32_LANES);
 
-    let across = 16 / S::F32_LANES;
     for vector in 0..across {
-        for (byte, sums) in sum_entries(simd, block, lookup, vector).into_iter().enumerate() {
-            let at = byte * across + vector;
-            // SAFETY: the slice has a byte for each lane.
-            let scales =
-                unsafe { simd.load_i8(block.scales[at * S::F32_LANES..][..S::F32_LANES].as_ptr()) };
-            let residuals = simd.mul_add_e_f32s(to_floats(simd, sums), step, least);
-            let logits = simd.mul_add_e_f32s(residuals, scales, base);
-            out[at] = if cap > 0.0 { simd::cap(simd, logits, cap) } else { logits };
+        let sums = sum_entries(simd, block, lookups, vector);
+        for ((lookup, [even, odd]), dot) in lookups.iter_mut().zip(sums).zip(dots) {
+            let offset = lookup.offset + lookup.penalty;
+            let base =
+                simd.splat_f32s(dot * block.mean_step - if cap > 0.0 { 0.0 } else { offset });
+            let step = simd.splat_f32s(lookup.tables.step * block.scale_step);
+            let least = simd.splat_f32s(lookup.tables.least * block.scale_step);
+            let out = S::as_mut_simd_f32s(&mut lookup.scratch[..BLOCK]).0;
+            for (byte, sums) in [even, odd, even, odd].into_iter().enumerate() {
+                let (at, sums) =
+                    (byte * across + vector, bits(simd, sums, byte as u32 / 2 * 16, 0xffff));
+                let scales = &block.scales[at * S::F32_LANES..][..S::F32_LANES];
+                // SAFETY: the slice has a byte for each lane.
+                let scales = unsafe { simd.load_i8(scales.as_ptr()) };
+                let residuals = simd.mul_add_e_f32s(simd.to_floats(sums), step, least);
+                out[at] = simd.mul_add_e_f32s(residuals, scales, base);
+            }
+        }
+    }
+    for lookup in lookups.iter_mut().filter(|_| cap > 0.0) {
+        let offset = simd.splat_f32s(lookup.offset + lookup.penalty);
+        for logits in S::as_mut_simd_f32s(&mut lookup.scratch[..BLOCK]).0 {
+            *logits = simd.sub_f32s(simd::cap(simd, *logits, cap), offset);
         }
     }
 }
 
-/// The sums of table entries for one `vector` of each column: those of each word's first byte,
-/// of its second, and so on. Bytes, and then halves of words, are added side by side in words.
+/// For each lookup, the sums of table entries for one `vector` of each column. They are in halves of
+/// words: those of each word's first and third byte, and those of its second and fourth.
 #[inline(always)]
-fn sum_entries<S: Lanes>(
+fn sum_entries<S: Lanes, const G: usize>(
     simd: S,
     block: &Block<'_>,
-    lookup: &Lookup,
+    lookups: &[Lookup; G],
     vector: usize,
-) -> [S::u32s; 4] {
-    let size = size_of::<S::u32s>();
-    let [nibbles, bytes, half] = [0x0f0f_0f0f, 0x00ff_00ff, 0xffff];
-    let (mut even, mut odd) = (simd.splat_u32s(0), simd.splat_u32s(0));
-    for (columns, tables) in block.signs.chunks(COLUMNS).zip(lookup.tables.chunks(COLUMNS)) {
-        let mut sums = simd.splat_u32s(0);
-        for (column, [low, high]) in columns.iter().zip(tables) {
-            let signs: S::u32s = bytemuck::pod_read_unaligned(&column[vector * size..][..size]);
-            sums = simd.add_u32s(sums, simd.look_up(low, bits(simd, signs, 0, nibbles)));
-            sums = simd.add_u32s(sums, simd.look_up(high, bits(simd, signs, 4, nibbles)));
-        }
-        even = simd.add_u32s(even, bits(simd, sums, 0, bytes));
-        odd = simd.add_u32s(odd, bits(simd, sums, 8, bytes));
+) -> [[S::u32s; 2]; G] {
+    let tables = lookups.each_ref().map(|lookup| &lookup.tables.entries[..block.signs.len()]);
+    let (mut halves, (fours, rest)) =
+        ([[simd.splat_u32s(0); 2]; G], block.signs.as_chunks::<COLUMNS>());
+    for (at, columns) in fours.iter().enumerate() {
+        let tables = tables.map(|tables| &tables.as_chunks::<COLUMNS>().0[at][..]);
+        add_columns(simd, (columns, vector), tables, &mut halves);
     }
-    [
-        bits(simd, even, 0, half),
-        bits(simd, odd, 0, half),
-        bits(simd, even, 16, half),
-        bits(simd, odd, 16, half),
-    ]
+    if !rest.is_empty() {
+        let tables = tables.map(|tables| tables.as_chunks::<COLUMNS>().1);
+        add_columns(simd, (rest, vector), tables, &mut halves);
+    }
+    halves
+}
+
+/// [`sum_entries`] for up to [`COLUMNS`] columns, whose bytes are added side by side in words.
+#[inline(always)]
+fn add_columns<S: Lanes, const G: usize>(
+    simd: S,
+    (columns, vector): (&[[u8; BLOCK]], usize),
+    tables: [&[[[u8; 16]; 2]]; G],
+    halves: &mut [[S::u32s; 2]; G],
+) {
+    let (size, mut sums) = (size_of::<S::u32s>(), [simd.splat_u32s(0); G]);
+    for (at, column) in columns.iter().enumerate() {
+        let signs: S::u32s = bytemuck::pod_read_unaligned(&column[vector * size..][..size]);
+        let [low, high] = [bits(simd, signs, 0, 0x0f0f_0f0f), bits(simd, signs, 4, 0x0f0f_0f0f)];
+        for (sum, tables) in sums.iter_mut().zip(tables) {
+            let both = simd
+                .add_u32s(simd.look_up(&tables[at][0], low), simd.look_up(&tables[at][1], high));
+            *sum = simd.add_u32s(*sum, both);
+        }
+    }
+    for ([even, odd], sum) in halves.iter_mut().zip(sums) {
+        *even = simd.add_u32s(*even, bits(simd, sum, 0, 0x00ff_00ff));
+        *odd = simd.add_u32s(*odd, bits(simd, sum, 8, 0x00ff_00ff));
+    }
 }
 
 /// `words >> shift & mask`.
 #[inline(always)]
 fn bits<S: Lanes>(simd: S, words: S::u32s, shift: u32, mask: u32) -> S::u32s {
     simd.and_u32s(simd.wrapping_dyn_shr_u32s(words, simd.splat_u32s(shift)), simd.splat_u32s(mask))
-}
-
-/// Numbers below 2^23, as floats.
-#[inline(always)]
-fn to_floats<S: Lanes>(simd: S, numbers: S::u32s) -> S::f32s {
-    let magic = simd.splat_f32s(8_388_608.0);
-    let sum = simd.or_u32s(numbers, simd.transmute_u32s_f32s(magic));
-    simd.sub_f32s(simd.transmute_f32s_u32s(sum), magic)
 }

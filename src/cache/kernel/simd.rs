@@ -27,6 +27,13 @@ pub trait Lanes: Simd {
         }
         indices
     }
+    /// Numbers below 2^23, as floats.
+    #[inline(always)]
+    fn to_floats(self, numbers: Self::u32s) -> Self::f32s {
+        let magic = self.splat_f32s(8_388_608.0);
+        let sum = self.or_u32s(numbers, self.transmute_u32s_f32s(magic));
+        self.sub_f32s(self.transmute_f32s_u32s(sum), magic)
+    }
     /// Asks for the cache line at `address`, which need not be valid.
     fn prefetch(self, _address: *const u8) {}
 }
@@ -209,6 +216,23 @@ macro_rules! with_element {
     }};
 }
 pub(super) use with_element;
+
+/// Calls `$function`, whose last parameter `G` gets as many of the `$left` queries as the registers
+/// hold, and returns that number.
+macro_rules! some_queries {
+    ($left:expr, $function:ident::<$simd:ty $(, $element:ty)?>($($argument:expr),*)) => {{
+        let most = if <$simd>::REGISTER_COUNT >= 32 { 4 } else { 3 };
+        let count = if $left == 4 && most == 3 { 2 } else { most.min($left) };
+        match count {
+            1 => $function::<$simd, $($element,)? 1>($($argument),*),
+            2 => $function::<$simd, $($element,)? 2>($($argument),*),
+            3 => $function::<$simd, $($element,)? 3>($($argument),*),
+            _ => $function::<$simd, $($element,)? 4>($($argument),*),
+        }
+        count
+    }};
+}
+pub(super) use some_queries;
 
 /// 2 to the power of `x`, to 7 digits, for `x` up to 100. It levels off at 2^-100 and not at 0,
 /// which keeps subnormal numbers, and their slowness, out of the products.

@@ -67,6 +67,11 @@ impl Lanes for V4 {
     }
 
     #[inline(always)]
+    fn to_floats(self, numbers: Self::u32s) -> Self::f32s {
+        cast(unsafe { _mm512_cvtepi32_ps(cast(numbers)) })
+    }
+
+    #[inline(always)]
     fn prefetch(self, address: *const u8) {
         unsafe { _mm_prefetch::<_MM_HINT_T0>(address.cast()) }
     }
@@ -109,6 +114,11 @@ impl Lanes for V3 {
         cast(unsafe {
             _mm256_shuffle_epi8(_mm256_broadcastsi128_si256(cast(*table)), cast(indices))
         })
+    }
+
+    #[inline(always)]
+    fn to_floats(self, numbers: Self::u32s) -> Self::f32s {
+        cast(unsafe { _mm256_cvtepi32_ps(cast(numbers)) })
     }
 
     #[inline(always)]

@@ -16,8 +16,9 @@ use crate::{
         format::Format,
         kernel::{
             Kernel, NEVER, Queries, attended,
+            lookup::Lookup,
             ops::{self, Builder},
-            scan::{Lookup, Sketched},
+            scan::Sketched,
         },
         rows, write,
     },

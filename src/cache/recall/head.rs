@@ -9,7 +9,8 @@ use crate::{
         format::Format,
         kernel::{
             Kernel,
-            scan::{self, Lookup, Sketched},
+            lookup::Lookup,
+            scan::{self, Sketched},
         },
         spill::Spill,
     },

@@ -1,8 +1,8 @@
 //! Attention with recall, for a store that the kernel runs on.
 //!
-//! A token weighs the rows held, scans the sketches, and fetches and sums the values. One
-//! token takes a node for each of these steps, so that threads can share a head in the first two.
-//! A batch goes token by token within one node, with a head to a thread.
+//! A token weighs the rows held, scans the sketches, and fetches and sums the values. All that is
+//! one node, with a head to a thread. If the heads do not divide among the threads, a lone token takes
+//! a node for each step instead, so that threads can share a head in the first two.
 
 use std::{
     cell::RefCell,
@@ -18,8 +18,8 @@ use crate::{
         kernel::{
             Rows,
             attended::{self, Attended, Scratch},
+            lookup::Lookup,
             ops::{self, Builder, Parts, Step},
-            scan::Lookup,
         },
         read, write,
     },
@@ -58,7 +58,7 @@ pub fn attend<'g>(
     let count = if tokens == 1 { builder.parts_of_a_head() } else { 1 };
     let (parts, recall, scanned) = (builder.parts(count), recall.clone(), scanned.clone());
     let work = Arc::new(Work { parts, recall, scanned, decay });
-    if tokens == 1 {
+    if count > 1 {
         for stage in [Work::weigh, Work::scan] {
             let work = work.clone();
             builder.step_over_parts(&sources, count, move |step, part| stage(&work, step, part));
@@ -72,7 +72,7 @@ pub fn attend<'g>(
             for token in 0..tokens {
                 let heads = first..heads.end.min(first + together);
                 let steps = heads.map(|head| Step { node, head, token });
-                for step in steps.clone().filter(|_| tokens > 1) {
+                for step in steps.clone().filter(|_| count == 1) {
                     work.weigh(step, 0);
                     work.scan(step, 0);
                 }

@@ -70,19 +70,37 @@ fn powers(dims: usize, rows: &[f32], centred: bool) -> Vec<f32> {
 
 /// The fast Walsh-Hadamard transform, unscaled, of 4 values or a greater power of two.
 pub fn hadamard(values: &mut [f32]) {
-    let fours = values.as_chunks_mut::<4>().0;
-    for four in fours.iter_mut() {
-        let [a, b, c, d] = *four;
-        *four = [(a + b) + (c + d), (a - b) + (c - d), (a + b) - (c + d), (a - b) - (c - d)];
+    // With a size that the compiler knows, the first levels stay in registers.
+    match values.len() {
+        ..16 => in_groups::<4>(values),
+        16..64 => in_groups::<16>(values),
+        _ => in_groups::<64>(values),
     }
-    for half in (0..fours.len().ilog2()).map(|level| 1 << level) {
-        for pair in fours.chunks_exact_mut(2 * half) {
-            let (low, high) = pair.split_at_mut(half);
-            for (low, high) in low.iter_mut().zip(high) {
-                let (a, b) = (*low, *high);
-                *low = std::array::from_fn(|i| a[i] + b[i]);
-                *high = std::array::from_fn(|i| a[i] - b[i]);
-            }
+}
+
+#[inline(always)]
+fn in_groups<const N: usize>(values: &mut [f32]) {
+    let groups = values.as_chunks_mut::<N>().0;
+    for group in groups.iter_mut() {
+        let fours = group.as_chunks_mut::<4>().0;
+        for four in fours.iter_mut() {
+            let [a, b, c, d] = *four;
+            *four = [(a + b) + (c + d), (a - b) + (c - d), (a + b) - (c + d), (a - b) - (c - d)];
+        }
+        [1, 2, 4, 8].into_iter().for_each(|half| butterflies(fours, half));
+    }
+    (0..groups.len().ilog2()).for_each(|level| butterflies(groups, 1 << level));
+}
+
+/// Sums and differences of the vectors that are `half` apart.
+#[inline(always)]
+fn butterflies<const N: usize>(vectors: &mut [[f32; N]], half: usize) {
+    for pair in vectors.chunks_exact_mut(2 * half) {
+        let (low, high) = pair.split_at_mut(half);
+        for (low, high) in low.iter_mut().zip(high) {
+            let (a, b) = (*low, *high);
+            *low = std::array::from_fn(|i| a[i] + b[i]);
+            *high = std::array::from_fn(|i| a[i] - b[i]);
         }
     }
 }

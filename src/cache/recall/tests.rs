@@ -15,7 +15,8 @@ use crate::{
         format::{CacheType, Format},
         kernel::{
             Isa, Kernel, NEVER,
-            scan::{self, Lookup, Sketched},
+            lookup::Lookup,
+            scan::{self, Sketched},
         },
         layer::Layer,
     },
