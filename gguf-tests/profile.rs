@@ -17,6 +17,21 @@ fn the_same_seed_gives_the_same_file() {
 }
 
 #[test]
+fn only_the_default_profile_ends_early_and_only_once_its_halves_agree() {
+    let sandbox = Sandbox::with("tiny-llama");
+    sandbox.write("text", prose(3000));
+    SMOLLM2_PROFILE.save(sandbox.path("real")).unwrap();
+    let real = json(sandbox.path("real"));
+    assert!(real["settings"]["passages"] == 6 && real["agreement"].as_f64() >= Some(0.9));
+    for (flags, passages) in [("--passages 9", 9), ("-f text", 8)] {
+        sandbox.run(&format!("profile model.gguf --prefix 128 {flags} -o tiny")).ok();
+        let tiny = json(sandbox.path("tiny"));
+        assert_eq!(tiny["settings"]["passages"], passages);
+        assert_eq!(tiny["trials"][0]["passages"].as_array().unwrap().len(), passages - 3);
+    }
+}
+
+#[test]
 fn values_are_restored_exactly() {
     for name in ["tiny-llama", "tiny-gemma4", "tiny-lfm2"] {
         let model = load(name);

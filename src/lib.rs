@@ -88,7 +88,7 @@ pub mod internal {
         profile::{
             calibration::built_in_text,
             fit::{Workload, load_for},
-            measure::{logits_around_noise, logits_of_trials},
+            perturb::{logits_around_noise, logits_of_trials},
             places::destination as profile_destination,
         },
         stats::{kl, mean, mean_kl, spearman},

@@ -33,7 +33,7 @@ pub struct CalibrationArgs {
     /// A text to measure on [default: built-in, model-written prose, dialogue, code and records]
     #[arg(short, long, value_name = "TEXT")]
     file: Vec<PathBuf>,
-    /// How many passages are taken from the texts
+    /// How many passages are taken from the texts; the default ends early once the result has settled
     #[arg(long, value_name = "N", default_value_t = ProfileOptions::default().passages)]
     passages: usize,
     /// The tokens in each passage's prefix

@@ -14,7 +14,8 @@ use crate::{
     profile::{
         ProfileOptions,
         calibration::Passages,
-        measure::{Steps, TRIAL_STEPS, WINDOW, perturb_each, pooled},
+        measure::pooled,
+        perturb::{Steps, TRIAL_STEPS, WINDOW, perturb_each},
     },
     stats::{column_means, mean_kl, spearman},
 };

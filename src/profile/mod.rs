@@ -5,6 +5,7 @@ pub mod calibration;
 mod file;
 pub mod fit;
 pub mod measure;
+pub mod perturb;
 pub mod places;
 mod tune;
 

@@ -2,10 +2,7 @@
 
 use std::ops::Range;
 
-use super::{
-    Trial,
-    measure::{Steps, rounded},
-};
+use super::{Trial, measure::rounded, perturb::Steps};
 use crate::{
     engine::Session,
     error::Result,
@@ -35,10 +32,10 @@ const CURVES: [Curve; 5] = [
 /// The paper's curve stays unless another has at most this much of its KL, and wins most passages.
 const CLEARLY_BETTER: f64 = 0.97;
 
-/// Those of `count` passages that the curves are judged on: the later half. Each is judged while it
-/// is in the cache, and so by the sensitivities that are known by then.
+/// Those of `count` passages that the curves are judged on. Each is judged while it is in the cache,
+/// and so by the sensitivities that are known by then, which are rough at first.
 pub fn passages(count: usize) -> Range<usize> {
-    count / 2..count
+    (count / 2).min(3)..count
 }
 
 /// The KL of each curve. The session has read the start of `passage`.
