@@ -109,9 +109,9 @@ mod tests {
 
     #[test]
     fn drafts_stop_while_their_guesses_are_wrong() {
-        let answer: String = ('A'..='Z').map(|letter| format!("{letter}stem-of{letter}")).collect();
+        let answer: String = ('A'..='Z').map(|letter| format!("{letter}prefix{letter}")).collect();
         let found = drafts("", &answer, 0.5);
-        let after_stems: Vec<bool> = found.chunks(9).map(|part| !part[7].is_empty()).collect();
+        let after_stems: Vec<bool> = found.chunks(8).map(|part| !part[6].is_empty()).collect();
         assert!(after_stems[1] && !after_stems[20..].contains(&true), "{after_stems:?}");
     }
 
