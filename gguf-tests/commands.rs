@@ -215,7 +215,7 @@ fn bench_runs_each_contender_in_a_process_of_its_own() {
 #[cfg(target_os = "linux")]
 fn bench_answers_again_with_drafts_and_from_the_disk() {
     let sandbox = Sandbox::profiled("tiny-llama");
-    let line = "bench --tokens 600 -n 16 -r 1 --beside --drafts --cold";
+    let line = "bench --tokens 600 -n 48 -r 1 --beside --drafts --cold";
     let report = sandbox.run(&format!("{line} --json")).json();
     let [stock, ours, limit] = [0, 1, 2].map(|row| report["results"][row]["answers"].clone());
     let variants = |answers: &serde_json::Value| -> Vec<String> {
@@ -225,6 +225,7 @@ fn bench_answers_again_with_drafts_and_from_the_disk() {
     assert_eq!(variants(&ours), ["plain", "drafted", "cold", "plain", "drafted"]);
     assert!(variants(&limit).is_empty() && stock[0]["reads_per_token"] == 0.0);
     assert!(ours[2]["text"] == ours[0]["text"] && ours[2]["reads_per_token"].as_f64() > Some(1.0));
+    assert!(ours[4]["text"] == stock[2]["text"] && ours[4]["draft_n_accepted"].as_u64() > Some(10));
     assert!(sandbox.run(line).ok().out.contains("auto 0.1, prose, cold"));
     sandbox.run(&format!("{line} --spill-dir /dev/shm")).fails(1, &["in memory", "--spill-dir"]);
 }

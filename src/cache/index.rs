@@ -139,6 +139,23 @@ impl RowIndex {
     }
 }
 
+/// The rows of `head`, in the order of the text. No token is there twice, so its place is the number
+/// of those before it, which is quicker to count than to sort.
+pub fn in_order(head: &[Position]) -> Vec<usize> {
+    let mut words = vec![(0_u64, 0); head.iter().max().map_or(0, |last| last.index() / 64 + 1)];
+    head.iter().for_each(|at| words[at.index() / 64].0 |= 1 << (at.index() % 64));
+    let mut count = 0;
+    for (bits, before) in &mut words {
+        (*before, count) = (count, count + bits.count_ones());
+    }
+    let mut rows = vec![0; head.len()];
+    for (row, at) in head.iter().enumerate() {
+        let (bits, before) = words[at.index() / 64];
+        rows[(before + (bits & ((1 << (at.index() % 64)) - 1)).count_ones()) as usize] = row;
+    }
+    rows
+}
+
 /// How many of the latest tokens all heads end with.
 fn common_tail(heads: &[Vec<Position>], end: usize) -> usize {
     let tail = |head: &Vec<Position>| {
@@ -148,16 +165,12 @@ fn common_tail(heads: &[Vec<Position>], end: usize) -> usize {
 }
 
 fn arrange(held: &[Position], wanted: &[Position], tail: usize) -> Vec<Origin> {
-    let mut rows: Vec<u64> =
-        held.iter().zip(0..).map(|(position, row)| u64::from(position.0) << 32 | row).collect();
-    rows.sort_unstable();
-    let mut rows =
-        rows.into_iter().map(|key| (Position((key >> 32) as u32), key as u32)).peekable();
+    let mut rows = in_order(held).into_iter().map(|row| (held[row], row)).peekable();
     let mut origins: Vec<Origin> = Vec::with_capacity(wanted.len());
     for &position in wanted {
         while rows.next_if(|&(held, _)| held < position).is_some() {}
         let row = rows.next_if(|&(held, _)| held == position);
-        origins.push(row.map_or(Origin::Spill(position), |(_, row)| Origin::Row(row as usize)));
+        origins.push(row.map_or(Origin::Spill(position), |(_, row)| Origin::Row(row)));
     }
 
     let (body, tail) = origins.split_at(wanted.len() - tail);
@@ -194,6 +207,12 @@ mod tests {
         assert_eq!(index.heads(), [positions([0, 6, 2, 4, 5, 9])]);
         let [row, spill] = [Origin::Row, |at| Origin::Spill(Position::at(at))];
         assert_eq!(origins, [[row(0), row(1), row(2), spill(4), spill(5), row(5)]]);
+    }
+
+    #[test]
+    fn rows_come_in_the_order_of_their_tokens() {
+        assert_eq!(in_order(&positions([700, 63, 0, 64, 127, 5])), [2, 5, 1, 3, 4, 0]);
+        assert!(in_order(&[]).is_empty());
     }
 
     #[test]

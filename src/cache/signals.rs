@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::{
-    Cache, graph, jobs,
+    Cache, graph, index, jobs,
     kernel::{Rows, Source, score},
     layer::Layer,
     window::Window,
@@ -140,18 +140,11 @@ fn add_part(values: &mut Values, measure: Measure, rows: Range<usize>, found: &[
 impl Layer {
     /// `values` with their tokens, as `[kv head][token]` in the order of the text.
     pub fn scored(&self, values: &Values) -> Vec<Vec<Scored>> {
-        let in_order = |(positions, values): (&Vec<Position>, &Vec<f32>)| {
-            let key =
-                |(at, value): (&Position, &f32)| u64::from(at.0) << 32 | u64::from(value.to_bits());
-            let mut keys: Vec<u64> = positions.iter().zip(values).map(key).collect();
-            keys.sort_unstable();
-            let scored = |key: u64| Scored {
-                position: Position((key >> 32) as u32),
-                score: f32::from_bits(key as u32),
-            };
-            keys.into_iter().map(scored).collect()
+        let of_head = |(positions, values): (&Vec<Position>, &Vec<f32>)| {
+            let scored = |row: usize| Scored { position: positions[row], score: values[row] };
+            index::in_order(positions).into_iter().map(scored).collect()
         };
-        self.index.heads().iter().zip(values).map(in_order).collect()
+        self.index.heads().iter().zip(values).map(of_head).collect()
     }
 
     /// The latest tokens whose attention is not yet in `received`.

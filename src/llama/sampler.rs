@@ -59,6 +59,8 @@ pub struct Sampling {
     /// What to add to the logits of some tokens. Minus infinity bans a token.
     pub logit_bias: Vec<(Token, f32)>,
     pub(crate) syntax: Syntax,
+    /// For the benchmark: these take the places of the first tokens that are sampled.
+    pub(crate) dictated: Vec<Token>,
 }
 
 impl Default for Sampling {
@@ -79,6 +81,7 @@ impl Default for Sampling {
             ignore_eos: false,
             stop: Vec::new(),
             syntax: Syntax::default(),
+            dictated: Vec::new(),
         }
     }
 }
@@ -145,6 +148,7 @@ pub struct Sampler {
     chain: LlamaSampler,
     grammar: Option<Constraint>,
     candidates: LlamaTokenDataArray,
+    dictated: std::vec::IntoIter<Token>,
     /// The keywords of the JSON schema that the answer may break.
     pub unenforced: Vec<&'static str>,
 }
@@ -197,6 +201,7 @@ impl Sampler {
             chain,
             grammar,
             candidates: LlamaTokenDataArray::new(Vec::new(), false),
+            dictated: sampling.dictated.clone().into_iter(),
             unenforced,
         })
     }
@@ -229,7 +234,7 @@ impl Sampler {
             self.grammar = None;
         }
         self.chain.accept(token);
-        Ok(token.0)
+        Ok(self.dictated.next().unwrap_or(token.0))
     }
 
     fn choose(&mut self, logits: &[f32], within_grammar: bool) -> Option<LlamaToken> {

@@ -47,7 +47,7 @@ pub struct Args {
     /// Leave out stock and the limit, which need the whole cache in memory, and so all ratios
     #[arg(long, conflicts_with = "stock")]
     no_stock: bool,
-    /// Also time prose and a quotation with drafts; stock has llama.cpp's
+    /// Also time prose and an edit with drafts; stock has llama.cpp's
     #[arg(long)]
     drafts: bool,
     /// Also time an answer with the spill file kept out of the page cache

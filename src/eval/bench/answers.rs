@@ -12,16 +12,17 @@ use crate::{
     llama::{Token, sampler::Sampling},
 };
 
-/// The tokens of a passage that set the model off to quote it.
-const OPENING: usize = 24;
+/// An edit changes one token in so many.
+const EDITED: usize = 40;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Work {
     /// The model goes on in its own words. They are sampled, since a greedy answer soon repeats itself.
     Prose,
-    /// The prompt ends with the opening of a passage from its middle, and the model goes on greedily.
-    Quote,
+    /// It copies a passage from the middle of the prompt, with changes. That is dictated, so that it is
+    /// the same for all, however well they could do it.
+    Edit,
 }
 
 /// What sets an answer apart from the plain one to the same work, which comes before it.
@@ -72,18 +73,20 @@ pub fn measure(
     drafting: Drafting,
 ) -> Result<Vec<Answer>> {
     let mut answers = Vec::new();
-    for work in [Work::Prose, Work::Quote] {
+    for work in [Work::Prose, Work::Edit] {
         let can_be_cold = work == Work::Prose && session.spill().is_some();
         let mut own: Vec<Variant> =
             variants.iter().copied().filter(|&one| one != Variant::Cold || can_be_cold).collect();
         own.splice(..0, (!own.is_empty()).then_some(Variant::Plain));
 
-        let (mut prompt, mut sampling) = (prompt.to_vec(), Sampling::greedy(generated));
-        (sampling.ignore_eos, sampling.seed) = (true, Some(0));
-        let (end, opening) = (prompt.len(), OPENING.min(prompt.len() / 2));
-        match work {
-            Work::Prose => sampling.temperature = Sampling::default().temperature,
-            Work::Quote => prompt.copy_within(end / 2..end / 2 + opening, end - opening),
+        let mut sampling = Sampling::default();
+        (sampling.max_tokens, sampling.ignore_eos, sampling.seed) =
+            (Some(generated), true, Some(0));
+        if work == Work::Edit {
+            let passage = prompt.iter().cycle().skip(prompt.len() / 2).zip(1..=generated);
+            let change = |nth: usize| prompt[nth % prompt.len()];
+            let edit = |(&token, nth)| if nth % EDITED == 0 { change(nth) } else { token };
+            sampling.dictated = passage.map(edit).collect();
         }
         for variant in own {
             session.set_drafting(if variant == Variant::Drafted {
@@ -91,7 +94,7 @@ pub fn measure(
             } else {
                 Drafting::None
             });
-            answers.push(answer(session, &prompt, &sampling, (work, variant))?);
+            answers.push(answer(session, prompt, &sampling, (work, variant))?);
         }
     }
     Ok(answers)
