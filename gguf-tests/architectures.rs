@@ -6,7 +6,10 @@ use ripple_llama::{
     unobserved,
 };
 
-use crate::{folding::assert_folded_keys_are_right, stock::assert_matches_stock, support::*};
+use crate::{
+    folding::assert_folded_keys_are_right, stock::assert_matches_stock,
+    streaming::assert_streams_exactly, support::*,
+};
 
 /// Midway between what was measured on these models: a KL of up to 5e-4 for evicting one row, and
 /// of at least 2e-2 for a probe that stays.
@@ -23,6 +26,7 @@ fn check(name: &str, kinds: &str) {
     };
     assert_eq!(model.layer_kinds().into_iter().map(letter).collect::<String>(), kinds);
     assert_matches_stock(&model, 1e-4, |_| {});
+    assert_streams_exactly(&model);
 
     let (profile, text) = (quick_profile(&model), tokens(&model, 420));
     for (layer, kind) in kinds.chars().enumerate() {

@@ -29,6 +29,7 @@ mod saved;
 mod schemas;
 mod server;
 mod stock;
+mod streaming;
 mod support;
 mod tools;
 mod transfers;

@@ -174,16 +174,11 @@ fn a_disk_error_in_mid_answer_loses_neither_the_answer_nor_the_conversation() {
         let mut chat = chat(evicting(&model, &profile, 100, |s| {
             (s.attention, s.spill_dir) = (attention, Some(folder.path().into()))
         }));
-        let empty_the_spill_file = || {
-            let mut open = std::fs::read_dir("/proc/self/fd").unwrap().map(|fd| fd.unwrap().path());
-            let file = open.find(|fd| fd.read_link().is_ok_and(|to| to.starts_with(&folder)));
-            std::fs::File::create(file.unwrap()).unwrap();
-        };
         let (mut pieces, mut notices) = (0, Vec::new());
         let mut observer = |event: Event<'_>| {
             pieces += usize::from(matches!(event, Event::Text(_)));
             if matches!(event, Event::Text(_)) && pieces == 3 {
-                empty_the_spill_file();
+                empty_the_spill_file(folder.path());
             }
             noting(&mut notices)(event)
         };

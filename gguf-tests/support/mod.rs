@@ -163,6 +163,14 @@ pub fn overlap(a: &[Vec<Vec<usize>>], b: &[Vec<Vec<usize>>]) -> f64 {
     same as f64 / heads().map(|(a, _)| a.len()).sum::<usize>() as f64
 }
 
+/// The one that this process has open in `folder`.
+#[cfg(target_os = "linux")]
+pub fn empty_the_spill_file(folder: &Path) {
+    let mut open = fs::read_dir("/proc/self/fd").unwrap().map(|fd| fd.unwrap().path());
+    let file = open.find(|fd| fd.read_link().is_ok_and(|to| to.starts_with(folder)));
+    fs::File::create(file.unwrap()).unwrap();
+}
+
 /// An observer that collects notices.
 pub fn noting(notices: &mut Vec<String>) -> impl FnMut(Event<'_>) -> ControlFlow<()> {
     |event| {

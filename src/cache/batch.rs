@@ -6,14 +6,25 @@ use crate::error::{Error, Result};
 /// Flash attention's fast paths want the rows in multiples of this.
 pub const ROW_PADDING: usize = 256;
 
+/// What tokens see of the rows that are not held.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Sight {
+    /// None.
+    #[default]
+    Held,
+    /// All, as they are [streamed](super::recall::streamed) from the spill file. Only the kernel can.
+    Streamed,
+    /// Those that they look for.
+    Recalled,
+}
+
 /// The tokens that are being run.
 #[derive(Default)]
 pub struct Batch {
     /// 0 outside [`Cache::begin`] and [`Cache::end`], when graphs are only built to be measured.
     pub tokens: usize,
-    /// Whether they recall.
-    pub recall: bool,
-    /// Whether the heads have noted what that changes, so that it can be taken back.
+    pub sight: Sight,
+    /// Whether the heads have noted what recall changes, so that it can be taken back.
     pub has_journals: bool,
     /// Whether llama.cpp built a graph for other tokens than these.
     mismatch: bool,
@@ -43,17 +54,18 @@ impl Batch {
 }
 
 impl Cache {
-    /// Call before llama.cpp runs `tokens` more tokens. They recall if they `may`, and if any row
-    /// is missing. Returns whether they will.
-    pub fn begin(&mut self, tokens: usize, may: bool) -> Result<bool> {
-        let recall = may && self.has_evicted() && self.layers.iter().all(|l| l.sketched() > 0);
+    /// Call before llama.cpp runs `tokens` more tokens. They get `sight` if any row is missing
+    /// and can be had. Returns whether they will recall.
+    pub fn begin(&mut self, tokens: usize, sight: Sight) -> Result<bool> {
+        let can_see = self.has_evicted() && self.layers.iter().all(|l| l.sketched() > 0);
+        let sight = if can_see { sight } else { Sight::Held };
         if self.layers.iter().any(|layer| layer.would_lose_queries(tokens)) {
             self.count_received()?;
         }
         let batch = &mut self.batch;
-        (batch.tokens, batch.recall, batch.mismatch) = (tokens, recall, false);
+        (batch.tokens, batch.sight, batch.mismatch) = (tokens, sight, false);
         batch.needs.clear();
-        batch.needs.extend([tokens, usize::from(recall)]);
+        batch.needs.extend([tokens, sight as usize]);
         for layer in &mut self.layers {
             layer.reserve(layer.len() + tokens, 0)?;
             batch.needs.push(layer.store.generation);
@@ -61,21 +73,24 @@ impl Cache {
         for inputs in &mut self.inputs {
             inputs.send(&self.layers, tokens, &mut batch.needs)?;
         }
-        if recall {
-            self.layers.iter_mut().for_each(|layer| layer.begin_recall(tokens));
-        }
-        Ok(recall)
+        self.layers.iter_mut().for_each(|layer| match sight {
+            Sight::Held => {}
+            Sight::Streamed => layer.begin_streaming(),
+            Sight::Recalled => layer.begin_recall(tokens),
+        });
+        Ok(sight == Sight::Recalled)
     }
 
-    /// Call once llama.cpp has run them. The result is what kept them from fetching rows, if
+    /// Call once llama.cpp has run them. The result is what kept them from reading rows, if
     /// anything did; the cache is sound all the same.
     pub fn end(&mut self) -> Result<Option<Error>> {
         let (tokens, mut failure) = (std::mem::take(&mut self.batch.tokens), None);
         for layer in &mut self.layers {
             layer.append(tokens);
-            if self.batch.recall {
-                failure = failure.or(layer.end_recall());
+            if self.batch.sight == Sight::Recalled {
+                layer.end_recall();
             }
+            failure = failure.or(layer.take_failure());
         }
         if self.batch.mismatch {
             return Err(Error::Unsupported(

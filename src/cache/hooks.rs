@@ -1,7 +1,8 @@
 //! Putting the cache into llama.cpp's graph.
 
 use super::{
-    Cache, fold::Folding, format::Format, graph, kernel::Kernel, kernel::ops::Builder, recall,
+    Cache, batch::Sight, fold::Folding, format::Format, graph, kernel::Kernel,
+    kernel::ops::Builder, recall,
 };
 use crate::{
     llama::{
@@ -69,7 +70,8 @@ unsafe impl Hooks for Cache {
             self.tap.note_start(place, g);
         }
         let new_rows = call.new_rows.filter(|_| owner);
-        let recall = layer.recall.as_ref().filter(|_| self.batch.recall);
+        let [streamed, recall] = [Sight::Streamed, Sight::Recalled]
+            .map(|sight| layer.recall.as_ref().filter(|_| self.batch.sight == sight));
         if let Some(rows) = new_rows {
             if let Some(window) = &layer.window {
                 let count = tokens.min(window.capacity());
@@ -98,7 +100,10 @@ unsafe impl Hooks for Cache {
         // Uses fade once for each token, however many layers share the cache.
         let decay = if owner { DECAY } else { 1.0 };
         let result = g.push(match (recall, &layer.device) {
-            (None, None) => builder.attend(sources),
+            (None, None) => match streamed {
+                Some(state) => recall::streamed::attend(builder, state, sources),
+                None => builder.attend(sources),
+            },
             (Some(state), None) => {
                 recall::kernel::attend(builder, (state, &self.scanned), sources, decay)
             }

@@ -122,11 +122,17 @@ impl Spill {
         self.shared.reads.load(Relaxed) < self.shared.cold_until.load(Relaxed)
     }
 
-    /// If the file is cold, starts to read the records of `tokens` into the system's cache, and does
-    /// not wait. A disk can work on many reads at once.
+    /// [`Self::will_need`], if the file is cold.
     pub fn read_ahead(&self, head: usize, tokens: Range<usize>) {
-        let runs = self.runs(head, tokens.start, tokens.len() * self.record_bytes);
-        for (offset, run) in runs.filter(|_| self.is_cold()) {
+        if self.is_cold() {
+            self.will_need(head, tokens);
+        }
+    }
+
+    /// Starts to read the records of `tokens` into the system's cache, and does not wait. A disk can
+    /// work on many reads at once.
+    pub fn will_need(&self, head: usize, tokens: Range<usize>) {
+        for (offset, run) in self.runs(head, tokens.start, tokens.len() * self.record_bytes) {
             os::will_need(&self.shared.file, offset, run.len());
         }
     }

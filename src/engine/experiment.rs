@@ -2,7 +2,7 @@
 
 use super::{Phase, Session, evict::evict_to};
 use crate::{
-    cache::{Cache, fold::Seen, layer::Layer},
+    cache::{Cache, batch::Sight, fold::Seen, layer::Layer},
     engine::{Prefill, Settings},
     error::Result,
     llama::{
@@ -67,7 +67,7 @@ impl Session {
     pub fn keys_at(mut self, position: usize, tokens: &[Token]) -> Result<Vec<Vec<Seen>>> {
         self.clear()?;
         self.cache.layers.iter_mut().try_for_each(|layer| layer.reserve(tokens.len(), 0))?;
-        self.cache.begin(tokens.len(), false)?;
+        self.cache.begin(tokens.len(), Sight::Held)?;
         let run = Run { position: 0, written_at: position, tokens };
         self.runner.run(&mut self.cache, run, Outputs::Last)?;
         self.cache.end()?;

@@ -40,7 +40,7 @@ use crate::{
 /// The part of a turn that tokens are run in.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Phase {
-    /// The bulk of a prompt, which attends only to the rows held.
+    /// The bulk of a prompt, which changes nothing that is held.
     Body,
     /// Its last tokens. These recall, and so do those of the answer.
     Question,

@@ -1,7 +1,8 @@
 //! Reading a prompt, a chunk at a time.
 //!
-//! A prompt's new tokens are read in two phases. The *body* attends only to the rows held, and
-//! under a bounded prefill is evicted between its chunks. The *question* is the last tokens,
+//! A prompt's new tokens are read in two phases. The *body* is evicted between its chunks, unless
+//! the prefill is exact, and by default sees the evicted rows as they stream from the spill file.
+//! The *question* is the last tokens,
 //! which recall as generated ones do. Then every layer is brought to its budget.
 
 use std::time::{Duration, Instant};

@@ -15,10 +15,12 @@ use crate::{
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 #[non_exhaustive]
 pub enum Prefill {
-    /// After every chunk, so that memory stays within the budget
+    /// After every chunk, and later chunks see only what is left
     Bounded,
     /// Once, when all of it has been read, as in papers
     Exact,
+    /// After every chunk, and later chunks still see all, from disk; bounded on a GPU or without recall
+    Streamed,
 }
 
 /// How an answer's next tokens are guessed from the text, to be checked in one batch. Each is still

@@ -6,6 +6,7 @@ use super::{
     runner::{Member, Runner},
 };
 use crate::{
+    cache::batch::Sight,
     error::{Error, Result},
     llama::{Token, context::Outputs},
 };
@@ -79,7 +80,12 @@ impl Session {
             return Err(Error::Invalid(format!("{token} is not a token of this model")));
         }
         self.refold(phase)?;
-        let recalls = self.cache.begin(tokens.len(), phase != Phase::Body)?;
+        let sight = match phase {
+            Phase::Body if self.plan.streams => Sight::Streamed,
+            Phase::Body => Sight::Held,
+            Phase::Question | Phase::Answer | Phase::Draft => Sight::Recalled,
+        };
+        let recalls = self.cache.begin(tokens.len(), sight)?;
         if recalls && phase == Phase::Draft {
             self.cache.keep_journals();
         }

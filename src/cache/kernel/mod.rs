@@ -11,6 +11,7 @@ mod narrow;
 #[cfg(target_arch = "aarch64")]
 mod neon;
 pub mod ops;
+pub mod pieces;
 pub mod scan;
 pub mod score;
 mod simd;

@@ -1,14 +1,11 @@
 //! The kernel as nodes of llama.cpp's graph, on ggml's threads.
 
-use std::sync::{
-    Arc, RwLockWriteGuard,
-    atomic::{AtomicUsize, Ordering::Relaxed},
-};
+use std::sync::{Arc, RwLockWriteGuard};
 
 use super::{
-    Kernel, Queries, Rows, Source,
+    Kernel, Queries, Rows,
     attended::{self, Attended, Scratch},
-    wide,
+    pieces::{Piece, Pieces},
 };
 use crate::{
     cache::{format::Format, read, write},
@@ -19,10 +16,8 @@ use crate::{
     },
 };
 
-/// A multiple of every instruction set's tile.
-const TILE: usize = 48;
-/// The most tiles that share a pass over K and V.
-const TILES: usize = 4;
+/// The most queries that share a pass over a store.
+const PIECE: usize = 192;
 
 /// Adds the kernel's nodes to a graph.
 pub struct Builder<'a, 'g> {
@@ -43,8 +38,7 @@ impl<'g> Builder<'_, 'g> {
         let (kernel, [_, heads, tokens]) = (self.kernel.clone(), sources[0].shape());
         let shape = [kernel.shape.dims[1] * heads, tokens, 1];
         if tokens > 1 {
-            let work = Batch::new(kernel, tokens, self.threads);
-            return self.node(shape, &sources, move |node, thread| work.run(node, thread));
+            return self.in_pieces(sources, PIECE, |piece| piece.attend(None, piece.rows()));
         }
         let parts = Arc::new(self.parts(self.parts_of_a_head()));
         self.step_over_parts(&sources, parts.count, {
@@ -60,6 +54,19 @@ impl<'g> Builder<'_, 'g> {
                 unsafe { parts.merge(Step { node, head, token: 0 }, None, |_, _| {}) };
             }
         })
+    }
+
+    /// A node that does `work` for pieces of at most `most` queries of a KV head.
+    pub fn in_pieces(
+        mut self,
+        sources: [Tensor<'g>; 4],
+        most: usize,
+        work: impl Fn(&Piece<'_>) + Send + Sync + 'static,
+    ) -> Tensor<'g> {
+        let (kernel, [_, heads, tokens]) = (self.kernel.clone(), sources[0].shape());
+        let shape = [kernel.shape.dims[1] * heads, tokens, 1];
+        let pieces = Pieces::new(kernel, tokens, self.threads, most);
+        self.node(shape, &sources, move |node, thread| pieces.run(node, thread, &work))
     }
 
     /// The fewest that give every thread as many.
@@ -115,7 +122,7 @@ pub fn queries(node: Tensor<'_>) -> Queries<'_> {
 }
 
 /// The rows of `kv_head` that a running node's first `tokens` tokens attend to.
-fn rows(node: Tensor<'_>, kv_head: usize, tokens: usize) -> Rows<'_> {
+pub(super) fn rows(node: Tensor<'_>, kv_head: usize, tokens: usize) -> Rows<'_> {
     // SAFETY: only `Step::overwrite` writes to a running node's sources, and never to rows in use.
     unsafe {
         let before = bytemuck::cast_slice::<u8, i32>(node.source(3).host_bytes())[0] as usize;
@@ -226,51 +233,6 @@ impl Parts {
             self.of(step).for_each(|part| part.add_to(query, all, out));
             more.inspect(|more| more.add_to(query, all, out));
             merged(query, all);
-        }
-    }
-}
-
-/// A batch's attention, in pieces that the threads take as they become free.
-struct Batch {
-    kernel: Kernel,
-    /// The queries of a KV head, and how many of them make a piece.
-    queries: usize,
-    piece: usize,
-    tickets: AtomicUsize,
-}
-
-impl Batch {
-    fn new(kernel: Kernel, tokens: usize, threads: usize) -> Self {
-        let queries = tokens * kernel.shape.group();
-        let tiles = queries.div_ceil(TILE) * kernel.shape.kv_heads;
-        let piece = TILE * (tiles / (4 * threads)).clamp(1, TILES);
-        Self { kernel, queries, piece, tickets: AtomicUsize::new(0) }
-    }
-
-    fn run(&self, node: Tensor<'_>, thread: Thread) {
-        let (shape, per_head) = (self.kernel.shape, self.queries.div_ceil(self.piece));
-        let pieces = per_head * shape.kv_heads;
-        loop {
-            let ticket = self.tickets.fetch_add(1, Relaxed);
-            // Each thread draws one ticket too many, and the last to do so resets the counter.
-            if ticket + 1 == pieces + thread.count {
-                self.tickets.store(0, Relaxed);
-            }
-            if ticket >= pieces {
-                return;
-            }
-            // A head's last queries see the most rows, and go first.
-            let (head, start) =
-                (ticket / per_head, (per_head - 1 - ticket % per_head) * self.piece);
-            let queries = queries(node);
-            let source = Source { head, rows: rows(node, head, queries.tokens) };
-            let mut emit = |token: usize, head: usize, values: &[f32]| {
-                // SAFETY: each query is in one piece, and each piece has one ticket.
-                unsafe { output(node, (token * shape.heads + head) * values.len(), values.len()) }
-                    .copy_from_slice(values);
-            };
-            let range = start..self.queries.min(start + self.piece);
-            wide::attend(&self.kernel, queries, source, range, &mut emit);
         }
     }
 }

@@ -63,7 +63,7 @@ impl Job for Attention<'_> {
                 tile::decode(simd, kernel, block, 0, &mut keys);
                 let logits = &mut tile::across_mut::<S>(&mut logits)[..block.len];
                 for (i, tile) in tiles.iter_mut().enumerate() {
-                    tile.logits(simd, kernel, &keys, next, logits);
+                    tile.logits(simd, kernel, &keys, Some(next), logits);
                     if let Some(&denominator) = denominators.get(i) {
                         collect(simd, logits, denominator, (reduce, share), &mut scores[next..]);
                         continue;

@@ -137,8 +137,18 @@ impl Case {
                 assert_close(found, &outputs[token * heads + head], isa);
                 emitted += 1;
             };
-            wide::attend(&kernel, self.queries(), source, 0..outputs.len(), &mut emit);
-            assert_eq!(emitted, outputs.len());
+            wide::attend(&kernel, self.queries(), (None, source), 0..outputs.len(), &mut emit);
+
+            // The same, with most rows from before the batch coming in runs.
+            let streamed = (self.keys.len() - self.tokens) * 3 / 4;
+            let mut runs = self.records[..streamed * format.record_bytes()]
+                .chunks(100 * format.record_bytes());
+            let mut next =
+                |records: &mut Vec<u8>| runs.next().map(|run| run.clone_into(records)).map(|()| 0);
+            let earlier = Some(wide::Earlier { next: &mut next, turn: &|_, _| {} });
+            let rest = Source { rows: source.rows.slice(streamed..self.keys.len()), ..source };
+            wide::attend(&kernel, self.queries(), (earlier, rest), 0..outputs.len(), &mut emit);
+            assert_eq!(emitted, 2 * outputs.len());
 
             for (reduce, expected) in &scores {
                 assert_close(

@@ -56,8 +56,7 @@ impl<S: Lanes> Tile<S> {
         source: &Source<'_>,
         range: Range<usize>,
     ) -> Self {
-        let (group, dims, scale) =
-            (kernel.shape.group(), kernel.shape.dims[0], kernel.query_scale());
+        let (group, dims) = (kernel.shape.group(), kernel.shape.dims[0]);
         let sees = |query: usize| source.rows.len - queries.tokens + query / group + 1;
         let zeros = bytemuck::Zeroable::zeroed();
         let mut tile = Self {
@@ -70,27 +69,50 @@ impl<S: Lanes> Tile<S> {
             range: range.clone(),
         };
         for lane in 0..Self::WIDTH {
-            // Spare lanes repeat the last query.
-            let query = (range.start + lane).min(range.end - 1);
-            let head = source.head * group + query % group;
-            for (dim, value) in queries.get(query / group, head, dims).iter().enumerate() {
-                tile.queries[dim * Self::WIDTH + lane] = value * scale;
-            }
+            let query = tile.query_in(lane);
             lanes_mut::<S>(&mut tile.sees)[lane] = sees(query) as f32;
             (lanes_mut::<S>(&mut tile.max)[lane], lanes_mut::<S>(&mut tile.sum)[lane]) =
-                kernel.start(head);
+                kernel.start(source.head * group + query % group);
         }
+        tile.load(kernel, queries, source.head, |_| {});
         tile
     }
 
-    /// Fills `logits` for the decoded `keys`, whose first row is `first`.
+    /// Spare lanes repeat the last query.
+    fn query_in(&self, lane: usize) -> usize {
+        (self.range.start + lane).min(self.range.end - 1)
+    }
+
+    /// Takes its own of the `queries` of `kv_head`, as `turn` changes them.
+    pub fn load(
+        &mut self,
+        kernel: &Kernel,
+        queries: Queries<'_>,
+        kv_head: usize,
+        turn: impl Fn(&mut [f32]),
+    ) {
+        let (group, scale) = (kernel.shape.group(), kernel.query_scale());
+        let mut turned = vec![0.0; kernel.shape.dims[0]];
+        for lane in 0..Self::WIDTH {
+            let query = self.query_in(lane);
+            let given = queries.get(query / group, kv_head * group + query % group, turned.len());
+            turned.copy_from_slice(given);
+            turn(&mut turned);
+            for (dim, value) in turned.iter().enumerate() {
+                self.queries[dim * Self::WIDTH + lane] = value * scale;
+            }
+        }
+    }
+
+    /// Fills `logits` for the decoded `keys`, whose first row in the source is `first`. Keys from
+    /// before the source have none, and all queries see them.
     #[inline(always)]
     pub fn logits(
         &self,
         simd: S,
         kernel: &Kernel,
         keys: &[f32],
-        first: usize,
+        first: Option<usize>,
         logits: &mut [Across<S>],
     ) {
         let dims = kernel.shape.dims[0];
@@ -101,6 +123,7 @@ impl<S: Lanes> Tile<S> {
                 *vector = simd::cap(simd, *vector, kernel.cap());
             }
         }
+        let Some(first) = first else { return };
         for (i, logits) in logits.iter_mut().enumerate().skip(self.all_see.saturating_sub(first)) {
             let row = simd.splat_f32s((first + i) as f32);
             for (logit, sees) in logits.iter_mut().zip(self.sees) {

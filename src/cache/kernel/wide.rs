@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::{
-    Kernel, Queries, Source,
+    Kernel, Queries, Rows, Source,
     simd::{Floats, Job, Lanes},
     tile::{self, BLOCK, Tile},
 };
@@ -11,51 +11,73 @@ use super::{
 /// Takes one output: the token, the query head, and its values.
 pub type Emit<'a> = &'a mut dyn FnMut(usize, usize, &[f32]);
 
+/// Rows that come before those of a [`Source`], and are in memory only a run at a time.
+pub struct Earlier<'a> {
+    /// Gives the records of the next run, and the number of the turn that its queries need.
+    pub next: &'a mut dyn FnMut(&mut Vec<u8>) -> Option<isize>,
+    /// Gives a query such a turn. The source's own is 0, which changes nothing.
+    pub turn: &'a dyn Fn(&mut [f32], isize),
+}
+
 /// Attends for `range` of the queries of one KV head. They count token by token, and within a
 /// token through the head's group.
 pub fn attend(
     kernel: &Kernel,
     queries: Queries<'_>,
-    source: Source<'_>,
+    (earlier, source): (Option<Earlier<'_>>, Source<'_>),
     range: Range<usize>,
     emit: Emit<'_>,
 ) {
-    kernel.isa.run(Attend { kernel, queries, source, range, emit })
+    kernel.isa.run(Attend { kernel, queries, earlier, source, range, emit })
 }
 
-struct Attend<'a, 'e> {
+struct Attend<'a, 'b, 'e> {
     kernel: &'a Kernel,
     queries: Queries<'a>,
+    earlier: Option<Earlier<'b>>,
     source: Source<'a>,
     range: Range<usize>,
     emit: Emit<'e>,
 }
 
-impl Job for Attend<'_, '_> {
+impl Job for Attend<'_, '_, '_> {
     type Output = ();
 
     #[inline(always)]
     fn run<S: Lanes>(self, simd: S) {
-        let Self { kernel, source, .. } = self;
+        let Self { kernel, queries, mut earlier, source, .. } = self;
         let ([key_dims, value_dims], width) = (kernel.shape.dims, Tile::<S>::WIDTH);
-        let mut tiles = Tile::<S>::cover(kernel, self.queries, &source, self.range);
+        let mut tiles = Tile::<S>::cover(kernel, queries, &source, self.range);
         let mut outputs = Floats::zeros(tiles.len() * value_dims * width);
         let [mut keys, mut values, mut weights] =
             [key_dims, value_dims, width].map(|across| Floats::zeros(BLOCK * across));
 
-        let end = tiles[tiles.len() - 1].any_sees;
-        for next in (0..end).step_by(BLOCK) {
-            let block = source.rows.slice(next..end.min(next + BLOCK));
-            tile::decode(simd, kernel, block, 0, &mut keys);
-            tile::decode(simd, kernel, block, 1, &mut values);
-            let outputs = tile::across_mut::<S>(&mut outputs).chunks_exact_mut(value_dims);
-            for (tile, output) in tiles.iter_mut().zip(outputs) {
-                let rows = block.len.min(tile.any_sees.saturating_sub(next));
-                if rows > 0 {
-                    let weights = &mut tile::across_mut::<S>(&mut weights)[..rows];
-                    tile.logits(simd, kernel, &keys, next, weights);
-                    let rescale = tile.absorb(simd, weights);
-                    tile::product(simd, (&values, [1, value_dims]), weights, Some(rescale), output);
+        let own = source.rows.slice(0..tiles[tiles.len() - 1].any_sees);
+        let (mut records, mut turned, mut is_own) = (Vec::new(), 0, false);
+        while !is_own {
+            let turn = earlier.as_mut().and_then(|earlier| (earlier.next)(&mut records));
+            is_own = turn.is_none();
+            if let Some(earlier) = earlier.as_ref().filter(|_| turn.unwrap_or(0) != turned) {
+                turned = turn.unwrap_or(0);
+                for tile in &mut tiles {
+                    tile.load(kernel, queries, source.head, |query| (earlier.turn)(query, turned));
+                }
+            }
+            let run = if is_own { own } else { Rows::of_records(&records, kernel.format) };
+            for next in (0..run.len).step_by(BLOCK) {
+                let block = run.slice(next..run.len.min(next + BLOCK));
+                tile::decode(simd, kernel, block, 0, &mut keys);
+                tile::decode(simd, kernel, block, 1, &mut values);
+                let outputs = tile::across_mut::<S>(&mut outputs).chunks_exact_mut(value_dims);
+                for (tile, output) in tiles.iter_mut().zip(outputs) {
+                    let seen = if is_own { tile.any_sees.saturating_sub(next) } else { BLOCK };
+                    if seen > 0 {
+                        let weights =
+                            &mut tile::across_mut::<S>(&mut weights)[..block.len.min(seen)];
+                        tile.logits(simd, kernel, &keys, is_own.then_some(next), weights);
+                        let rescale = Some(tile.absorb(simd, weights));
+                        tile::product(simd, (&values, [1, value_dims]), weights, rescale, output);
+                    }
                 }
             }
         }

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{journal::Journal, rotation::Rotation, sketch::Sketches};
+use super::{journal::Journal, rotation::Rotation, sketch::Sketches, streamed::Split};
 use crate::{
     cache::{
         fold::Folding,
@@ -38,6 +38,8 @@ pub struct Head {
     pub rotation: Option<Rotation>,
     /// The layer's, for the graph that is running.
     pub folding: Option<Folding>,
+    /// The same, if that graph streams.
+    pub split: Split,
     /// The records of the text's first tokens, which are always held.
     pub first_records: Vec<u8>,
     /// For each row, how much it has been attended to of late.
@@ -66,6 +68,7 @@ impl Head {
             sketches: Sketches::new(dims),
             rotation: None,
             folding: None,
+            split: Split::default(),
             first_records: Vec::new(),
             uses: Vec::new(),
             positions: Vec::new(),

@@ -12,6 +12,7 @@ pub mod kernel;
 mod mirror;
 pub mod rotation;
 pub mod sketch;
+pub mod streamed;
 #[cfg(test)]
 mod tests;
 mod upkeep;

@@ -284,7 +284,8 @@ impl Layer {
             });
             swaps.push(swapped);
         }
-        assert!(self.end_recall().is_none());
+        self.end_recall();
+        assert!(self.take_failure().is_none());
         swaps
     }
 }

@@ -228,13 +228,15 @@ impl Layer {
         }
     }
 
-    /// Call after that graph, once its tokens are counted in. Returns what kept it from fetching.
-    pub(in crate::cache) fn end_recall(&mut self) -> Option<Error> {
-        let mut failure = None;
-        for (index, mut head) in self.recall.iter().flat_map(Recall::heads).enumerate() {
+    /// Call after that graph, once its tokens are counted in.
+    pub(in crate::cache) fn end_recall(&mut self) {
+        for (index, head) in self.recall.iter().flat_map(Recall::heads).enumerate() {
             self.index.replace(index, &head.positions);
-            failure = failure.or(head.failure.take());
         }
-        failure
+    }
+
+    /// What kept the last graph from reading the spill file.
+    pub(in crate::cache) fn take_failure(&mut self) -> Option<Error> {
+        self.heads().fold(None, |first, mut head| first.or(head.failure.take()))
     }
 }

@@ -68,6 +68,8 @@ pub struct Plan {
     pub mode: Mode,
     /// Whether rows are evicted while a prompt is read.
     pub bounded: bool,
+    /// Whether its body sees those rows all the same, where there is a spill file.
+    pub streams: bool,
     pub drafting: Drafting,
     pub spill_folder: PathBuf,
     pub notices: Vec<String>,
@@ -114,6 +116,8 @@ impl Plan {
             (true, Some(false)) => Mode::Probe,
             (true, _) => Mode::Recall,
         };
+        let prefill =
+            settings.prefill.unwrap_or(if auto { Prefill::Streamed } else { Prefill::Exact });
         let spill_folder = settings.spill_dir.clone().or_else(files::cache_folder);
         let mut plan = Self {
             context,
@@ -126,7 +130,8 @@ impl Plan {
             stock: settings.stock,
             method: settings.method,
             mode,
-            bounded: settings.prefill.map_or(auto, |prefill| prefill == Prefill::Bounded),
+            bounded: prefill != Prefill::Exact,
+            streams: prefill == Prefill::Streamed,
             drafting: settings.drafting,
             spill_folder: spill_folder.unwrap_or_else(os::scratch_folder),
             attention: settings.attention,

@@ -1,0 +1,83 @@
+//! A batch's attention, in pieces that the threads take as they become free.
+
+use std::{
+    ops::Range,
+    sync::atomic::{AtomicUsize, Ordering::Relaxed},
+};
+
+use super::{
+    Kernel, Rows, Source, ops,
+    wide::{self, Earlier},
+};
+use crate::llama::{tensor::Tensor, threads::Thread};
+
+/// A multiple of every instruction set's tile.
+const TILE: usize = 48;
+
+pub struct Pieces {
+    kernel: Kernel,
+    /// The queries of a KV head, and how many of them make a piece.
+    queries: usize,
+    piece: usize,
+    tickets: AtomicUsize,
+}
+
+/// Some queries of one KV head, in a running node. No other thread has them.
+pub struct Piece<'a> {
+    pub kernel: &'a Kernel,
+    pub head: usize,
+    /// Whether it is the first of its head to be taken.
+    pub is_first: bool,
+    node: Tensor<'a>,
+    range: Range<usize>,
+}
+
+impl Pieces {
+    /// Each has at most `most` queries.
+    pub fn new(kernel: Kernel, tokens: usize, threads: usize, most: usize) -> Self {
+        let queries = tokens * kernel.shape.group();
+        let tiles = queries.div_ceil(TILE) * kernel.shape.kv_heads;
+        let piece = TILE * (tiles / (4 * threads)).clamp(1, most / TILE);
+        Self { kernel, queries, piece, tickets: AtomicUsize::new(0) }
+    }
+
+    pub fn run(&self, node: Tensor<'_>, thread: Thread, work: impl Fn(&Piece<'_>)) {
+        let per_head = self.queries.div_ceil(self.piece);
+        let pieces = per_head * self.kernel.shape.kv_heads;
+        loop {
+            let ticket = self.tickets.fetch_add(1, Relaxed);
+            // Each thread draws one ticket too many, and the last to do so resets the counter.
+            if ticket + 1 == pieces + thread.count {
+                self.tickets.store(0, Relaxed);
+            }
+            if ticket >= pieces {
+                return;
+            }
+            // A head's last queries see the most rows, and go first.
+            let (head, place) = (ticket / per_head, ticket % per_head);
+            let start = (per_head - 1 - place) * self.piece;
+            let range = start..self.queries.min(start + self.piece);
+            work(&Piece { kernel: &self.kernel, head, is_first: place == 0, node, range });
+        }
+    }
+}
+
+impl<'a> Piece<'a> {
+    /// The head's rows in the store, which end with the batch's own.
+    pub fn rows(&self) -> Rows<'a> {
+        ops::rows(self.node, self.head, ops::queries(self.node).tokens)
+    }
+
+    /// Writes its outputs, for attention to any `earlier` rows and to `rows`, which end as
+    /// [`Self::rows`] do.
+    pub fn attend(&self, earlier: Option<Earlier<'_>>, rows: Rows<'_>) {
+        let (queries, heads) = (ops::queries(self.node), self.kernel.shape.heads);
+        let mut emit = |token: usize, head: usize, values: &[f32]| {
+            // SAFETY: each query is in one piece, and each piece has one ticket.
+            unsafe { ops::output(self.node, (token * heads + head) * values.len(), values.len()) }
+                .copy_from_slice(values);
+        };
+        let source = Source { head: self.head, rows };
+        wide::attend(self.kernel, queries, (earlier, source), self.range.clone(), &mut emit);
+    }
+}
