@@ -18,7 +18,7 @@ fn unlimited(model: &Model, change: impl FnOnce(&mut Settings)) -> Session {
 }
 
 /// The distance between two keys, as a share of the second one's length.
-fn error(key: &[f32], expected: &[f32]) -> f32 {
+pub fn error(key: &[f32], expected: &[f32]) -> f32 {
     let squares: f32 = key.iter().zip(expected).map(|(a, b)| (a - b).powi(2)).sum();
     (squares / expected.iter().map(|b| b * b).sum::<f32>()).sqrt()
 }

@@ -89,18 +89,22 @@ fn without_recall_the_probe_finds_facts_in_chunks_that_came_before_the_question(
 }
 
 #[test]
-fn rows_are_fetched_for_a_question_and_for_each_token_of_its_answer() {
+fn rows_are_fetched_for_a_short_question_and_for_each_token_of_its_answer() {
     let model = load("tiny-llama");
     let (profile, text) = (quick_profile(&model), tokens(&model, 630));
     for attention in stores(&model) {
         let mut session = evicting(&model, &profile, 100, |s| s.attention = attention);
+        read(&mut session, &text[..596]);
+        let is_on_kernel = !session.backend().contains("ggml");
+        // There a long question streams.
+        assert_eq!(session.usage().fetched_rows == 0, is_on_kernel);
         read(&mut session, &text[..600]);
-        let mut fetched = 0;
+        let (mut fetched, most) = (0, if is_on_kernel { 64 } else { 16 });
         for &token in &text[600..] {
             let usage = session.usage();
             assert!(usage.fetched_rows > fetched && usage.read_bytes >= usage.fetched_rows * 136);
-            // A token fetches at most 16 rows for each of 2 heads in 3 layers.
-            assert!(fetched == 0 || usage.fetched_rows <= fetched + 16 * 2 * 3);
+            // For each of 2 heads in 3 layers.
+            assert!(fetched == 0 || usage.fetched_rows <= fetched + most * 2 * 3);
             fetched = usage.fetched_rows;
             session.step(token).unwrap();
         }

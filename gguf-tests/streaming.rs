@@ -1,13 +1,12 @@
-//! A prompt's body sees the rows that were evicted, so its keys and values are the full cache's.
+//! A prompt sees the rows that were evicted, so its keys and values are the full cache's.
 
 use std::ops::ControlFlow;
 
 use ripple_llama::{
-    Allocation, Budget, CacheType, Event, Model, Prefill, Session, Settings, Token, internal::kl,
-    unobserved,
+    Allocation, Budget, CacheType, Event, Model, Prefill, Session, Settings, internal::kl,
 };
 
-use crate::support::*;
+use crate::{folding::error, support::*};
 
 fn reader(model: &Model, rows: usize, change: impl FnOnce(&mut Settings)) -> Session {
     session(model, None, |s| {
@@ -17,33 +16,21 @@ fn reader(model: &Model, rows: usize, change: impl FnOnce(&mut Settings)) -> Ses
     })
 }
 
-/// Has `first` read the first `tokens` of `text` as a prompt's body, and `second` go on from the rows
-/// that it wrote. Returns the logits at the end.
-fn handed_over(mut first: Session, mut second: Session, text: &[Token], tokens: usize) -> Vec<f32> {
-    let mut stop = |event: Event<'_>| match event {
-        Event::Progress { done, .. } if done >= tokens => ControlFlow::Break(()),
-        _ => ControlFlow::Continue(()),
-    };
-    first.read(&[&text[..tokens], &text[..256]].concat(), &mut stop).unwrap_err();
-    let folder = Sandbox::empty();
-    first.save(folder.path("state")).unwrap();
-    second.load(folder.path("state"), &mut unobserved).unwrap();
-    assert_eq!(second.read(text, &mut unobserved).unwrap().reused, tokens);
-    second.logits().unwrap().to_vec()
-}
-
 /// Only the kernel streams.
 fn is_on_kernel(model: &Model) -> bool {
     !reader(model, 64, |_| {}).backend().contains("ggml")
 }
 
 pub fn assert_streams_exactly(model: &Model) {
-    let text = tokens(model, 345);
-    let expected = read(&mut stock(model), &text);
     // The last chunk of the body has one token.
+    let text = tokens(model, 3 * 48 + 1 + 256);
+    let expected = read(&mut stock(model), &text);
     let [streamed, bounded] = [None, Some(Prefill::Bounded)].map(|prefill| {
-        let whole = reader(model, 0, |s| s.budget = Budget::Share(1.0));
-        kl(&expected, &handed_over(reader(model, 64, |s| s.prefill = prefill), whole, &text, 337))
+        let mut session = reader(model, 64, |s| s.prefill = prefill);
+        let logits = read(&mut session, &text);
+        let usage = session.usage();
+        assert!(usage.rows.iter().all(|&rows| rows <= 64), "{usage:?}");
+        kl(&expected, &logits)
     });
     eprintln!("KL {streamed:.1e} when streamed, {bounded:.1e} when bounded");
     assert!(bounded > 1e-4 && (streamed < 1e-4) == is_on_kernel(model), "{streamed}, {bounded}");
@@ -53,26 +40,30 @@ pub fn assert_streams_exactly(model: &Model) {
 #[test]
 fn a_folded_text_streams_the_rows_in_view_at_their_places() {
     for (name, key_type, bound) in [
-        ("tiny-llama", CacheType::F16, 1e-4),
-        ("tiny-phi3", CacheType::F16, 1e-4),
-        ("tiny-llama", CacheType::Q8_0, 1e-3),
+        ("tiny-llama", CacheType::F16, 0.005),
+        ("tiny-phi3", CacheType::F16, 0.005),
+        ("tiny-llama", CacheType::Q8_0, 0.03),
     ] {
         let model = load(name);
-        let text = tokens(&model, 2708);
-        let after = |rows, prefill| {
-            let new = |rows| {
-                reader(&model, rows, |s| {
-                    (s.context, s.key_type, s.prefill) = (Some(4096), key_type, Some(prefill));
-                })
+        let text = tokens(&model, 2700 + 256);
+        // The last layer's keys for the end of the body.
+        let keys = |rows, prefill| {
+            let mut session = reader(&model, rows, |s| {
+                (s.context, s.key_type, s.prefill) = (Some(4096), key_type, Some(prefill));
+            });
+            let mut stop = |event: Event<'_>| match event {
+                Event::Progress { done: 2700.., .. } => ControlFlow::Break(()),
+                _ => ControlFlow::Continue(()),
             };
-            handed_over(new(rows), new(3000), &text, 2700)
+            session.read(&text, &mut stop).unwrap_err();
+            let mut latest = session.seen_keys().pop().unwrap();
+            latest.sort_by_key(|seen| seen.token);
+            Vec::from_iter(latest.into_iter().rev().take(32).flat_map(|seen| seen.key))
         };
-        let expected = after(3000, Prefill::Bounded);
-        let [streamed, bounded] =
-            [Prefill::Streamed, Prefill::Bounded].map(|prefill| kl(&expected, &after(64, prefill)));
-        eprintln!(
-            "{name}, {key_type}: KL {streamed:.1e} when streamed, {bounded:.1e} when bounded"
-        );
+        let expected = keys(3000, Prefill::Bounded);
+        let [streamed, bounded] = [Prefill::Streamed, Prefill::Bounded]
+            .map(|prefill| error(&keys(64, prefill), &expected));
+        eprintln!("{name}, {key_type}: {streamed:.1e} when streamed, {bounded:.1e} when bounded");
         assert!(bounded > bound && (streamed < bound) == is_on_kernel(&model));
     }
 }

@@ -139,7 +139,7 @@ pub struct CacheArgs {
     /// The paper's r: the most sensitive layer's rows over the least's [default: 1.5]
     #[arg(long, value_name = "R")]
     ratio: Option<f64>,
-    /// When a long prompt is evicted [default: bounded for auto, else exact]
+    /// When a long prompt is evicted [default: streamed for auto, else exact]
     #[arg(long, value_enum)]
     prefill: Option<Prefill>,
     /// Keep evicted rows on disk, for later questions [default: on for auto]

@@ -205,7 +205,7 @@ impl Chart {
         if let Some(agreement) = self.agreement {
             writeln!(text, "agreement of the profile's two halves: {agreement:.2}")?;
         }
-        write!(text, "tuned curve: {}", self.curve)?;
+        write!(text, "tuned curve, for --recall off: {}", self.curve)?;
         if let Some(gain) = self.curve_gain {
             write!(text, " ({:+}% KL against uniform budgets)", (-100.0 * gain).round() as i64)?;
         }

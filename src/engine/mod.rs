@@ -40,9 +40,9 @@ use crate::{
 /// The part of a turn that tokens are run in.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Phase {
-    /// The bulk of a prompt, which changes nothing that is held.
+    /// The bulk of a prompt, or all of it, which fetches no rows.
     Body,
-    /// Its last tokens. These recall, and so do those of the answer.
+    /// Its last tokens, if they recall, as those of the answer do.
     Question,
     Answer,
     /// A token of the answer, and guesses at those that follow it.

@@ -1,9 +1,9 @@
 //! Reading a prompt, a chunk at a time.
 //!
-//! A prompt's new tokens are read in two phases. The *body* is evicted between its chunks, unless
-//! the prefill is exact, and by default sees the evicted rows as they stream from the spill file.
-//! The *question* is the last tokens,
-//! which recall as generated ones do. Then every layer is brought to its budget.
+//! A prompt's new tokens are read in two parts. The *body* is evicted between its chunks, unless the
+//! prefill is exact, and by default sees the evicted rows as they stream from the spill file. The
+//! *question* is the last tokens. Those stream too, or recall as generated ones do if that reads
+//! less. Then every layer is brought to its budget.
 
 use std::time::{Duration, Instant};
 
@@ -12,7 +12,7 @@ use crate::{
     error::{Error, Result},
     event::{Event, Observer},
     llama::{Token, context::Outputs},
-    policy::scorers::spans,
+    policy::{recall, scorers::spans},
 };
 
 /// The most tokens in the question, without recall.
@@ -157,12 +157,23 @@ impl Session {
                 self.back_up()?;
             }
             self.cache.layers.iter_mut().for_each(|layer| layer.set_bookmark());
+            // Coming back to the bookmark must give the same uses.
+            self.unweighed = 0;
         }
-        // In short batches, since on a device a batch's tokens share the rows that they fetch. And
+        let streams = self.streams_question(prompt.len() - question, prompt.len());
+        // Mostly in short batches, since on a device a batch's tokens share the rows that they fetch. And
         // llama.cpp rounds a long one differently once a sliding window has been restored.
-        let chunk = &rest[..rest.len().min(self.plan.chunk).min(QUESTION)];
+        let most = if streams && self.model.sliding_window() == 0 { rest.len() } else { QUESTION };
+        let chunk = &rest[..rest.len().min(self.plan.chunk).min(most)];
         self.make_room(chunk.len())?;
-        self.decode(chunk, Outputs::Last, Phase::Question)
+        self.decode(chunk, Outputs::Last, if streams { Phase::Body } else { Phase::Question })
+    }
+
+    /// Whether the last `tokens` of a prompt of `end` are read as its body is. In a folded text only
+    /// recall finds the faint rows.
+    fn streams_question(&self, tokens: usize, end: usize) -> bool {
+        let can = self.plan.streams && self.plan.mode == Mode::Recall && self.cache.is_on_kernel();
+        can && self.plan.reach.fold_of(end).is_none() && recall::streaming_pays(tokens, end)
     }
 
     /// Evicts if `tokens` more of the question would not fit, provided that it can recall.

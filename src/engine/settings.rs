@@ -113,11 +113,16 @@ impl Settings {
         !self.stock && self.method != Method::Full && !keeps_all
     }
 
-    /// Giving a ratio asks for the curve that has one.
+    /// Giving a ratio asks for the curve that has one. Recall gets that curve too: the tuned one is
+    /// steeper, and leaves layers too few rows to stand in for their tails.
     pub(crate) fn allocation(&self) -> Allocation {
-        self.allocation
-            .or(self.ratio.map(|_| Allocation::Ripple))
-            .unwrap_or(self.method.allocation())
+        let recalls = self.method == Method::Auto && self.recall != Some(false);
+        let is_papers = recalls || self.ratio.is_some();
+        self.allocation.unwrap_or(if is_papers {
+            Allocation::Ripple
+        } else {
+            self.method.allocation()
+        })
     }
 
     pub(crate) fn ratio(&self) -> f64 {

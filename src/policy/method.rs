@@ -10,7 +10,7 @@ use super::{
 #[value(rename_all = "lower")]
 #[non_exhaustive]
 pub enum Method {
-    /// Whole phrases, tuned budgets, bounded memory and recall
+    /// Budgets by sensitivity, bounded memory and recall
     #[default]
     Auto,
     /// SnapKV's scores, with budgets by sensitivity

@@ -12,8 +12,12 @@ use super::{
 pub const WANTED: f32 = 0.005;
 /// The neighbouring tokens that are read at once, and the most such reads for a token in a KV head.
 pub const PAGE_TOKENS: usize = 2;
-pub const MOST_PAGES: usize = 8;
+pub const MOST_PAGES: usize = 32;
 pub const MOST_ROWS: usize = PAGE_TOKENS * MOST_PAGES;
+/// The most reads for a device, which is sent as many rows whether they are wanted or not.
+pub const MOST_PAGES_FOR_DEVICE: usize = 8;
+/// A token that recalls reads about so many rows of each head from a disk, which gives 4 KiB at a time.
+const ROWS_READ: usize = 128;
 /// What is left of a row's use after each token.
 pub const DECAY: f32 = 0.9;
 /// The least use of a row that has just been written or fetched.
@@ -32,6 +36,12 @@ pub const BLOCK: usize = 64;
 /// before it has a sketch.
 pub const SKETCH_STEP: usize = 32;
 pub const PROTECTED: Protected = Protected { first: 4, last: SKETCH_STEP };
+
+/// Whether the last `question` tokens of a text of `end` are better off seeing all of it in one pass,
+/// which is exact, than recalling one by one.
+pub fn streaming_pays(question: usize, end: usize) -> bool {
+    end <= question * ROWS_READ
+}
 
 /// A use, after time that leaves `decay` of it. It stops short of subnormal numbers, which are slow.
 pub fn faded(used: f32, decay: f32) -> f32 {

@@ -25,7 +25,7 @@ use crate::{
     llama::tensor::{self, I32, Tensor},
     policy::{
         Position,
-        recall::{MOST_ROWS, faded},
+        recall::{MOST_PAGES_FOR_DEVICE, PAGE_TOKENS, faded},
     },
 };
 
@@ -42,7 +42,8 @@ pub fn fetch<'g>(
     decay: f32,
 ) -> Tensor<'g> {
     let (g, kernel, tokens) = (builder.graph, builder.kernel.clone(), queries.shape()[2]);
-    let (kv_heads, fetched) = (kernel.shape.kv_heads, MOST_SLOTS.min(tokens * MOST_ROWS));
+    let (kv_heads, fetched) =
+        (kernel.shape.kv_heads, MOST_SLOTS.min(tokens * MOST_PAGES_FOR_DEVICE * PAGE_TOKENS));
     let slots = fetched + new.map_or(0, |_| tokens);
     let parcel = Parcel::new(store.map(|tensor| tensor.strides()[1] / 4), slots * kv_heads);
     let (recall, capacity, decay) =
@@ -159,7 +160,7 @@ impl Work {
             if rows.len() == self.fetched {
                 continue;
             }
-            let pages = head.wanted(&self.kernel, &mut lookups, (0, 1));
+            let pages = head.wanted(&self.kernel, &mut lookups, (0, 1), MOST_PAGES_FOR_DEVICE);
             read_ahead((&self.recall.spill, index), &pages);
             head.fetch(format, (&self.recall.spill, index), &pages, &mut arrivals);
             self.weigh_arrivals(&mut arrivals, queries.of_token(token), index, &lookups);

@@ -160,7 +160,7 @@ impl Head {
         }
     }
 
-    /// The pages in part `index` of `count` of the text whose rows `lookups` want most. Each
+    /// Up to `most` pages in part `index` of `count` of the text whose rows `lookups` want most. Each
     /// one's offset is the logarithm of its softmax denominator, and its tail gets the other rows that
     /// are not held.
     pub fn wanted(
@@ -168,8 +168,10 @@ impl Head {
         kernel: &Kernel,
         lookups: &mut [Lookup],
         (index, count): (usize, usize),
+        most: usize,
     ) -> Pages {
-        let (blocks, bar, mut pages) = (self.sketches.blocks(), WANTED.log2(), Pages::default());
+        let (blocks, bar, mut pages) =
+            (self.sketches.blocks(), WANTED.log2(), Pages::at_most(most));
         let blocks = blocks * index / count..blocks * (index + 1) / count;
         let absent = Sketched { sketches: &self.sketches, blocks, except: &self.held };
         self.scan(kernel, absent, lookups, bar, &mut |block, estimates| {

@@ -24,7 +24,7 @@ use crate::{
         read, write,
     },
     llama::tensor::Tensor,
-    policy::recall::{MOST_ROWS, STAND_IN, TAIL, faded},
+    policy::recall::{MOST_PAGES, MOST_ROWS, STAND_IN, TAIL, faded},
 };
 
 thread_local! {
@@ -99,7 +99,7 @@ impl Work {
                 lookup.offset = attended::log(self.parts.total(step, index, None));
             }
             let mut scanned = write(&self.scanned[step.head * count + part]);
-            scanned.pages = head.wanted(kernel, &mut lookups[..group], (part, count));
+            scanned.pages = head.wanted(kernel, &mut lookups[..group], (part, count), MOST_PAGES);
             read_ahead((&self.recall.spill, step.head), &scanned.pages);
             scanned.tails.clear();
             scanned

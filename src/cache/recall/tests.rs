@@ -214,7 +214,7 @@ fn the_page_of_the_key_that_is_looked_for_is_wanted_unless_that_is_held() {
         // This puts the bar at a 32nd of the key's weight.
         let offset = kernel.logit(&query, key) - 5.0 - WANTED.log2();
         let mut lookups = [lookup(&kernel, head.rotation(), &query, offset)];
-        let parts = (0..3).map(|part| head.wanted(&kernel, &mut lookups, (part, 3)));
+        let parts = (0..3).map(|part| head.wanted(&kernel, &mut lookups, (part, 3), MOST_PAGES));
         let pages: Vec<usize> = parts
             .flat_map(|pages| pages.iter().map(|(page, _)| page).collect::<Vec<_>>())
             .collect();

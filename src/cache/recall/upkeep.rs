@@ -74,11 +74,12 @@ impl Cache {
         }
         let all =
             self.measure(|_, _| Some(Measure::Attention(tokens.min(QUERIES), Reduce::Max)))?;
-        let decay = DECAY.powf(tokens as f32);
+        // It is not known which of those queries gave a row most, so it counts as the middle one's.
+        let [decay, since] = [tokens, tokens.min(QUERIES) / 2].map(|age| DECAY.powf(age as f32));
         let heads = self.layers.iter().flat_map(Layer::heads);
         for (mut head, attention) in heads.zip(all.into_iter().flatten().flatten()) {
             for (used, now) in head.uses.iter_mut().zip(attention) {
-                *used = faded(*used, decay).max(now);
+                *used = faded(*used, decay).max(now * since);
             }
         }
         Ok(())
