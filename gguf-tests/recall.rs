@@ -164,7 +164,7 @@ fn sketches_come_out_of_the_budget_or_on_top_of_it_with_a_notice() {
         session.tell(&mut noting(&mut notices));
         let noticed = notices.iter().filter(|notice| notice.contains("on top")).count();
         assert_eq!((most <= bytes, noticed), (fits, usize::from(!fits)), "{budget}: {most}");
-        assert_eq!(session.usage().sketch_bytes, 2048 / 64 * 656 * 2 * 3);
+        assert_eq!(session.usage().sketch_bytes, 2048 / 64 * 724 * 2 * 3);
     }
 }
 

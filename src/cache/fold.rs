@@ -9,13 +9,7 @@ use std::{
     sync::Arc,
 };
 
-use super::{
-    Cache,
-    format::Format,
-    layer::Layer,
-    recall::{device::decode_key, rotation::hadamard},
-    store::Edits,
-};
+use super::{Cache, format::Format, layer::Layer, recall::rotation::hadamard, store::Edits};
 use crate::{
     error::Result,
     llama::{rope::Rope, tensor},
@@ -172,7 +166,7 @@ impl Layer {
         let (format, head) = (self.format(), self.index.heads().len() - 1);
         let seen = |(at, record): (&Position, &[u8])| {
             let (token, mut key) = (at.index(), vec![0.0; format.0[0].dims]);
-            decode_key(format, record, &mut key);
+            format.decode(record, 0, &mut key);
             let position = self.folding.as_ref().map_or(token, |Folding { view, .. }| {
                 view.fold.written_at(token).saturating_add_signed(view.shift(token))
             });

@@ -94,6 +94,12 @@ impl Format {
         [0..self.0[0].bytes(), self.0[0].bytes()..self.record_bytes()]
     }
 
+    /// Decodes the key (0) or the value (1) of `record`.
+    pub fn decode(self, record: &[u8], which: usize, out: &mut [f32]) {
+        let field = self.fields()[which].clone();
+        tensor::dequantize(self.0[which].cache_type.kind(), &record[field], out);
+    }
+
     /// The bytes of a row in a store.
     pub fn held_bytes(self) -> usize {
         Self(self.0.map(Encoding::padded)).record_bytes()

@@ -30,6 +30,12 @@ pub const STAND_IN: f32 = 0.003;
 /// How much of the tail's estimated weight is real. Noise in logits inflates a sum of their powers.
 pub const TAIL: f32 = 0.8;
 
+/// The share of a tail that the mean values of its blocks stand in for instead, if the rows at hand
+/// would have to `gain` so many times their counted weight. None of them then more than doubles.
+pub fn by_means(gain: f32) -> f32 {
+    gain / (gain + 1.0)
+}
+
 /// The tokens whose sketches share a mean, and are scanned together.
 pub const BLOCK: usize = 64;
 /// Keys are sketched this many at a time. The latest as many are protected, so no row gives way

@@ -21,7 +21,9 @@ pub struct Lookup {
     pub penalty: f32,
     /// The sum of the weights that scans found to be below their bar, to within 4%.
     pub tail: f32,
-    /// The scan's own: a block's logits, and a vector of sums for the tail.
+    /// The sum of their blocks' mean values, by those weights.
+    pub tail_values: Floats,
+    /// The scan's own: a block's logits.
     pub(super) scratch: Floats,
 }
 
@@ -45,6 +47,7 @@ impl Lookup {
         self.given.clear();
         self.given.extend(query.iter().map(|value| value * scale));
         (self.offset, self.penalty, self.tail, self.spare.turn) = (0.0, 0.0, 0.0, None);
+        self.tail_values.take(kernel.shape.dims[1]).fill(0.0);
         self.tables.fill(&self.given, rotation, (0, |_| {}));
     }
 

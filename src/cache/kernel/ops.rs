@@ -51,7 +51,7 @@ impl<'g> Builder<'_, 'g> {
         self.node(shape, &sources, move |node, thread| {
             for head in share(kernel.shape.kv_heads, thread) {
                 // SAFETY: the threads' shares do not overlap.
-                unsafe { parts.merge(Step { node, head, token: 0 }, None, |_, _| {}) };
+                unsafe { parts.merge(Step { node, head, token: 0 }, None, |_, _, _| {}) };
             }
         })
     }
@@ -213,7 +213,7 @@ impl Parts {
     }
 
     /// Writes the outputs of the head's group, over all parts and `more`. `merged` hears of each
-    /// query, and its denominator.
+    /// query, its denominator and its output.
     ///
     /// # Safety
     /// No other thread does so for the same step.
@@ -221,7 +221,7 @@ impl Parts {
         &self,
         step: Step<'_>,
         more: Option<&Attended>,
-        mut merged: impl FnMut(usize, attended::Total),
+        mut merged: impl FnMut(usize, attended::Total, &mut [f32]),
     ) {
         let (shape, dims) = (self.kernel.shape, self.kernel.shape.dims[1]);
         for query in 0..shape.group() {
@@ -232,7 +232,7 @@ impl Parts {
             out.fill(0.0);
             self.of(step).for_each(|part| part.add_to(query, all, out));
             more.inspect(|more| more.add_to(query, all, out));
-            merged(query, all);
+            merged(query, all, out);
         }
     }
 }

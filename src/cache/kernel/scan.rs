@@ -82,11 +82,11 @@ impl Job for Scan<'_, '_> {
         let Self { rows, lookups, bar, .. } = self;
         let (cap, mut penalties) = (self.kernel.cap(), Aligned([0.0; BLOCK]));
         let penalties = S::as_mut_simd_f32s(&mut penalties.0).0;
-        lookups.iter_mut().for_each(|lookup| lookup.scratch.take(BLOCK + 16).fill(0.0));
+        lookups.iter_mut().for_each(|lookup| lookup.scratch.take(BLOCK).fill(0.0));
         for index in rows.blocks.clone() {
             let block = rows.sketches.block(index);
             let start = block.signs.as_ptr().cast::<u8>();
-            for offset in (0..Sketches::block_bytes(block.mean.len())).step_by(64) {
+            for offset in (0..Sketches::block_bytes(self.kernel.shape.dims)).step_by(64) {
                 simd.prefetch(start.wrapping_add(2048 + offset));
             }
             penalise(simd, rows.skipped(index), penalties);
@@ -96,22 +96,25 @@ impl Job for Scan<'_, '_> {
                 done += some_queries!(rest.len(), estimate::<S>(simd, &block, rest, cap));
             }
             for lookup in &mut *lookups {
-                is_found |= add_to_tail(simd, lookup, penalties, bar);
+                is_found |= add_to_tail(simd, &block, lookup, penalties, bar);
             }
             if is_found {
                 (self.found)(index, &largest(simd, lookups, penalties).0);
             }
         }
-        lookups
-            .iter_mut()
-            .for_each(|one| one.tail += one.scratch[BLOCK..][..16].iter().sum::<f32>());
     }
 }
 
 /// Adds the weights of a block's logits that are below `bar`. Returns whether any is above.
 #[inline(always)]
-fn add_to_tail<S: Lanes>(simd: S, lookup: &mut Lookup, penalties: &[S::f32s], bar: f32) -> bool {
-    let (logits, tail) = S::as_mut_simd_f32s(&mut lookup.scratch).0.split_at_mut(penalties.len());
+fn add_to_tail<S: Lanes>(
+    simd: S,
+    block: &Block<'_>,
+    lookup: &mut Lookup,
+    penalties: &[S::f32s],
+    bar: f32,
+) -> bool {
+    let logits = S::as_simd_f32s(&lookup.scratch).0;
     let (zero, never) = (simd.splat_f32s(0.0), simd.splat_f32s(NEVER));
     let (mut sum, mut max) = (zero, never);
     for (&logit, &penalty) in logits.iter().zip(penalties) {
@@ -128,7 +131,14 @@ fn add_to_tail<S: Lanes>(simd: S, lookup: &mut Lookup, penalties: &[S::f32s], ba
             sum = simd.add_f32s(sum, simd.select_f32s(is_low, rough_exp2(simd, logit), zero));
         }
     }
-    tail[0] = simd.add_f32s(tail[0], sum);
+    let weight = simd.reduce_sum_f32s(sum);
+    lookup.tail += weight;
+    let (weight, sums) = (simd.splat_f32s(weight * block.value_step), &mut lookup.tail_values);
+    let means = block.mean_value.chunks_exact(S::F32_LANES);
+    for (sum, mean) in S::as_mut_simd_f32s(sums).0.iter_mut().zip(means) {
+        // SAFETY: the chunk has a byte for each lane.
+        *sum = simd.mul_add_e_f32s(unsafe { simd.load_i8(mean.as_ptr()) }, weight, *sum);
+    }
     is_found
 }
 

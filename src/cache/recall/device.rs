@@ -181,7 +181,7 @@ impl Work {
     fn logits(&self, query: &[f32], records: &[u8]) -> Vec<f32> {
         let mut key = vec![0.0; query.len()];
         let logit = |record: &[u8]| {
-            decode_key(self.kernel.format, record, &mut key);
+            self.kernel.format.decode(record, 0, &mut key);
             self.kernel.logit(query, &key)
         };
         records.chunks_exact(self.kernel.format.record_bytes()).map(logit).collect()
@@ -243,8 +243,4 @@ impl Work {
             }
         }
     }
-}
-
-pub fn decode_key(format: Format, record: &[u8], key: &mut [f32]) {
-    tensor::dequantize(format.0[0].cache_type.kind(), &record[..format.0[0].bytes()], key);
 }

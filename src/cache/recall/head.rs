@@ -63,7 +63,7 @@ pub struct Arrivals {
 }
 
 impl Head {
-    pub fn new(dims: usize) -> Self {
+    pub fn new(dims: [usize; 2]) -> Self {
         Self {
             sketches: Sketches::new(dims),
             rotation: None,
@@ -79,7 +79,7 @@ impl Head {
     }
 
     /// The bytes of a block of sketches, with what goes along with it.
-    pub fn block_bytes(dims: usize) -> usize {
+    pub fn block_bytes(dims: [usize; 2]) -> usize {
         Sketches::block_bytes(dims) + size_of::<u64>()
     }
 

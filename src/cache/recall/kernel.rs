@@ -24,12 +24,12 @@ use crate::{
         read, write,
     },
     llama::tensor::Tensor,
-    policy::recall::{MOST_PAGES, MOST_ROWS, STAND_IN, TAIL, faded},
+    policy::recall::{MOST_PAGES, MOST_ROWS, STAND_IN, TAIL, by_means, faded},
 };
 
 thread_local! {
     static LOOKUPS: RefCell<Vec<Lookup>> = RefCell::default();
-    static FETCHED: RefCell<(Arrivals, Attended)> = RefCell::default();
+    static FETCHED: RefCell<(Arrivals, Attended, Vec<f32>)> = RefCell::default();
 }
 
 /// What the scan of one part of a KV head found.
@@ -38,6 +38,8 @@ pub struct Scanned {
     pages: Pages,
     /// For each query of the group, the estimated weight of the rows that are neither held nor wanted.
     tails: Vec<attended::Total>,
+    /// `[query][dim]`: the sums of their blocks' mean values, by those weights.
+    values: Vec<f32>,
 }
 
 struct Work {
@@ -105,6 +107,10 @@ impl Work {
             scanned
                 .tails
                 .extend(lookups[..group].iter().map(|lookup| (lookup.offset, lookup.tail)));
+            scanned.values.clear();
+            for lookup in &lookups[..group] {
+                scanned.values.extend_from_slice(&lookup.tail_values[..kernel.shape.dims[1]]);
+            }
         });
     }
 
@@ -112,8 +118,10 @@ impl Work {
         self.scanned[step.head * self.parts.count..][..self.parts.count].iter().map(read)
     }
 
-    /// Shares the weight of each query's tail among the rows held and those `fetched`.
-    fn stand_in_for_tails(&self, step: Step<'_>, fetched: &mut Attended) {
+    /// Shares a part of each query's tail among the rows held and those `fetched`. `left` gets what
+    /// the weights of its scan must be multiplied by to give the other part.
+    fn stand_in_for_tails(&self, step: Step<'_>, fetched: &mut Attended, left: &mut Vec<f32>) {
+        left.clear();
         for query in 0..self.parts.kernel.shape.group() {
             let all = self.parts.total(step, query, Some(fetched));
             let share = |(offset, sum): attended::Total| sum * (offset - all.0).exp2() / all.1;
@@ -121,11 +129,33 @@ impl Work {
             let held: f32 =
                 self.parts.of(step).map(|part| part.clipped(query, all, STAND_IN)).sum();
             let gain = TAIL * tail / (held + fetched.clipped(query, all, STAND_IN)).max(STAND_IN);
+            let by_means = by_means(gain);
+            left.push(TAIL * by_means);
+            let gain = gain * (1.0 - by_means);
             fetched.boost(query, all, STAND_IN, gain);
             for part in 0..self.parts.count {
                 self.parts.part(step, part).boost(query, all, STAND_IN, gain);
             }
         }
+    }
+
+    /// Adds `left` of the tail of `query`, as its blocks' mean values, to the output of rows that come to `all`.
+    fn add_means(
+        &self,
+        step: Step<'_>,
+        (query, all): (usize, attended::Total),
+        left: f32,
+        out: &mut [f32],
+    ) {
+        let mut total = 1.0;
+        for part in self.scanned(step) {
+            let (offset, sum) = part.tails[query];
+            let factor = left * (offset - all.0).exp2() / all.1;
+            let values = &part.values[query * out.len()..];
+            out.iter_mut().zip(values).for_each(|(out, value)| *out += factor * value);
+            total += factor * sum;
+        }
+        out.iter_mut().for_each(|out| *out /= total);
     }
 
     /// Fetches, writes the token's output, and lets the fetched rows in.
@@ -139,12 +169,12 @@ impl Work {
         for part in self.scanned(step) {
             part.pages.iter().for_each(|(page, estimate)| pages.offer(page, estimate));
         }
-        FETCHED.with_borrow_mut(|(arrivals, fetched)| {
+        FETCHED.with_borrow_mut(|(arrivals, fetched, left)| {
             head.fetch(kernel.format, (&self.recall.spill, step.head), &pages, arrivals);
             let rows = Rows::of_records(&arrivals.records, kernel.format);
             fetched.reserve(kernel, MOST_ROWS);
             fetched.weigh(kernel, step.queries(), (step.head, rows), (0, 1));
-            self.stand_in_for_tails(step, fetched);
+            self.stand_in_for_tails(step, fetched, left);
             fetched.add_values(kernel, rows);
             for part in 0..self.parts.count {
                 self.parts.part(step, part).add_values(kernel, step.rows());
@@ -152,12 +182,13 @@ impl Work {
 
             let seen = step.rows().len();
             head.uses[..seen].iter_mut().for_each(|used| *used = faded(*used, self.decay));
-            let count_use = |query, all| {
+            let complete = |query, all, out: &mut [f32]| {
+                self.add_means(step, (query, all), left[query], out);
                 self.parts.of(step).for_each(|part| part.raise(query, all, &mut head.uses));
                 fetched.raise(query, all, &mut arrivals.uses);
             };
             // SAFETY: the caller's promise.
-            unsafe { self.parts.merge(step, Some(fetched), count_use) };
+            unsafe { self.parts.merge(step, Some(fetched), complete) };
 
             let (end, size) = (head.positions[seen - 1].index() + 1, kernel.format.record_bytes());
             let mut old = head.journal.as_mut().map(|journal| std::mem::take(&mut journal.records));

@@ -34,7 +34,7 @@ pub struct Recall {
 
 impl Recall {
     pub fn new(spill: Spill, shape: Shape, record_bytes: usize) -> Self {
-        let head = |_| RwLock::new(Head::new(shape.dims[0]));
+        let head = |_| RwLock::new(Head::new(shape.dims));
         let mirrors = (0..shape.kv_heads).map(|_| Mirror::new(record_bytes).into()).collect();
         Self { spill, heads: (0..shape.kv_heads).map(head).collect(), mirrors }
     }
@@ -54,5 +54,5 @@ impl Recall {
 
 /// The bytes that a layer's sketches of `tokens` tokens take.
 pub fn sketch_bytes(shape: Shape, tokens: usize) -> usize {
-    tokens.div_ceil(BLOCK) * Head::block_bytes(shape.dims[0]) * shape.kv_heads
+    tokens.div_ceil(BLOCK) * Head::block_bytes(shape.dims) * shape.kv_heads
 }

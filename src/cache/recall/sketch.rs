@@ -4,6 +4,8 @@
 //! `scale = |r|_2^2 / |r|_1`. Then `q . m + scale * (rotate(q) . signs)` estimates `q . k` without
 //! bias (RaBitQ; Gao and Long, 2024). The scale with the least error would not do: it shrinks
 //! just the large logits that matter.
+//!
+//! Of the values, only each block's mean is kept.
 
 use super::rotation::Rotation;
 use crate::policy::recall::BLOCK;
@@ -13,7 +15,8 @@ const STEPS: f32 = 127.0;
 
 /// Blocks of sketches, for the text's first [`Self::len`] tokens. The last may be partly filled.
 pub struct Sketches {
-    dims: usize,
+    /// Of a key, and of a value.
+    dims: [usize; 2],
     bytes: Vec<u8>,
     len: usize,
 }
@@ -22,12 +25,14 @@ pub struct Sketches {
 pub struct Block<'a> {
     /// A column for every 8 dimensions, with a byte for each row at its [`place`].
     pub signs: &'a [[u8; BLOCK]],
-    /// Signed bytes: one for each row, and one for each dimension.
+    /// Signed bytes: one for each row, and one for each dimension of a key and of a value.
     pub scales: &'a [u8; BLOCK],
     pub mean: &'a [u8],
+    pub mean_value: &'a [u8],
     /// What one step of each is worth.
     pub scale_step: f32,
     pub mean_step: f32,
+    pub value_step: f32,
 }
 
 /// Where a column has the byte of `row`. Taking the same byte of each 32-bit word then gives 16
@@ -37,12 +42,12 @@ pub fn place(row: usize) -> usize {
 }
 
 impl Sketches {
-    pub fn new(dims: usize) -> Self {
+    pub fn new(dims: [usize; 2]) -> Self {
         Self { dims, bytes: Vec::new(), len: 0 }
     }
 
-    pub fn block_bytes(dims: usize) -> usize {
-        (dims.div_ceil(8) + 1) * BLOCK + dims + 2 * size_of::<f32>()
+    pub fn block_bytes([key, value]: [usize; 2]) -> usize {
+        (key.div_ceil(8) + 1) * BLOCK + key + value + 3 * size_of::<f32>()
     }
 
     pub fn len(&self) -> usize {
@@ -73,23 +78,23 @@ impl Sketches {
     #[inline(always)]
     pub fn block(&self, index: usize) -> Block<'_> {
         let size = Self::block_bytes(self.dims);
-        let (columns, rest) = self.bytes[index * size..][..size].split_at(size - self.dims - 8);
+        let (columns, rest) =
+            self.bytes[index * size..][..size].split_at((self.dims[0].div_ceil(8) + 1) * BLOCK);
         let (scales, signs) = columns.as_chunks().0.split_last().expect("there are scales");
-        let (mean, steps) = rest.split_at(self.dims);
-        let [scale_step, mean_step] = bytemuck::pod_read_unaligned(steps);
-        Block { signs, scales, mean, scale_step, mean_step }
+        let (mean, rest) = rest.split_at(self.dims[0]);
+        let (mean_value, steps) = rest.split_at(self.dims[1]);
+        let [scale_step, mean_step, value_step] = bytemuck::pod_read_unaligned(steps);
+        Block { signs, scales, mean, mean_value, scale_step, mean_step, value_step }
     }
 
     /// Adds a block of up to [`BLOCK`] `keys`, as `[row][dim]`, after whole ones. It overwrites them.
-    pub fn push(&mut self, keys: &mut [f32], rotation: &Rotation) {
-        let (dims, rows) = (self.dims, keys.len() / self.dims);
+    /// `values` are those that are to count toward the block's mean.
+    pub fn push(&mut self, keys: &mut [f32], values: &[f32], rotation: &Rotation) {
+        let (dims, rows) = (self.dims[0], keys.len() / self.dims[0]);
         assert!(self.len.is_multiple_of(BLOCK) && (1..=BLOCK).contains(&rows));
-        let mut mean = vec![0.0; dims];
-        for key in keys.chunks_exact(dims) {
-            mean.iter_mut().zip(key).for_each(|(mean, value)| *mean += value / rows as f32);
-        }
         // The mean is rounded first, so that its error ends up in the residuals.
-        let (mean, mean_step) = to_steps(&mean);
+        let (mean, mean_step) = to_steps(&mean_of(keys, dims));
+        let (mean_value, value_step) = to_steps(&mean_of(values, self.dims[1]));
 
         let (mut signs, mut scales) = (vec![[0_u8; BLOCK]; dims.div_ceil(8)], [0.0; BLOCK]);
         for (row, key) in keys.chunks_exact_mut(dims).enumerate() {
@@ -108,13 +113,22 @@ impl Sketches {
         }
         let (scales, scale_step) = to_steps(&scales);
 
-        self.bytes.reserve_exact(Self::block_bytes(dims));
+        self.bytes.reserve_exact(Self::block_bytes(self.dims));
         self.bytes.extend_from_slice(signs.as_flattened());
         self.bytes.extend_from_slice(bytemuck::cast_slice(&scales));
         self.bytes.extend_from_slice(bytemuck::cast_slice(&mean));
-        self.bytes.extend_from_slice(bytemuck::bytes_of(&[scale_step, mean_step]));
+        self.bytes.extend_from_slice(bytemuck::cast_slice(&mean_value));
+        self.bytes.extend_from_slice(bytemuck::bytes_of(&[scale_step, mean_step, value_step]));
         self.len += rows;
     }
+}
+
+fn mean_of(rows: &[f32], dims: usize) -> Vec<f32> {
+    let (mut mean, count) = (vec![0.0; dims], (rows.len() / dims) as f32);
+    for row in rows.chunks_exact(dims) {
+        mean.iter_mut().zip(row).for_each(|(mean, value)| *mean += value / count);
+    }
+    mean
 }
 
 fn to_steps(values: &[f32]) -> (Vec<i8>, f32) {

@@ -44,10 +44,11 @@ fn kernel(dims: usize, softcap: f32) -> Kernel {
     }
 }
 
+/// The keys serve as values too.
 fn sketch(keys: &[f32], rotation: &Rotation) -> Sketches {
     let dims = rotation.balance().len();
-    let mut sketches = Sketches::new(dims);
-    keys.chunks(BLOCK * dims).for_each(|keys| sketches.push(&mut keys.to_vec(), rotation));
+    let mut sketches = Sketches::new([dims; 2]);
+    keys.chunks(BLOCK * dims).for_each(|keys| sketches.push(&mut keys.to_vec(), keys, rotation));
     sketches
 }
 
@@ -137,7 +138,10 @@ proptest! {
     #[test]
     fn each_row_that_is_not_held_is_either_found_or_in_the_tail(tokens in 1..300usize, bar in -9.0..-3.0f32, seed: u64) {
         let (mut random, kernel, rotation) = (ChaCha8Rng::seed_from_u64(seed), kernel(64, 0.0), Rotation::new(vec![1.0; 64]));
-        let (sketches, queries) = (sketch(&noise(&mut random, tokens * 64), &rotation), noise(&mut random, 2 * 64));
+        let values = noise(&mut random, tokens * 64);
+        let (sketches, queries) = (sketch(&values, &rotation), noise(&mut random, 2 * 64));
+        let mean = |block: &[f32], dim: usize| block[dim..].iter().step_by(64).sum::<f32>() / (block.len() / 64) as f32;
+        let means: Vec<Vec<f32>> = values.chunks(BLOCK * 64).map(|block| (0..64).map(|dim| mean(block, dim)).collect()).collect();
         let held: Vec<u64> = (0..sketches.blocks()).map(|_| random.random()).collect();
         let absent = || (0..tokens).filter(|token| held[token / BLOCK] >> (token % BLOCK) & 1 == 0);
         let lookups = || [0, 1].map(|i| lookup(&kernel, &rotation, &queries[i * 64..][..64], 6.0 + i as f32));
@@ -154,6 +158,12 @@ proptest! {
             for (lookup, logits) in lookups.iter().zip(&alone) {
                 let tail: f32 = absent().map(|token| logits[token]).filter(|&logit| logit < bar).map(f32::exp2).sum();
                 prop_assert!((lookup.tail - tail).abs() <= 0.04 * tail + 1e-20, "{} for {tail}", lookup.tail);
+                for (dim, found) in lookup.tail_values[..64].iter().enumerate() {
+                    let low = absent().filter(|&token| logits[token] < bar);
+                    let terms = low.map(|token| logits[token].exp2() * means[token / BLOCK][dim]);
+                    let (expected, size) = (terms.clone().sum::<f32>(), terms.map(f32::abs).sum::<f32>());
+                    prop_assert!((found - expected).abs() <= 0.04 * size + 0.01 * tail + 1e-20, "{found} for {expected}");
+                }
             }
         }
     }
@@ -198,7 +208,7 @@ fn estimates_are_unbiased_even_for_the_keys_that_a_query_is_aimed_at() {
 
 /// A head with sketches of `keys`, which holds the first 8 and the last 32 of 320 tokens.
 fn head(keys: &[f32]) -> Head {
-    let (mut head, rotation) = (Head::new(64), Rotation::new(vec![1.0; 64]));
+    let (mut head, rotation) = (Head::new([64; 2]), Rotation::new(vec![1.0; 64]));
     (head.sketches, head.rotation) = (sketch(keys, &rotation), Some(rotation));
     let held: Vec<Position> = (0..8).chain(288..320).map(Position::at).collect();
     head.begin(&held, 320..320, 40);

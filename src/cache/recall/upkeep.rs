@@ -2,7 +2,7 @@
 
 use std::cell::LazyCell;
 
-use super::{Recall, device::decode_key, head::Head, rotation::Rotation};
+use super::{Recall, head::Head, rotation::Rotation};
 use crate::{
     cache::{
         Cache, index::Origin, jobs, layer::Layer, read, rows, signals::Measure, spill::EXTENT,
@@ -135,14 +135,22 @@ impl Layer {
         }
         // A block that was not full gets a new mean.
         head.sketches.truncate(end);
-        let (dims, size) = (self.kernel.shape.dims[0], self.record_bytes());
-        let (mut records, mut keys) = (Vec::new(), Vec::new());
+        let ([dims, value_dims], size) = (self.kernel.shape.dims, self.record_bytes());
+        let (mut records, mut keys, mut values) = (Vec::new(), Vec::new(), Vec::new());
         for first in (head.sketches.len()..end).step_by(BLOCK) {
             records.resize(BLOCK.min(end - first) * size, 0);
             self.read_tokens(index, first, &mut records)?;
             keys.resize(records.len() / size * dims, 0.0);
             for (record, key) in records.chunks_exact(size).zip(keys.chunks_exact_mut(dims)) {
-                decode_key(self.kernel.format, record, key);
+                self.kernel.format.decode(record, 0, key);
+            }
+            // The attention sinks are never in a tail.
+            let others = &records[PROTECTED.first.saturating_sub(first) * size..];
+            values.resize(others.len() / size * value_dims, 0.0);
+            for (record, value) in
+                others.chunks_exact(size).zip(values.chunks_exact_mut(value_dims))
+            {
+                self.kernel.format.decode(record, 1, value);
             }
             if first == 0 {
                 head.first_records = records[..PROTECTED.first * size].into();
@@ -150,7 +158,7 @@ impl Layer {
             let ordinary = &keys[PROTECTED.first * dims..];
             let fitted = || Rotation::fitted(dims, queries(), ordinary);
             let rotation = head.rotation.get_or_insert_with(fitted);
-            head.sketches.push(&mut keys, rotation);
+            head.sketches.push(&mut keys, &values, rotation);
         }
         Ok(())
     }
@@ -196,7 +204,7 @@ impl Layer {
         let before = self.sketch_bytes();
         for mut head in self.heads() {
             if end == 0 {
-                *head = Head::new(self.kernel.shape.dims[0]);
+                *head = Head::new(self.kernel.shape.dims);
             } else if head.sketches.len() > end {
                 // After a short way back the room is soon needed again, and allocating it anew
                 // would leave holes in the heap as large as the sketches.
