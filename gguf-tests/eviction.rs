@@ -113,7 +113,8 @@ fn once_the_budget_is_full_only_the_sketches_add_to_the_peak() {
     let profile = quick_profile(&model);
     for recall in [true, false] {
         let peak = |length: usize| {
-            let mut session = evicting(&model, &profile, 200, |s| s.recall = Some(recall));
+            // Its bytes have room for the sketches of both lengths, so both hold as many rows.
+            let mut session = evicting(&model, &profile, 220, |s| s.recall = Some(recall));
             session.complete(&tokens(&model, length), &exactly(40), &mut unobserved).unwrap();
             session.usage().peak_bytes - session.usage().sketch_bytes
         };
