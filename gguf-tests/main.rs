@@ -16,6 +16,7 @@ mod first_use;
 #[cfg(target_os = "linux")]
 mod fit;
 mod folding;
+mod forced;
 mod hub;
 mod limits;
 mod long_runs;

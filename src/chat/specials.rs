@@ -66,14 +66,14 @@ impl Specials {
         cuts.push(text.len());
         let mut tokens = vocab.plain(&text[..cuts[0]]);
         for cut in cuts.windows(2) {
-            tokens.extend(going_on(vocab, &text[cut[0]..cut[1]], |text| vocab.plain(text)));
+            tokens.extend(vocab.going_on(&text[cut[0]..cut[1]], |text| vocab.plain(text)));
         }
         tokens
     }
 
     /// [`Self::tokenize`] for a text that follows another.
     pub fn continuation(&self, vocab: &Vocab<'_>, text: &str) -> Vec<Token> {
-        going_on(vocab, text, |text| self.tokenize(vocab, text))
+        vocab.going_on(text, |text| self.tokenize(vocab, text))
     }
 
     /// The tokens of `prompt`, which may have quoted text in it.
@@ -104,12 +104,4 @@ pub fn unquote(text: &str) -> String {
     let pieces: Vec<String> =
         text.split(LITERAL_MARK).map(|piece| piece.replace(MARK, "")).collect();
     pieces.join(&MARK.to_string())
-}
-
-/// SentencePiece puts a space before a text's start, which a continuation must not get.
-fn going_on(vocab: &Vocab<'_>, text: &str, tokenize: impl Fn(&str) -> Vec<Token>) -> Vec<Token> {
-    let after_newline = tokenize(&format!("\n{text}"));
-    after_newline
-        .strip_prefix(&vocab.plain("\n")[..])
-        .map_or_else(|| tokenize(text), <[Token]>::to_vec)
 }

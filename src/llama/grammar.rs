@@ -7,6 +7,7 @@ use llama_cpp_2::{
 
 use super::{
     Token,
+    forced::Joiner,
     model::Weights,
     sampler::Sampling,
     schema::{self, Grammar},
@@ -36,6 +37,7 @@ pub struct Constraint {
     grammar: LlamaSampler,
     /// For a grammar that waits for a trigger.
     gate: Option<Gate>,
+    joiner: Joiner,
 }
 
 /// Tells whether the model is reasoning, where it may mention a call without making one. Only the
@@ -94,7 +96,7 @@ impl Constraint {
     ) -> Result<(Option<Self>, Vec<&'static str>)> {
         let compile = |rules: &str| {
             let grammar = LlamaSampler::grammar(weights.bindings(), rules, "root").ok()?;
-            Some(Self { grammar, gate: None })
+            Some(Self { grammar, gate: None, joiner: Joiner::default() })
         };
         if sampling.syntax.rules.is_some() {
             let grammar =
@@ -117,7 +119,7 @@ impl Constraint {
         let (model, vocab, rules) = (weights.bindings(), weights.vocab(), syntax.rules.as_ref()?);
         if syntax.triggers.is_empty() {
             let grammar = LlamaSampler::grammar(model, rules, "root").ok()?;
-            let mut this = Self { grammar, gate: None };
+            let mut this = Self { grammar, gate: None, joiner: Joiner::default() };
             let fits = |&token: &Token| {
                 this.allows(LlamaToken(token)) && this.grammar.try_accept(LlamaToken(token)).is_ok()
             };
@@ -127,7 +129,7 @@ impl Constraint {
             LlamaSampler::grammar_lazy_patterns(model, rules, "root", &syntax.triggers, &[]);
         let opening: String = syntax.opening.iter().map(|&token| vocab.spelling(token)).collect();
         let gate = Gate::new(syntax.reasoning.clone(), &opening);
-        Some(Self { grammar: grammar.ok()?, gate: Some(gate) })
+        Some(Self { grammar: grammar.ok()?, gate: Some(gate), joiner: Joiner::default() })
     }
 
     /// Bans the candidates that do not fit.
@@ -141,6 +143,17 @@ impl Constraint {
         let mut only = LlamaTokenDataArray::new(vec![LlamaTokenData::new(token, 0.0, 0.0)], false);
         self.apply(&mut only);
         only.data[0].logit().is_finite()
+    }
+
+    /// Notes that it does not allow the token that the model wanted.
+    pub fn overrule(&mut self) {
+        self.joiner.is_working = true;
+    }
+
+    /// A longer token that stands for `token`, which it allows, and for text that must follow that.
+    pub fn join(&mut self, vocab: &Vocab<'_>, token: LlamaToken) -> Option<LlamaToken> {
+        let joined = LlamaToken(self.joiner.join(vocab, &self.grammar, token.0)?);
+        self.allows(joined).then_some(joined)
     }
 
     /// Takes a token that it allows. Returns false if it can bind no more: that is when a trigger

@@ -10,6 +10,7 @@ pub mod cut;
 pub mod device;
 pub mod fingerprint;
 pub mod fit;
+mod forced;
 pub mod gguf;
 pub mod grammar;
 pub mod graph;

@@ -148,6 +148,8 @@ pub struct Sampler {
     chain: LlamaSampler,
     grammar: Option<Constraint>,
     candidates: LlamaTokenDataArray,
+    /// The tokens with a bias against them.
+    shunned: Vec<Token>,
     dictated: std::vec::IntoIter<Token>,
     /// The keywords of the JSON schema that the answer may break.
     pub unenforced: Vec<&'static str>,
@@ -169,8 +171,11 @@ impl Sampler {
         let size = vocab.size() as i32;
         let ends = (0..size).filter(|&token| sampling.ignore_eos && vocab.is_end(token));
         let banned = vocab.suppressed().chain(ends).map(|token| (token, f32::NEG_INFINITY));
+        let biases: Vec<_> = banned.chain(sampling.logit_bias.iter().copied()).collect();
+        let shunned =
+            biases.iter().filter(|(_, bias)| *bias < 0.0).map(|&(token, _)| token).collect();
         let bias = |(token, bias)| LlamaLogitBias::new(LlamaToken(token), bias);
-        let biases: Vec<_> = banned.chain(sampling.logit_bias.iter().copied()).map(bias).collect();
+        let biases: Vec<_> = biases.into_iter().map(bias).collect();
 
         let mut chain = vec![
             LlamaSampler::logit_bias(size, &biases),
@@ -201,6 +206,7 @@ impl Sampler {
             chain,
             grammar,
             candidates: LlamaTokenDataArray::new(Vec::new(), false),
+            shunned,
             dictated: sampling.dictated.clone().into_iter(),
             unenforced,
         })
@@ -227,7 +233,10 @@ impl Sampler {
             let fitting =
                 chosen.and_then(|(token, grammar)| grammar.allows(token).then_some(token));
             token = fitting.ok_or_else(stuck)?;
+            self.grammar.iter_mut().for_each(Constraint::overrule);
         }
+        let joined = self.grammar.as_mut().and_then(|grammar| grammar.join(vocab, token));
+        token = joined.filter(|joined| !self.shunned.contains(&joined.0)).unwrap_or(token);
         if let Some(grammar) = &mut self.grammar
             && !grammar.accept(vocab, token)?
         {

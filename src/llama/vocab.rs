@@ -45,6 +45,12 @@ impl Vocab<'_> {
         self.0.is_eog(LlamaToken(token))
     }
 
+    /// Whether `token` may mean more than its spelling: an end, a control token, or an added one.
+    pub fn is_mark(&self, token: Token) -> bool {
+        let kinds = LlamaTokenAttr::Control | LlamaTokenAttr::UserDefined | LlamaTokenAttr::Unknown;
+        self.is_end(token) || self.0.attr(LlamaToken(token)).intersects(kinds)
+    }
+
     /// The tokens that the model's publisher says must never be sampled.
     pub fn suppressed(&self) -> impl Iterator<Item = Token> {
         self.0.suppress_tokens().iter().map(|token| token.0)
@@ -61,6 +67,15 @@ impl Vocab<'_> {
     /// The tokens of a template's own `text`, in which the spellings of special tokens count.
     pub fn marked(&self, text: &str) -> Vec<Token> {
         self.0.tokenize(text.as_bytes(), false, true).into_iter().map(|token| token.0).collect()
+    }
+
+    /// What `tokenize` makes of a `text` that follows another. SentencePiece puts a space before a
+    /// text's start, which this must not get.
+    pub fn going_on(&self, text: &str, tokenize: impl Fn(&str) -> Vec<Token>) -> Vec<Token> {
+        let after_newline = tokenize(&format!("\n{text}"));
+        after_newline
+            .strip_prefix(&self.plain("\n")[..])
+            .map_or_else(|| tokenize(text), <[Token]>::to_vec)
     }
 
     /// Puts the BOS token first if the model wants it there. Many templates write it themselves.
