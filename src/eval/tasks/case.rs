@@ -74,12 +74,15 @@ pub struct Turn {
     /// The values that the answer must have. In a form, each must be in its own field.
     pub expected: Vec<String>,
     pub fields: Vec<&'static str>,
+    /// The table that the values are from. None of them may be given for another of its items.
+    pub table: Vec<(&'static str, String)>,
     pub max_tokens: usize,
 }
 
 impl Turn {
-    fn new(message: impl Into<String>, expected: Vec<String>, max_tokens: usize) -> Self {
-        Self { message: message.into(), expected, fields: Vec::new(), max_tokens }
+    pub fn new(message: impl Into<String>, expected: Vec<String>, max_tokens: usize) -> Self {
+        let (fields, table) = Default::default();
+        Self { message: message.into(), expected, fields, table, max_tokens }
     }
 
     fn asking(fact: &Fact) -> Self {
@@ -190,7 +193,7 @@ impl Writer<'_> {
         let look_up = |five: &[(&str, String)]| {
             let (names, values): (Vec<&str>, Vec<String>) = five.iter().cloned().unzip();
             let message = format!("{} {}.", pick(&LOOK_UPS, self.facts.random), names.join(", "));
-            (Kind::Table, vec![Turn::new(message, values, LONG)])
+            (Kind::Table, vec![Turn { table: table.clone(), ..Turn::new(message, values, LONG) }])
         };
         Document { system: None, text, conversations: asked.chunks(5).map(look_up).collect() }
     }

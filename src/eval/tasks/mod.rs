@@ -158,9 +158,16 @@ impl Turn {
         let form: serde_json::Value = serde_json::from_str(text).unwrap_or_default();
         let right = |(index, value): (usize, &String)| match self.fields.get(index) {
             Some(&field) => states(form[field].as_str().unwrap_or_default(), value),
-            None => states(text, value),
+            None if self.table.is_empty() => states(text, value),
+            None => text.to_lowercase().lines().any(|line| self.looks_up(line, value)),
         };
         self.expected.iter().enumerate().map(right).collect()
+    }
+
+    /// Whether `line` has `value`, with its own item or with none.
+    fn looks_up(&self, line: &str, value: &str) -> bool {
+        let mut named = self.table.iter().filter(|(item, _)| states(line, item)).peekable();
+        states(line, value) && (named.peek().is_none() || named.any(|(_, own)| own == value))
     }
 }
 
@@ -171,11 +178,20 @@ mod tests {
     #[test]
     fn in_a_form_a_value_counts_only_in_its_own_field() {
         let expected = vec!["5185".to_owned(), "Askamoor".to_owned()];
-        let mut turn = Turn { message: String::new(), expected, fields: Vec::new(), max_tokens: 0 };
+        let mut turn = Turn::new("", expected, 0);
         let swapped = r#"{"flight": "Askamoor", "town": "5185"}"#;
         assert_eq!(turn.judge(swapped), [true, true]);
         turn.fields = vec!["flight", "town"];
         assert_eq!(turn.judge(swapped), [false, false]);
         assert_eq!(turn.judge(r#"{"flight": "518", "town": "Askamoor"}"#), [false, true]);
+    }
+
+    #[test]
+    fn a_value_from_a_table_does_not_count_for_another_item() {
+        let mut turn = Turn::new("", vec!["8769".into(), "8766".into()], 0);
+        turn.table = vec![("spoon", "8769".into()), ("pencil", "8766".into()), ("mop", "1".into())];
+        assert_eq!(turn.judge("1. Spoon: 8769\n2. The pencil is 8766."), [true, true]);
+        assert_eq!(turn.judge("1. Mop: 8766\n2. Pencil: 8769"), [false, false]);
+        assert_eq!(turn.judge("8769, 8766"), [true, true]);
     }
 }
