@@ -8,7 +8,7 @@
 //!
 //! A few far blocks are in [focus](super::focus), and are seen close by. The others are *faint*.
 
-use std::{ops::Range, sync::Arc};
+use std::{cmp::Reverse, ops::Range, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 
@@ -54,6 +54,7 @@ impl Fold {
     }
 
     /// How the token at `index` sees the text, with as many of `blocks` in focus as are far and fit.
+    /// The first of them is the most wanted.
     pub fn view(self, index: usize, blocks: impl IntoIterator<Item = usize>) -> View {
         let own = (index >= self.start()).then_some(index / self.segment);
         let mut view = View { fold: self, own, focus: Arc::default() };
@@ -65,8 +66,7 @@ impl Fold {
             }
         }
         if !chosen.is_empty() {
-            // Side by side, in the order of the text.
-            chosen.sort_unstable();
+            let chosen = most_wanted_last(&chosen);
             let first = self.written_at(index) / gap * gap - gap - chosen.len() * BLOCK;
             let places = chosen.into_iter().zip((first..).step_by(BLOCK));
             let shift = |block, place| place as isize - self.written_at(block * BLOCK) as isize;
@@ -76,13 +76,23 @@ impl Fold {
     }
 }
 
+/// Puts `blocks`, which come with the most wanted first, in the order in which they are seen. Neighbours
+/// stay together as a passage. A model takes a near passage for the answer before a better one far off.
+fn most_wanted_last(blocks: &[usize]) -> Vec<usize> {
+    let mut sorted = blocks.to_vec();
+    sorted.sort_unstable();
+    let mut passages: Vec<&[usize]> = sorted.chunk_by(|a, b| a + 1 == *b).collect();
+    passages.sort_by_key(|passage| Reverse(blocks.iter().position(|one| passage.contains(one))));
+    passages.concat()
+}
+
 /// Where some tokens see all earlier ones.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct View {
     pub fold: Fold,
     /// Their segment; `None` for all that see keys where they were written.
     own: Option<usize>,
-    /// The blocks that are in focus, in order, each with its shift.
+    /// The blocks that are in focus, each with its shift.
     focus: Arc<[(usize, isize)]>,
 }
 
@@ -184,9 +194,14 @@ mod tests {
         // This token is written at 7,468, and block 310 is near.
         let view = FOLD.view(20_780, [200, 0, 310, 17, 200]);
         let seen = [0, 4, 17 * 64, 200 * 64, 201 * 64 - 1].map(|index| position(&view, index));
-        assert_eq!(seen, [4096, 6980, 7040, 7104, 7167]);
+        assert_eq!(seen, [4096, 7044, 6976, 7104, 7167]);
         let faint = [100, 300, 17 * 64, 18 * 64, 310 * 64].map(|index| view.is_faint(index));
         assert_eq!(faint, [false, true, false, true, false]);
+    }
+
+    #[test]
+    fn the_most_wanted_passage_is_the_nearest_and_each_keeps_its_own_order() {
+        assert_eq!(most_wanted_last(&[1, 2, 90, 91, 40, 0, 89]), [40, 89, 90, 91, 0, 1, 2]);
     }
 
     proptest! {
