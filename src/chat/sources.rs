@@ -2,6 +2,7 @@
 
 use std::{collections::HashMap, ops::Range};
 
+use memchr::memmem;
 use serde::Serialize;
 
 use super::{
@@ -64,14 +65,50 @@ pub fn find(session: &mut Session, documents: &[String]) -> Result<Vec<Source>> 
     let mut ranked: Vec<_> = passages(&pieces).into_iter().map(|at| (weight(&at), at)).collect();
     ranked.sort_by(|a, b| b.0.total_cmp(&a.0));
     let total: f32 = ranked.iter().map(|(weight, _)| weight).sum();
+    let (mut prompt, mut starts) = (Vec::new(), vec![0]);
+    for &token in tokens {
+        vocab.append_piece(token, &mut prompt);
+        starts.push(prompt.len());
+    }
+    let places = Places::of(documents, &prompt);
     let source = |(weight, at): (f32, Range<usize>)| {
+        let is_quoted = places.have(starts[at.start]..starts[at.end]);
         let text = vocab.text(&tokens[at]).trim().to_owned();
         let is_question = text.trim_end_matches(CLOSERS).ends_with(['?', '？']);
-        let is_quoted = !is_question && documents.iter().any(|document| document.contains(&text));
-        is_quoted.then_some(Source { text, weight: weight / total })
+        (is_quoted && !is_question).then_some(Source { text, weight: weight / total })
     };
     let attended = ranked.into_iter().take_while(|&(weight, _)| weight > 0.0);
     Ok(attended.take(MOST_TRIED).filter_map(source).take(MOST_SOURCES).collect())
+}
+
+/// Where the documents lie in a prompt. Its other parts may have the same words, such as "assistant".
+struct Places<'a> {
+    prompt: &'a [u8],
+    found: Vec<Range<usize>>,
+    /// The documents that the template changed, as by escaping them. Only their words can be matched.
+    changed: Vec<&'a [u8]>,
+}
+
+impl<'a> Places<'a> {
+    fn of(documents: &'a [String], prompt: &'a [u8]) -> Self {
+        let mut places = Self { prompt, found: Vec::new(), changed: Vec::new() };
+        for document in documents.iter().map(|text| text.trim_ascii().as_bytes()) {
+            let from = places.found.last().map_or(0, |last| last.end);
+            match memmem::find(&prompt[from..], document) {
+                Some(at) => places.found.push(from + at..from + at + document.len()),
+                None => places.changed.push(document),
+            }
+        }
+        places
+    }
+
+    /// Whether these bytes of the prompt are a document's, but for the white space around them.
+    fn have(&self, passage: Range<usize>) -> bool {
+        let spaced = &self.prompt[passage.clone()];
+        let (start, text) = (passage.end - spaced.trim_ascii_start().len(), spaced.trim_ascii());
+        self.found.iter().any(|place| place.start <= start && start + text.len() <= place.end)
+            || self.changed.iter().any(|document| memmem::find(document, text).is_some())
+    }
 }
 
 fn has_letters(piece: &str) -> bool {
@@ -119,6 +156,20 @@ pub const NEEDS_AUTO: &str = "sources need --method auto, and a --budget below t
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_role_or_an_answer_is_no_source_though_a_document_has_its_words() {
+        let documents = [" My assistant came.\nYes.\n", "A \"tool\".\nIt is 7."].map(String::from);
+        let prompt =
+            "user\n|My assistant came.\n|Yes.|\nassistant\n|Yes.|\nA \\\"tool\\\".|\nIt is 7.";
+        let (joined, mut start) = (prompt.replace('|', ""), 0);
+        let places = Places::of(&documents, joined.as_bytes());
+        let quoted = prompt.split('|').map(|passage| {
+            start += passage.len();
+            places.have(start - passage.len()..start)
+        });
+        assert_eq!(Vec::from_iter(quoted), [false, true, true, false, false, false, true]);
+    }
 
     #[test]
     fn a_passage_is_a_sentence_or_a_line_and_never_spans_a_special_token() {
