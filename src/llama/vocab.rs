@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use llama_cpp_2::{token::LlamaToken, token_type::LlamaTokenAttr, vocab::LlamaVocab};
 
 use super::{Token, words::Words};
+use crate::policy::focus::{LINE_END, MARK};
 
 /// A model's tokenizer, and how it splits words if it is BPE.
 pub struct Vocab<'m>(pub(super) LlamaVocab<'m>, pub(super) Option<Words>);
@@ -107,12 +108,18 @@ impl Vocab<'_> {
     }
 
     /// A number for each token. Those that differ only in case or in white space have the same one.
+    /// Those that print as nothing are a [`MARK`], and those with a newline a [`LINE_END`].
     pub fn words(&self) -> Vec<u32> {
         let mut numbers = HashMap::new();
         let number = |token: LlamaToken| {
-            let spelled = self.spelled(token.0);
-            let word = str::from_utf8(&spelled).map(|text| text.trim().to_lowercase().into_bytes());
-            *numbers.entry(word.unwrap_or(spelled)).or_insert(token.0 as u32)
+            let piece = self.0.token_to_piece(token, false, None);
+            if piece.is_empty() {
+                return MARK;
+            } else if piece.contains(&b'\n') {
+                return LINE_END;
+            }
+            let word = str::from_utf8(&piece).map(|text| text.trim().to_lowercase().into_bytes());
+            *numbers.entry(word.unwrap_or(piece)).or_insert(token.0 as u32)
         };
         self.0.tokens().map(number).collect()
     }

@@ -14,9 +14,25 @@ const STRIDE: usize = BLOCK / 2;
 const PASSAGE_BLOCKS: usize = 3;
 /// The most tokens that are searched for.
 const QUERY: usize = 256;
-/// So many of the latest tokens choose so many passages. A question is mostly at the very end, but
-/// may be followed by a paragraph on how to answer.
-const SEARCHES: [(usize, usize); 3] = [(32, 4), (96, 1), (QUERY, 1)];
+/// A line of fewer tokens is no question by itself. It may be a role's name.
+const SHORTEST_LINE: usize = 4;
+/// How far back each search goes, in how many tokens at most, and how many passages it chooses. A
+/// question is mostly the last line, but may be followed by a paragraph on how to answer, or lean on
+/// the turn before. That turn's answer has rare words too, and would crowd out the question's.
+const SEARCHES: [(Scope, usize, usize); 3] =
+    [(Scope::Line, 32, 4), (Scope::Message, 96, 1), (Scope::All, QUERY, 1)];
+
+/// The word of a special token, such as ends a message. It is not searched for.
+pub const MARK: u32 = u32::MAX;
+/// The word of a token that ends a line. Nor is this.
+pub const LINE_END: u32 = MARK - 1;
+
+#[derive(Clone, Copy)]
+enum Scope {
+    Line,
+    Message,
+    All,
+}
 
 /// A word, alone or with the one before it.
 type Term = (u32, Option<u32>);
@@ -26,7 +42,9 @@ type Terms = [u64; 2 * QUERY / 64];
 /// The blocks among the first `far` tokens of `text` that its latest tokens ask for, the most wanted
 /// first. `word` gives tokens that count as the same one the same number.
 pub fn blocks<T>(text: &[T], word: impl Fn(&T) -> u32 + Copy, far: usize) -> Vec<usize> {
-    let query = Query::new(text[text.len().saturating_sub(QUERY)..].iter().map(word));
+    let latest: Vec<u32> = text[text.len().saturating_sub(QUERY)..].iter().map(word).collect();
+    let latest = without_role(&latest);
+    let query = Query::new(latest);
     let windows = query.in_windows(text[..far].iter().map(word));
     let mut counts = vec![0.0_f32; query.terms.len()];
     windows.iter().flat_map(members).for_each(|term| counts[term] += 1.0);
@@ -35,8 +53,9 @@ pub fn blocks<T>(text: &[T], word: impl Fn(&T) -> u32 + Copy, far: usize) -> Vec
     let rarities: Vec<f32> = counts.iter().map(rarity).collect();
 
     let mut chosen: Vec<usize> = Vec::new();
-    for (latest, passages) in SEARCHES {
-        let weight = |term: usize| if query.ages[term] < latest { rarities[term] } else { 0.0 };
+    for (scope, most, passages) in SEARCHES {
+        let reach = scope.reach(latest).min(most);
+        let weight = |term: usize| if query.ages[term] < reach { rarities[term] } else { 0.0 };
         let scores: Vec<f32> = windows.iter().map(|has| members(has).map(weight).sum()).collect();
         for _ in 0..passages {
             let is_new = |window: &usize| chosen.iter().all(|other| other.abs_diff(*window) > 2);
@@ -46,6 +65,33 @@ pub fn blocks<T>(text: &[T], word: impl Fn(&T) -> u32 + Copy, far: usize) -> Vec
         }
     }
     chosen.into_iter().flat_map(passage).collect()
+}
+
+fn is_break(word: &u32) -> bool {
+    matches!(*word, MARK | LINE_END)
+}
+
+/// Leaves out a last line that is short and follows a mark. A role's name would find earlier turns.
+fn without_role(words: &[u32]) -> &[u32] {
+    let end = words.iter().rposition(|word| !is_break(word)).map_or(0, |last| last + 1);
+    match words[..end].iter().rposition(is_break) {
+        Some(before) if words[before] == MARK && end - before <= SHORTEST_LINE => &words[..before],
+        _ => words,
+    }
+}
+
+impl Scope {
+    /// How many of the last `words` it has. It starts at or before the last line that is not short.
+    fn reach(self, words: &[u32]) -> usize {
+        let line = words.windows(SHORTEST_LINE).rposition(|run| !run.iter().any(is_break));
+        let before = &words[..line.unwrap_or(0)];
+        let edge = match self {
+            Self::Line => before.iter().rposition(is_break),
+            Self::Message => before.iter().rposition(|&word| word == MARK),
+            Self::All => None,
+        };
+        words.len() - edge.map_or(0, |edge| edge + 1)
+    }
 }
 
 /// The blocks around a window.
@@ -62,10 +108,11 @@ struct Query {
 }
 
 impl Query {
-    fn new(words: impl ExactSizeIterator<Item = u32>) -> Self {
-        let ages = (0..words.len()).rev();
-        let aged = terms(words).zip(ages).flat_map(|(terms, age)| terms.map(|term| (term, age)));
+    fn new(words: &[u32]) -> Self {
+        let aged = terms(words.iter().copied()).zip((0..words.len()).rev());
+        let aged = aged.flat_map(|(terms, age)| terms.map(|term| (term, age)));
         let mut aged: Vec<(Term, usize)> = aged.collect();
+        aged.retain(|((word, before), _)| !is_break(word) && !before.iter().any(is_break));
         aged.sort_unstable();
         aged.dedup_by_key(|(term, _)| *term);
         let (terms, ages) = aged.into_iter().unzip();
@@ -132,6 +179,30 @@ mod tests {
             let found = search(&[(3210, forwards), (9610, backwards)], question);
             assert!(found[..PASSAGE_BLOCKS].contains(&block), "{found:?}");
         }
+    }
+
+    /// The end of a chat: an answer, a question, and the opening of the next answer.
+    fn turns(answer: &[u32], question: &[u32]) -> Vec<u32> {
+        let opening = |role| [MARK, LINE_END, MARK, role, LINE_END];
+        [answer, &opening(60), question, &opening(61)].concat()
+    }
+
+    #[test]
+    fn a_follow_up_finds_its_own_passage_before_those_of_the_last_answer_and_earlier_turns() {
+        let (answer, question) = (Vec::from_iter(200..212), [7, 100, 3, 9]);
+        let earlier = turns(&[], &[1, 2]);
+        let phrases = [(3210, &question[1..2]), (9610, &answer), (12_810, &earlier)];
+        let found = search(&phrases, &turns(&answer, &question));
+        assert!(found[..PASSAGE_BLOCKS].contains(&(3210 / BLOCK)), "{found:?}");
+        assert!(found.contains(&(9610 / BLOCK)) && !found.contains(&(12_810 / BLOCK)), "{found:?}");
+    }
+
+    #[test]
+    fn a_question_of_one_word_is_searched_for_with_the_answer_before_it() {
+        let answer = [200, 201, 202, 203];
+        let found = search(&[(3210, &[100]), (9610, &answer)], &turns(&answer, &[100]));
+        let has = |index: usize| found[..4 * PASSAGE_BLOCKS].contains(&(index / BLOCK));
+        assert!(has(3210) && has(9610), "{found:?}");
     }
 
     #[test]
