@@ -14,8 +14,10 @@ const STRIDE: usize = BLOCK / 2;
 const PASSAGE_BLOCKS: usize = 3;
 /// The most tokens that are searched for.
 const QUERY: usize = 256;
-/// A line of fewer tokens is no question by itself. It may be a role's name.
+/// A line of fewer tokens is no question by itself.
 const SHORTEST_LINE: usize = 4;
+/// A line of up to this many tokens after a [`MARK`] is a role's name.
+const LONGEST_ROLE: usize = 2;
 /// How far back each search goes, in how many tokens at most, and how many passages it chooses. A
 /// question is mostly the last line, but may be followed by a paragraph on how to answer, or lean on
 /// the turn before. That turn's answer has rare words too, and would crowd out the question's.
@@ -42,9 +44,8 @@ type Terms = [u64; 2 * QUERY / 64];
 /// The blocks among the first `far` tokens of `text` that its latest tokens ask for, the most wanted
 /// first. `word` gives tokens that count as the same one the same number.
 pub fn blocks<T>(text: &[T], word: impl Fn(&T) -> u32 + Copy, far: usize) -> Vec<usize> {
-    let latest: Vec<u32> = text[text.len().saturating_sub(QUERY)..].iter().map(word).collect();
-    let latest = without_role(&latest);
-    let query = Query::new(latest);
+    let latest = without_roles(text[text.len().saturating_sub(QUERY)..].iter().map(word).collect());
+    let query = Query::new(&latest);
     let windows = query.in_windows(text[..far].iter().map(word));
     let mut counts = vec![0.0_f32; query.terms.len()];
     windows.iter().flat_map(members).for_each(|term| counts[term] += 1.0);
@@ -54,7 +55,7 @@ pub fn blocks<T>(text: &[T], word: impl Fn(&T) -> u32 + Copy, far: usize) -> Vec
 
     let mut chosen: Vec<usize> = Vec::new();
     for (scope, most, passages) in SEARCHES {
-        let reach = scope.reach(latest).min(most);
+        let reach = scope.reach(&latest).min(most);
         let weight = |term: usize| if query.ages[term] < reach { rarities[term] } else { 0.0 };
         let scores: Vec<f32> = windows.iter().map(|has| members(has).map(weight).sum()).collect();
         for _ in 0..passages {
@@ -71,13 +72,15 @@ fn is_break(word: &u32) -> bool {
     matches!(*word, MARK | LINE_END)
 }
 
-/// Leaves out a last line that is short and follows a mark. A role's name would find earlier turns.
-fn without_role(words: &[u32]) -> &[u32] {
-    let end = words.iter().rposition(|word| !is_break(word)).map_or(0, |last| last + 1);
-    match words[..end].iter().rposition(is_break) {
-        Some(before) if words[before] == MARK && end - before <= SHORTEST_LINE => &words[..before],
-        _ => words,
+/// Turns the names of roles into marks, since they would find earlier turns.
+fn without_roles(mut words: Vec<u32>) -> Vec<u32> {
+    for at in 1..words.len() {
+        let line = words[at..].iter().position(is_break);
+        if let (MARK, Some(length @ ..=LONGEST_ROLE)) = (words[at - 1], line) {
+            words[at..at + length].fill(MARK);
+        }
     }
+    words
 }
 
 impl Scope {
@@ -184,7 +187,7 @@ mod tests {
     /// The end of a chat: an answer, a question, and the opening of the next answer.
     fn turns(answer: &[u32], question: &[u32]) -> Vec<u32> {
         let opening = |role| [MARK, LINE_END, MARK, role, LINE_END];
-        [answer, &opening(60), question, &opening(61)].concat()
+        [&opening(61), answer, &opening(60), question, &opening(61)].concat()
     }
 
     #[test]
@@ -201,7 +204,7 @@ mod tests {
     fn a_question_of_one_word_is_searched_for_with_the_answer_before_it() {
         let answer = [200, 201, 202, 203];
         let found = search(&[(3210, &[100]), (9610, &answer)], &turns(&answer, &[100]));
-        let has = |index: usize| found[..4 * PASSAGE_BLOCKS].contains(&(index / BLOCK));
+        let has = |index: usize| found[..2 * PASSAGE_BLOCKS].contains(&(index / BLOCK));
         assert!(has(3210) && has(9610), "{found:?}");
     }
 

@@ -6,7 +6,8 @@
 //! those. RoPE is given no position past the trained context either: each later segment is
 //! *written* at the positions of the last one that fits.
 //!
-//! A few far blocks are in [focus](super::focus), and are seen close by. The others are *faint*.
+//! A few far blocks are in [focus](super::focus), and are seen close by. All older tokens move back
+//! to make room for them, since a model mixes up texts that share positions. The others are *faint*.
 
 use std::{cmp::Reverse, ops::Range, sync::Arc};
 
@@ -57,7 +58,7 @@ impl Fold {
     /// The first of them is the most wanted.
     pub fn view(self, index: usize, blocks: impl IntoIterator<Item = usize>) -> View {
         let own = (index >= self.start()).then_some(index / self.segment);
-        let mut view = View { fold: self, own, focus: Arc::default() };
+        let mut view = View { fold: self, own, focus: Arc::default(), displaced: 0 };
         let gap = GAP.min(self.segment);
         let (room, mut chosen) = (((NEAR + 1) * self.segment - gap) / BLOCK, Vec::new());
         for block in blocks.into_iter().filter(|block| block * BLOCK < view.far()) {
@@ -66,8 +67,9 @@ impl Fold {
             }
         }
         if !chosen.is_empty() {
-            let chosen = most_wanted_last(&chosen);
-            let first = self.written_at(index) / gap * gap - gap - chosen.len() * BLOCK;
+            let (chosen, after) = (most_wanted_last(&chosen), self.written_at(index) % gap + gap);
+            let first = self.written_at(index) - after - chosen.len() * BLOCK;
+            view.displaced = index - after;
             let places = chosen.into_iter().zip((first..).step_by(BLOCK));
             let shift = |block, place| place as isize - self.written_at(block * BLOCK) as isize;
             view.focus = places.map(|(block, place)| (block, shift(block, place))).collect();
@@ -94,6 +96,8 @@ pub struct View {
     own: Option<usize>,
     /// The blocks that are in focus, each with its shift.
     focus: Arc<[(usize, isize)]>,
+    /// The focus is put in before this token, and moves all earlier ones back.
+    displaced: usize,
 }
 
 /// Tokens that are seen alike, but for the attention sinks.
@@ -124,7 +128,8 @@ impl View {
         let (segment, last) = (index / self.fold.segment, self.fold.unfolded - 1);
         let Some(own) = self.own else { return 0 };
         let seen = last - own.saturating_sub(segment).min(NEAR + 1);
-        (seen as isize - segment.min(last) as isize) * self.fold.segment as isize
+        let room = if index < self.displaced { self.focus.len() * BLOCK } else { 0 };
+        (seen as isize - segment.min(last) as isize) * self.fold.segment as isize - room as isize
     }
 
     /// All that [`Self::shift`] can give.
@@ -164,8 +169,8 @@ impl View {
         // Far segments that were written at the same positions are one run, however many they are.
         let alike = self.fold.start() - self.fold.segment..self.far();
         let end = if alike.contains(&start) { alike.end } else { next(self.fold.segment) };
-        let others = self.focus.iter().map(|(block, _)| block * BLOCK).chain([OPENING]);
-        others.filter(|&other| other > start).fold(end, usize::min)
+        let others = self.focus.iter().map(|(block, _)| block * BLOCK);
+        others.chain([OPENING, self.displaced]).filter(|&other| other > start).fold(end, usize::min)
     }
 }
 
@@ -190,11 +195,12 @@ mod tests {
     }
 
     #[test]
-    fn far_blocks_in_focus_lie_side_by_side_before_the_gap_and_the_sinks_stay() {
+    fn far_blocks_in_focus_lie_side_by_side_before_the_gap_and_the_sinks_stay_behind() {
         // This token is written at 7,468, and block 310 is near.
         let view = FOLD.view(20_780, [200, 0, 310, 17, 200]);
         let seen = [0, 4, 17 * 64, 200 * 64, 201 * 64 - 1].map(|index| position(&view, index));
-        assert_eq!(seen, [4096, 7044, 6976, 7104, 7167]);
+        assert_eq!(seen, [4096 - 192, 7044, 6976, 7104, 7167]);
+        assert_eq!([20_479, 20_480].map(|index| position(&view, index)), [6975, 7168]);
         let faint = [100, 300, 17 * 64, 18 * 64, 310 * 64].map(|index| view.is_faint(index));
         assert_eq!(faint, [false, true, false, true, false]);
     }
@@ -224,6 +230,19 @@ mod tests {
         }
 
         #[test]
+        fn near_tokens_and_those_in_focus_have_a_position_each_and_leave_none_out(
+            query in 8192..40_000_usize,
+            blocks in prop::collection::vec(4..600_usize, 0..60),
+        ) {
+            let view = FOLD.view(query, blocks);
+            let clear = view.runs(OPENING..query + 1).filter(|run| !run.is_faint);
+            let tokens = clear.flat_map(|run| run.tokens);
+            let mut positions: Vec<isize> = tokens.map(|index| position(&view, index)).collect();
+            positions.sort_unstable();
+            prop_assert!(positions.windows(2).all(|pair| pair[0] + 1 == pair[1]));
+        }
+
+        #[test]
         fn runs_cover_the_text_and_each_token_is_seen_earlier_within_the_trained_context(
             trained in prop_oneof![512..9000_usize, Just(8192)],
             query in 0..40_000_usize,
@@ -240,7 +259,7 @@ mod tests {
                     prop_assert!((0..position(&view, query)).contains(&position(&view, index)));
                 }
             }
-            prop_assert!(next == query && view.runs(0..query).count() <= 13 + 2 * blocks.len());
+            prop_assert!(next == query && view.runs(0..query).count() <= 14 + 2 * blocks.len());
         }
     }
 }
