@@ -69,9 +69,9 @@ pub fn assert_folded_keys_are_right(name: &str) {
         if cache_type != CacheType::F16 {
             continue;
         }
-        // A recurrent state never quite settles.
-        let bound = if name == "tiny-qwen35" { 0.02 } else { bound };
-        let later = || layers[0].iter().filter(|seen| seen.token >= 1024);
+        // A recurrent state never quite settles, and before 1,024 tokens it is no reference at all.
+        let (bound, from) = if name == "tiny-qwen35" { (0.02, 1024) } else { (bound, 0) };
+        let later = || layers[0].iter().filter(|seen| seen.token >= 1024 && seen.position >= from);
         assert!(later().any(|seen| seen.token < 1792) && later().any(|seen| seen.token >= 2304));
         for seen in later() {
             let error = error(&seen.key, &unfolded[seen.position].key);
