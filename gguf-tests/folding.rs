@@ -55,8 +55,8 @@ pub fn assert_folded_keys_are_right(name: &str) {
         // In every layer, the first tokens are as they would be in a text that began further on.
         let first = layers[0].iter().find(|seen| seen.token == 0).unwrap().position;
         let moved = new(Budget::Share(1.0)).keys_at(first, &text[..4]).unwrap();
-        // The far tokens start at 1,024, less the room of the focus.
-        assert!((512..1024).contains(&first) && moved.len() == layers.len(), "{case}: {first}");
+        // The far tokens start at 1,024, less the room of a full focus.
+        assert_eq!((first, moved.len()), (1024 - 512, layers.len()), "{case}");
         for (layer, expected) in layers.iter().zip(&moved) {
             for expected in expected {
                 let seen = layer.iter().find(|seen| seen.token == expected.token).unwrap();
