@@ -69,6 +69,23 @@ fn a_folded_text_streams_the_rows_in_view_at_their_places() {
 }
 
 #[test]
+fn a_folded_question_sees_all_of_its_focus_whatever_the_budget() {
+    let model = load("tiny-llama");
+    // The focus moves on in the middle of the question.
+    let text = tokens(&model, 2900);
+    let [ample, scant] = [3000, 64].map(|rows| {
+        let mut session = reader(&model, rows, |s| s.context = Some(4096));
+        let logits = read(&mut session, &text);
+        // Without a focus, the far tokens would start at 1,024.
+        assert!(session.seen_keys()[0].iter().any(|seen| seen.position < 1024));
+        logits
+    });
+    let distance = kl(&ample, &scant);
+    eprintln!("KL {distance:.1e}");
+    assert_eq!(distance < 1e-4, is_on_kernel(&model), "{distance}");
+}
+
+#[test]
 #[cfg(target_os = "linux")]
 fn a_disk_error_in_mid_prompt_gives_one_notice_and_the_reading_goes_on() {
     let model = load("tiny-llama");

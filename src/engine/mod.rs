@@ -30,7 +30,7 @@ use self::{
     runner::Runner,
 };
 use crate::{
-    cache::{self, Cache},
+    cache::{self, Cache, batch::Sight},
     error::{Error, Result},
     event::{Event, Observer},
     llama::{Token, context::Snapshot, model::Model},
@@ -40,10 +40,10 @@ use crate::{
 /// The part of a turn that tokens are run in.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Phase {
-    /// The bulk of a prompt, or all of it, which fetches no rows.
+    /// The bulk of a prompt, or all of it, which fetches no rows and has no focus.
     Body,
-    /// Its last tokens, if they recall, as those of the answer do.
-    Question,
+    /// Its last tokens, which stream as the body does, or recall as the answer does.
+    Question(Sight),
     Answer,
     /// A token of the answer, and guesses at those that follow it.
     Draft,

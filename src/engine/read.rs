@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use super::{Phase, Session, plan::Mode};
 use crate::{
+    cache::batch::Sight,
     error::{Error, Result},
     event::{Event, Observer},
     llama::{Token, context::Outputs},
@@ -160,20 +161,25 @@ impl Session {
             // Coming back to the bookmark must give the same uses.
             self.unweighed = 0;
         }
-        let streams = self.streams_question(prompt.len() - question, prompt.len());
+        let sight = self.sight_of_question(prompt.len() - question, prompt.len());
         // Mostly in short batches, since on a device a batch's tokens share the rows that they fetch. And
         // llama.cpp rounds a long one differently once a sliding window has been restored.
-        let most = if streams && self.model.sliding_window() == 0 { rest.len() } else { QUESTION };
+        let most = match self.plan.reach.fold_of(prompt.len()) {
+            _ if sight == Sight::Recalled || self.model.sliding_window() > 0 => QUESTION,
+            Some(fold) => fold.room_with_focus(self.tokens.len()),
+            None => rest.len(),
+        };
         let chunk = &rest[..rest.len().min(self.plan.chunk).min(most)];
         self.make_room(chunk.len())?;
-        self.decode(chunk, Outputs::Last, if streams { Phase::Body } else { Phase::Question })
+        self.decode(chunk, Outputs::Last, Phase::Question(sight))
     }
 
-    /// Whether the last `tokens` of a prompt of `end` are read as its body is. In a folded text only
-    /// recall finds the faint rows.
-    fn streams_question(&self, tokens: usize, end: usize) -> bool {
+    /// For the last `tokens` of a prompt of `end`. In a folded text they stream however few they
+    /// are: the passages in focus are new to the cache, and recall would fetch only bits of them.
+    fn sight_of_question(&self, tokens: usize, end: usize) -> Sight {
         let can = self.plan.streams && self.plan.mode == Mode::Recall && self.cache.is_on_kernel();
-        can && self.plan.reach.fold_of(end).is_none() && recall::streaming_pays(tokens, end)
+        let pays = self.plan.reach.fold_of(end).is_some() || recall::streaming_pays(tokens, end);
+        if can && pays { Sight::Streamed } else { Sight::Recalled }
     }
 
     /// Evicts if `tokens` more of the question would not fit, provided that it can recall.

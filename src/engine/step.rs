@@ -83,7 +83,8 @@ impl Session {
         let sight = match phase {
             Phase::Body if self.plan.streams => Sight::Streamed,
             Phase::Body => Sight::Held,
-            Phase::Question | Phase::Answer | Phase::Draft => Sight::Recalled,
+            Phase::Question(sight) => sight,
+            Phase::Answer | Phase::Draft => Sight::Recalled,
         };
         let recalls = self.cache.begin(tokens.len(), sight)?;
         if recalls && phase == Phase::Draft {

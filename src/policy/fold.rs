@@ -54,12 +54,21 @@ impl Fold {
         (index + 1).next_multiple_of(self.segment).max(self.start()) - index
     }
 
+    /// The same if there is a focus, which follows the latest tokens in steps.
+    pub fn room_with_focus(self, index: usize) -> usize {
+        self.room(index).min(self.gap() - self.written_at(index) % self.gap())
+    }
+
+    fn gap(self) -> usize {
+        GAP.min(self.segment)
+    }
+
     /// How the token at `index` sees the text, with as many of `blocks` in focus as are far and fit.
     /// The first of them is the most wanted.
     pub fn view(self, index: usize, blocks: impl IntoIterator<Item = usize>) -> View {
         let own = (index >= self.start()).then_some(index / self.segment);
         let mut view = View { fold: self, own, focus: Arc::default(), displaced: 0 };
-        let gap = GAP.min(self.segment);
+        let gap = self.gap();
         let (room, mut chosen) = (((NEAR + 1) * self.segment - gap) / BLOCK, Vec::new());
         for block in blocks.into_iter().filter(|block| block * BLOCK < view.far()) {
             if chosen.len() < room && !chosen.contains(&block) {
@@ -240,6 +249,16 @@ mod tests {
             let mut positions: Vec<isize> = tokens.map(|index| position(&view, index)).collect();
             positions.sort_unstable();
             prop_assert!(positions.windows(2).all(|pair| pair[0] + 1 == pair[1]));
+        }
+
+        #[test]
+        fn a_batch_with_a_focus_ends_where_the_focus_moves(
+            trained in 512..9000_usize,
+            query in 9000..40_000_usize,
+        ) {
+            let fold = Fold::of(trained).unwrap();
+            let (view, end) = (fold.view(query, [5]), query + fold.room_with_focus(query));
+            prop_assert!(fold.view(end - 1, [5]) == view && fold.view(end, [5]) != view);
         }
 
         #[test]
