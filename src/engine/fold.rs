@@ -11,7 +11,7 @@ use crate::{
 /// The tokens of an answer between two searches.
 const REFOCUS: usize = 32;
 
-/// The far blocks that are in [focus], the most wanted first.
+/// The blocks that are in [focus], the most wanted first.
 #[derive(Default)]
 pub struct Focus {
     of_prompt: Vec<usize>,
@@ -109,13 +109,13 @@ impl Session {
 
 impl Focus {
     fn search(&mut self, model: &Model, fold: Fold, text: &[Token]) -> Vec<usize> {
-        let far = fold.view(text.len(), []).far();
-        if far == 0 {
+        let end = fold.focusable(text.len());
+        if end == 0 {
             return Vec::new();
         } else if self.words.is_empty() {
             self.words = model.vocab().words();
         }
         // A token that the model lacks is refused when it is read.
-        focus::blocks(text, |&token| self.words.get(token as usize).copied().unwrap_or(0), far)
+        focus::blocks(text, |&token| self.words.get(token as usize).copied().unwrap_or(0), end)
     }
 }

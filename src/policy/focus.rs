@@ -1,8 +1,9 @@
-//! The focus: which far passages of a [folded](super::fold) text the latest tokens are about.
+//! The focus: which passages of a [folded](super::fold) text the latest tokens are about.
 //!
 //! Far segments lie on top of each other, so a query finds many times the near matches that the
 //! model was trained to tell apart, and the right row drowns. Passages are therefore ranked as a
-//! search engine does it, by the rare words that they share with the latest tokens.
+//! search engine does it, by the rare words that they share with the latest tokens. Near passages
+//! are ranked too: left in place, they would lie behind the far ones that match less well.
 
 use std::ops::Range;
 
@@ -41,12 +42,13 @@ type Term = (u32, Option<u32>);
 /// A bit for each term of a query.
 type Terms = [u64; 2 * QUERY / 64];
 
-/// The blocks among the first `far` tokens of `text` that its latest tokens ask for, the most wanted
+/// The blocks among the first `end` tokens of `text` that its latest tokens ask for, the most wanted
 /// first. `word` gives tokens that count as the same one the same number.
-pub fn blocks<T>(text: &[T], word: impl Fn(&T) -> u32 + Copy, far: usize) -> Vec<usize> {
-    let latest = without_roles(text[text.len().saturating_sub(QUERY)..].iter().map(word).collect());
+pub fn blocks<T>(text: &[T], word: impl Fn(&T) -> u32 + Copy, end: usize) -> Vec<usize> {
+    let (earlier, latest) = text.split_at(text.len().saturating_sub(QUERY));
+    let latest = without_roles(latest.iter().map(word).collect());
     let query = Query::new(&latest);
-    let windows = query.in_windows(text[..far].iter().map(word));
+    let windows = query.in_windows(earlier.iter().take(end).map(word));
     let mut counts = vec![0.0_f32; query.terms.len()];
     windows.iter().flat_map(members).for_each(|term| counts[term] += 1.0);
     // BM25's inverse document frequency.

@@ -6,8 +6,9 @@
 //! those. RoPE is given no position past the trained context either: each later segment is
 //! *written* at the positions of the last one that fits.
 //!
-//! A few far blocks are in [focus](super::focus), and are seen close by. All older tokens move back
-//! to make room for them, since a model mixes up texts that share positions. The others are *faint*.
+//! A few blocks, far or near, are in [focus](super::focus), and are seen close by. All older tokens
+//! move back to make room for them, since a model mixes up texts that share positions. The other far
+//! blocks are *faint*.
 
 use std::{cmp::Reverse, ops::Range, sync::Arc};
 
@@ -59,26 +60,36 @@ impl Fold {
         self.room(index).min(self.gap() - self.written_at(index) % self.gap())
     }
 
+    /// The tokens that can be in focus for the one at `index`: whole blocks. Later ones are closer as
+    /// they are.
+    pub fn focusable(self, index: usize) -> usize {
+        if index < self.start() {
+            0
+        } else {
+            index - self.written_at(index) % self.gap() - self.gap()
+        }
+    }
+
     fn gap(self) -> usize {
         GAP.min(self.segment)
     }
 
-    /// How the token at `index` sees the text, with as many of `blocks` in focus as are far and fit.
+    /// How the token at `index` sees the text, with as many of `blocks` in focus as can be, and fit.
     /// The first of them is the most wanted.
     pub fn view(self, index: usize, blocks: impl IntoIterator<Item = usize>) -> View {
         let own = (index >= self.start()).then_some(index / self.segment);
         let mut view = View { fold: self, own, focus: Arc::default(), displaced: 0 };
-        let gap = self.gap();
-        let (room, mut chosen) = (((NEAR + 1) * self.segment - gap) / BLOCK, Vec::new());
-        for block in blocks.into_iter().filter(|block| block * BLOCK < view.far()) {
+        let end = self.focusable(index);
+        let (room, mut chosen) = (((NEAR + 1) * self.segment - self.gap()) / BLOCK, Vec::new());
+        for block in blocks.into_iter().filter(|block| block * BLOCK < end) {
             if chosen.len() < room && !chosen.contains(&block) {
                 chosen.push(block);
             }
         }
         if !chosen.is_empty() {
-            let (chosen, after) = (most_wanted_last(&chosen), self.written_at(index) % gap + gap);
-            let first = self.written_at(index) - after - chosen.len() * BLOCK;
-            view.displaced = index - after;
+            let chosen = most_wanted_last(&chosen);
+            let first = self.written_at(index) - (index - end) - chosen.len() * BLOCK;
+            view.displaced = end;
             let places = chosen.into_iter().zip((first..).step_by(BLOCK));
             let shift = |block, place| place as isize - self.written_at(block * BLOCK) as isize;
             view.focus = places.map(|(block, place)| (block, shift(block, place))).collect();
@@ -204,14 +215,21 @@ mod tests {
     }
 
     #[test]
-    fn far_blocks_in_focus_lie_side_by_side_before_the_gap_and_the_sinks_stay_behind() {
-        // This token is written at 7,468, and block 310 is near.
-        let view = FOLD.view(20_780, [200, 0, 310, 17, 200]);
+    fn blocks_in_focus_lie_side_by_side_before_the_gap_and_the_sinks_stay_behind() {
+        // This token is written at 7,468, and block 320 is in the gap.
+        let view = FOLD.view(20_780, [200, 0, 320, 17, 200]);
         let seen = [0, 4, 17 * 64, 200 * 64, 201 * 64 - 1].map(|index| position(&view, index));
         assert_eq!(seen, [4096 - 192, 7044, 6976, 7104, 7167]);
         assert_eq!([20_479, 20_480].map(|index| position(&view, index)), [6975, 7168]);
         let faint = [100, 300, 17 * 64, 18 * 64, 310 * 64].map(|index| view.is_faint(index));
         assert_eq!(faint, [false, true, false, true, false]);
+    }
+
+    #[test]
+    fn a_near_block_that_is_most_wanted_comes_in_front_of_the_far_ones() {
+        let view = FOLD.view(20_780, [300, 17]);
+        let seen = [299, 301, 17, 300, 320].map(|block| position(&view, block * BLOCK));
+        assert_eq!(seen, [5696, 5824, 7040, 7104, 7168]);
     }
 
     #[test]
@@ -239,7 +257,7 @@ mod tests {
         }
 
         #[test]
-        fn near_tokens_and_those_in_focus_have_a_position_each_and_leave_none_out(
+        fn near_tokens_and_those_in_focus_have_a_position_each_and_leave_out_only_those_moved_from(
             query in 8192..40_000_usize,
             blocks in prop::collection::vec(4..600_usize, 0..60),
         ) {
@@ -247,6 +265,9 @@ mod tests {
             let clear = view.runs(OPENING..query + 1).filter(|run| !run.is_faint);
             let tokens = clear.flat_map(|run| run.tokens);
             let mut positions: Vec<isize> = tokens.map(|index| position(&view, index)).collect();
+            let moved = (view.far()..query).filter(|&index| view.shift_in_focus(index).is_some());
+            let left = |index| FOLD.written_at(index) as isize + view.folded_shift(index);
+            positions.extend(moved.map(left));
             positions.sort_unstable();
             prop_assert!(positions.windows(2).all(|pair| pair[0] + 1 == pair[1]));
         }
