@@ -2,8 +2,8 @@
 //!
 //! A prompt's new tokens are read in two parts. The *body* is evicted between its chunks, unless the
 //! prefill is exact, and by default sees the evicted rows as they stream from the spill file. The
-//! *question* is the last tokens. Those stream too, or recall as generated ones do if that reads
-//! less. Then every layer is brought to its budget.
+//! *question* is the last tokens. Those stream too, or, unless the text is folded, recall as generated
+//! ones do if that reads less. Then every layer is brought to its budget.
 
 use std::time::{Duration, Instant};
 
