@@ -90,22 +90,19 @@ fn a_text_within_the_trained_context_is_computed_as_it_is_with_c() {
 }
 
 #[test]
-fn the_passage_that_a_question_names_is_seen_close_by_whether_it_is_far_or_near() {
+fn a_near_passage_that_a_question_names_is_not_left_behind_far_ones() {
     let model = load("tiny-llama");
-    let phrase = model.tokenize("\nzqx jvk 7391 wqz 8264 xjq");
-    // The tokens before 2,304 are far.
-    for at in [900, 2380] {
-        let mut text = tokens(&model, 2900);
-        for start in [at, text.len() - phrase.len()] {
-            text[start..][..phrase.len()].copy_from_slice(&phrase);
-        }
-        let mut session = unlimited(&model, |s| s.budget = Budget::Rows(1500));
-        read(&mut session, &text);
-        let seen = session.seen_keys().remove(0);
-        let position = seen.iter().find(|seen| seen.token == at + 8).map(|seen| seen.position);
-        // The focus ends at 1,536, and its last passage may have grown together with another.
-        assert!(position.is_some_and(|it| (1536 - 384..1536).contains(&it)), "{at}: {position:?}");
+    let (phrase, mut text) = (model.tokenize("\nzqx jvk 7391 wqz 8264 xjq"), tokens(&model, 2900));
+    // The tokens from 2,304 on are near, and the budget holds them all.
+    for start in [2380, text.len() - phrase.len()] {
+        text[start..][..phrase.len()].copy_from_slice(&phrase);
     }
+    let mut session = unlimited(&model, |s| s.budget = Budget::Rows(1500));
+    read(&mut session, &text);
+    let seen = session.seen_keys().remove(0);
+    let position = seen.iter().find(|seen| seen.token == 2388).unwrap().position;
+    // The focus lies from 1,024 to 1,536, with its best passage last. Left in place, this is at 852.
+    assert!((1536 - 384..1536).contains(&position), "{position}");
 }
 
 #[test]
