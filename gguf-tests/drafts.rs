@@ -79,9 +79,10 @@ fn wrong_guesses_leave_no_trace_in_the_rows_that_are_held() {
             eprintln!("{name}, {case}, {length}: {same} of the rows, KL {distance:.1e}");
             same > 0.99 && distance < 1e-5
         };
-        // A trace would show after every prompt. A batch's rounding tips a choice of rows after
-        // about one in eight, when the text is folded.
-        assert!((length..length + 4).any(is_alike), "{name}, {case}");
+        // A batch's rounding tips recall's choice of rows after up to one prompt in eight; otherwise
+        // the KL is under 3e-7. Leaving out any step of the undo gives 1e-4 or more after each.
+        let recalls = !["no recall", "h2o", "all rows"].contains(&case);
+        assert!((length..).take(if recalls { 4 } else { 1 }).any(is_alike), "{name}, {case}");
     }
 }
 
