@@ -213,6 +213,15 @@ fn bench_runs_each_contender_in_a_process_of_its_own() {
 
 #[test]
 #[cfg(target_os = "linux")]
+fn bench_says_what_to_do_when_a_run_is_killed() {
+    // The system kills a run for its CPU time as it would for its memory.
+    Sandbox::profiled("tiny-llama")
+        .run_after("ulimit -t 3", "bench --tokens 200 -n 100000 -r 1", "")
+        .fails(1, &["the run of stock failed", "memory", "--no-stock"]);
+}
+
+#[test]
+#[cfg(target_os = "linux")]
 fn bench_answers_again_with_drafts_and_from_the_disk() {
     let sandbox = Sandbox::profiled("tiny-llama");
     let line = "bench --tokens 600 -n 48 -r 1 --beside --drafts --cold";

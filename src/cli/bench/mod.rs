@@ -26,6 +26,8 @@ use super::{args::SessionArgs, setup, svg, terminal, texts};
 /// Set for a child: the number of the job that it is to run.
 const JOB: &str = "RIPPLE_LLAMA_BENCH_JOB";
 const LIMIT: &str = "limit";
+/// A child that a signal ends has no time to say why.
+const KILLED: &str = "if memory ran out, lower --tokens, or give --no-stock and an empty --beside";
 const DEFAULT_TOKENS: usize = 8000;
 
 #[derive(clap::Args)]
@@ -197,7 +199,10 @@ fn measure(jobs: &[Job], repetitions: usize, has_stock: bool) -> Result<Vec<Row>
         child.args(std::env::args_os().skip(1)).env(JOB, number.to_string()).stdin(Stdio::null());
         let output = child.output().context("cannot start a run")?;
         let said = String::from_utf8_lossy(&output.stderr);
-        let reason = said.lines().last().unwrap_or_default().trim_start_matches("error: ");
+        let reason = match output.status.code() {
+            Some(_) => said.lines().last().unwrap_or_default().trim_start_matches("error: "),
+            None => KILLED,
+        };
         ensure!(
             output.status.success(),
             "the run of {} failed ({}): {reason}",
