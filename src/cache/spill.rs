@@ -23,9 +23,11 @@ use crate::{
 /// The tokens in an extent, which is also the most that is moved at once.
 pub const EXTENT: usize = 256;
 
-/// A read of up to a page that takes longer has gone to the disk. The next so many may well do so too.
+/// A read of up to a page that takes longer has gone to the disk, or was interrupted.
 const SLOW: Duration = Duration::from_micros(25);
 const PAGE: usize = 4096;
+/// Two within so many reads are no accident, and the next so many may well go to the disk too.
+const CLOSE_READS: usize = 32;
 const WARY_READS: usize = 512;
 
 /// What has been read from a spill file, in all layers.
@@ -46,8 +48,26 @@ struct Shared {
     fetched_rows: AtomicUsize,
     reads: AtomicUsize,
     read_bytes: AtomicUsize,
-    /// The file counts as cold until there have been this many reads.
+    coldness: Coldness,
+}
+
+/// Whether reads have to wait for the disk. It counts time in reads.
+#[derive(Default)]
+struct Coldness {
+    suspect_until: AtomicUsize,
     cold_until: AtomicUsize,
+}
+
+impl Coldness {
+    fn note_slow(&self, read: usize) {
+        if read < self.suspect_until.swap(read + CLOSE_READS, Relaxed) || self.is_cold(read) {
+            self.cold_until.store(read + WARY_READS, Relaxed);
+        }
+    }
+
+    fn is_cold(&self, read: usize) -> bool {
+        read < self.cold_until.load(Relaxed)
+    }
 }
 
 /// One layer's part of the spill file. It has the rows of the text's first [`Spill::len`] tokens.
@@ -74,7 +94,7 @@ impl Spill {
             fetched_rows: 0.into(),
             reads: 0.into(),
             read_bytes: 0.into(),
-            cold_until: 0.into(),
+            coldness: Coldness::default(),
         });
         let part = |(i, &(_, record_bytes)): (usize, &(usize, usize))| Self {
             shared: shared.clone(),
@@ -98,8 +118,11 @@ impl Spill {
     }
 
     pub fn reset_traffic(&self) {
-        let Shared { fetched_rows, reads, read_bytes, cold_until, .. } = &*self.shared;
-        [fetched_rows, reads, read_bytes, cold_until].iter().for_each(|all| all.store(0, Relaxed));
+        let Shared { fetched_rows, reads, read_bytes, coldness, .. } = &*self.shared;
+        let Coldness { suspect_until, cold_until } = coldness;
+        for count in [fetched_rows, reads, read_bytes, suspect_until, cold_until] {
+            count.store(0, Relaxed);
+        }
     }
 
     /// Fills `records` with those of `head`, from the token `first` on.
@@ -111,7 +134,7 @@ impl Spill {
             os::read_at(&shared.file, &mut records[run.clone()], offset)
                 .map_err(|cause| Error::io("read the spill file in", &shared.folder)(cause))?;
             if run.len() <= PAGE && started.elapsed() > SLOW {
-                shared.cold_until.store(number + WARY_READS, Relaxed);
+                shared.coldness.note_slow(number);
             }
         }
         Ok(())
@@ -119,7 +142,7 @@ impl Spill {
 
     /// Whether reads have lately had to wait for the disk. It changes their order, and no result.
     pub fn is_cold(&self) -> bool {
-        self.shared.reads.load(Relaxed) < self.shared.cold_until.load(Relaxed)
+        self.shared.coldness.is_cold(self.shared.reads.load(Relaxed))
     }
 
     /// [`Self::will_need`], if the file is cold.
@@ -186,6 +209,17 @@ mod tests {
     use std::os::unix::fs::PermissionsExt;
 
     use super::*;
+
+    #[test]
+    fn one_slow_read_does_not_make_the_file_cold_but_keeps_it_so() {
+        let coldness = Coldness::default();
+        let is_cold_after = |read| {
+            coldness.note_slow(read);
+            coldness.is_cold(read + WARY_READS - 1)
+        };
+        let found = [0, 100, 110, 500, 2000].map(is_cold_after);
+        assert_eq!(found, [false, false, true, true, false]);
+    }
 
     #[test]
     fn heads_and_layers_keep_their_own_records_across_extents_and_leave_no_name() {

@@ -3,8 +3,12 @@
 
 use std::{
     ffi::{c_int, c_void},
+    ops::Range,
     panic::{AssertUnwindSafe, catch_unwind},
-    sync::{Mutex, PoisonError},
+    sync::{
+        Mutex, PoisonError,
+        atomic::{AtomicUsize, Ordering::SeqCst},
+    },
 };
 
 use llama_cpp_sys_2 as sys;
@@ -17,6 +21,26 @@ use crate::error::{Error, Result};
 pub struct Thread {
     pub index: usize,
     pub count: usize,
+}
+
+/// Hands out the items of a node's work to its threads, as they become free.
+#[derive(Default)]
+pub struct Tickets {
+    next: AtomicUsize,
+    finished: AtomicUsize,
+}
+
+impl Tickets {
+    /// Calls `work` on runs of up to `size` of the `total` items, which no other thread gets. Each
+    /// thread calls this once in each run of the node.
+    pub fn take(&self, thread: Thread, total: usize, size: usize, work: impl Fn(Range<usize>)) {
+        let firsts = std::iter::repeat_with(|| self.next.fetch_add(size, SeqCst));
+        firsts.take_while(|&first| first < total).for_each(|at| work(at..total.min(at + size)));
+        if self.finished.fetch_add(1, SeqCst) + 1 == thread.count {
+            self.next.store(0, SeqCst);
+            self.finished.store(0, SeqCst);
+        }
+    }
 }
 
 type Work<'a> = dyn Fn(Tensor<'_>, Thread) -> Result<()> + Send + Sync + 'a;
@@ -92,6 +116,21 @@ pub fn for_each<T>(
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn tickets_give_each_item_to_one_thread_in_every_run() {
+        let (tickets, taken) = (Tickets::default(), Mutex::new(Vec::new()));
+        for _ in 0..20 {
+            let take = |index: usize| {
+                let thread = Thread { index, count: 3 };
+                tickets.take(thread, 50, index + 1, |items| taken.lock().unwrap().extend(items));
+            };
+            std::thread::scope(|scope| (0..3).for_each(|i| drop(scope.spawn(move || take(i)))));
+            let mut taken = std::mem::take(&mut *taken.lock().unwrap());
+            taken.sort_unstable();
+            assert_eq!(taken, Vec::from_iter(0..50));
+        }
+    }
 
     #[test]
     fn every_item_is_visited_once_and_a_panic_becomes_an_error() {

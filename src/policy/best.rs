@@ -37,6 +37,9 @@ impl<const N: usize> Best<N> {
 
     /// Offers an item that it may have, in which case the higher score counts.
     pub fn raise(&mut self, item: usize, score: f32) {
+        if !self.has_room_for(score) {
+            return;
+        }
         let found = self.iter().position(|(other, _)| other == item);
         match found {
             Some(place) => self.move_up(place, item, score.max(self.entries[place].1)),

@@ -1,15 +1,15 @@
 //! A batch's attention, in pieces that the threads take as they become free.
 
-use std::{
-    ops::Range,
-    sync::atomic::{AtomicUsize, Ordering::Relaxed},
-};
+use std::ops::Range;
 
 use super::{
     Kernel, Rows, Source, ops,
     wide::{self, Earlier},
 };
-use crate::llama::{tensor::Tensor, threads::Thread};
+use crate::llama::{
+    tensor::Tensor,
+    threads::{Thread, Tickets},
+};
 
 /// A multiple of every instruction set's tile.
 const TILE: usize = 48;
@@ -19,7 +19,7 @@ pub struct Pieces {
     /// The queries of a KV head, and how many of them make a piece.
     queries: usize,
     piece: usize,
-    tickets: AtomicUsize,
+    tickets: Tickets,
 }
 
 /// Some queries of one KV head, in a running node. No other thread has them.
@@ -38,27 +38,19 @@ impl Pieces {
         let queries = tokens * kernel.shape.group();
         let tiles = queries.div_ceil(TILE) * kernel.shape.kv_heads;
         let piece = TILE * (tiles / (4 * threads)).clamp(1, most / TILE);
-        Self { kernel, queries, piece, tickets: AtomicUsize::new(0) }
+        Self { kernel, queries, piece, tickets: Tickets::default() }
     }
 
     pub fn run(&self, node: Tensor<'_>, thread: Thread, work: impl Fn(&Piece<'_>)) {
         let per_head = self.queries.div_ceil(self.piece);
         let pieces = per_head * self.kernel.shape.kv_heads;
-        loop {
-            let ticket = self.tickets.fetch_add(1, Relaxed);
-            // Each thread draws one ticket too many, and the last to do so resets the counter.
-            if ticket + 1 == pieces + thread.count {
-                self.tickets.store(0, Relaxed);
-            }
-            if ticket >= pieces {
-                return;
-            }
+        self.tickets.take(thread, pieces, 1, |Range { start: ticket, .. }| {
             // A head's last queries see the most rows, and go first.
             let (head, place) = (ticket / per_head, ticket % per_head);
             let start = (per_head - 1 - place) * self.piece;
             let range = start..self.queries.min(start + self.piece);
             work(&Piece { kernel: &self.kernel, head, is_first: place == 0, node, range });
-        }
+        });
     }
 }
 

@@ -19,11 +19,11 @@ use crate::{
             Rows,
             attended::{self, Attended, Scratch},
             lookup::Lookup,
-            ops::{self, Builder, Parts, Step},
+            ops::{Builder, Parts, Step},
         },
         read, write,
     },
-    llama::tensor::Tensor,
+    llama::{tensor::Tensor, threads::Tickets},
     policy::recall::{MOST_PAGES, MOST_ROWS, STAND_IN, TAIL, by_means, faded},
 };
 
@@ -66,22 +66,22 @@ pub fn attend<'g>(
             builder.step_over_parts(&sources, count, move |step, part| stage(&work, step, part));
         }
     }
+    let tickets = Tickets::default();
     builder.node([shape.dims[1] * shape.heads, tokens, 1], &sources, move |node, thread| {
         // A head's rows stay in the CPU's cache from token to token. But a disk needs many reads at once.
-        let heads = ops::share(shape.kv_heads, thread);
-        let together = if work.recall.spill.is_cold() { shape.kv_heads } else { 1 };
-        for first in heads.clone().step_by(together) {
+        let share = shape.kv_heads.div_ceil(thread.count);
+        let together = if work.recall.spill.is_cold() { share } else { 1 };
+        tickets.take(thread, shape.kv_heads, together, |heads| {
             for token in 0..tokens {
-                let heads = first..heads.end.min(first + together);
-                let steps = heads.map(|head| Step { node, head, token });
+                let steps = heads.clone().map(|head| Step { node, head, token });
                 for step in steps.clone().filter(|_| count == 1) {
                     work.weigh(step, 0);
                     work.scan(step, 0);
                 }
-                // SAFETY: the threads' shares do not overlap.
+                // SAFETY: no other thread gets these heads.
                 steps.for_each(|step| unsafe { work.finish(step) });
             }
-        }
+        });
     })
 }
 
