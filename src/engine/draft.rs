@@ -11,7 +11,7 @@ use crate::{
         context::{MAX_OUTPUTS, Outputs},
         ngram,
     },
-    policy::draft::{self, Drafter},
+    policy::draft::{Cost, Drafter},
 };
 
 /// The most tokens in a batch of ours. A longer one is no faster on a CPU, and loses more by a miss.
@@ -72,9 +72,9 @@ impl Session {
         }
     }
 
-    fn cost(&self) -> f32 {
+    fn cost(&self) -> Cost {
         let (weights, attention) = (&self.model.weights, self.cache.work_of_a_token(SCANNED));
-        draft::cost(weights.parameters(), weights.has_experts(), attention)
+        Cost::new(weights.parameters(), weights.has_experts(), attention)
     }
 
     /// The most tokens in the next batch of an answer that ends at `end`.

@@ -5,9 +5,10 @@
 
 /// A longer match is no better a sign.
 const LONGEST: usize = 16;
-/// The shortest match of each class, and how often its guess is expected to be right at first.
+/// The shortest match of each class, and how often its guess is expected to be right at first: about
+/// as often as in edits of code and prose, and in summaries.
 const CLASSES: [(usize, f32); 7] =
-    [(1, 0.15), (2, 0.3), (3, 0.4), (4, 0.5), (6, 0.65), (9, 0.8), (LONGEST, 0.95)];
+    [(1, 0.2), (2, 0.35), (3, 0.5), (4, 0.6), (6, 0.8), (9, 0.9), (LONGEST, 0.97)];
 /// How far each guess moves the odds of its class. Those that were not drafted count too.
 const LEARNING: f32 = 1.0 / 16.0;
 
@@ -55,14 +56,14 @@ impl Drafter {
     }
 
     /// The guesses, of at most `most`, that give most tokens for the time. `text` is the last that it
-    /// observed, and each guess costs `cost` of the time of a token on its own.
-    pub fn draft<'a, T>(&self, text: &'a [T], most: usize, cost: f32) -> &'a [T] {
+    /// observed.
+    pub fn draft<'a, T>(&self, text: &'a [T], most: usize, cost: Cost) -> &'a [T] {
         let guesses = if self.matched > 0 { &text[self.source..] } else { &[] };
         let (mut all_right, mut expected, mut best) = (1.0, 1.0, (0, 1.0));
         for count in 1..=most.min(guesses.len()) {
             all_right *= self.odds[class(self.matched + count - 1)];
             expected += all_right;
-            let speed = expected / (1.0 + cost * count as f32);
+            let speed = expected / cost.of_batch(1 + count);
             if speed > best.1 {
                 best = (count, speed);
             }
@@ -71,13 +72,31 @@ impl Drafter {
     }
 }
 
-/// What one more token adds to the time of a batch, as a share of a token's time on its own. The
-/// weights are read once for all, but each token does its own `attention`, in multiplications.
-pub fn cost(parameters: u64, has_experts: bool, attention: usize) -> f32 {
-    // From 0.35 to 0.7 was measured on 2 cores. With experts, other tokens mostly want other ones.
-    let (weights, attention) =
-        (if has_experts { 0.85 } else { 0.6 }, attention as f32 / parameters.max(1) as f32);
-    (weights + attention) / (1.0 + attention)
+/// What one more token adds to the time of a batch, as a share of a token's time on its own.
+#[derive(Clone, Copy)]
+pub struct Cost {
+    usual: f32,
+    /// For one that fills a [`TILE`].
+    filling: f32,
+}
+
+/// ggml multiplies weights by this many tokens at once, in the time that one fewer take in turn.
+const TILE: usize = 4;
+
+impl Cost {
+    /// The weights are read once for all, but each token does its own `attention`, in multiplications.
+    pub fn new(parameters: u64, has_experts: bool, attention: usize) -> Self {
+        // Up to 0.65 was measured on 2 cores. With experts, other tokens mostly want other ones.
+        let (usual, filling) = if has_experts { (0.85, 0.85) } else { (0.7, 0.0) };
+        let attention = attention as f32 / parameters.max(1) as f32;
+        let share = |weights: f32| (weights + attention) / (1.0 + attention);
+        Self { usual: share(usual), filling: share(filling) }
+    }
+
+    fn of_batch(self, tokens: usize) -> f32 {
+        let tiles = tokens / TILE;
+        1.0 + self.usual * (tokens - 1 - tiles) as f32 + self.filling * tiles as f32
+    }
 }
 
 #[cfg(test)]
@@ -87,6 +106,7 @@ mod tests {
     /// What it drafts after each byte of `answer`.
     fn drafts(prompt: &str, answer: &str, cost: f32) -> Vec<String> {
         let (mut drafter, mut text) = (Drafter::default(), prompt.as_bytes().to_vec());
+        let cost = Cost { usual: cost, filling: cost };
         let step = |byte| {
             drafter.observe(&text, &byte);
             let draft = String::from_utf8(drafter.draft(&text, 7, cost).into()).unwrap();
@@ -105,6 +125,20 @@ mod tests {
         assert!(found[19].len() > found[8].len() && "jumps o".starts_with(&found[19]), "{found:?}");
         // A guess that costs a whole token can never pay.
         assert!(drafts(prompt, "the quick brown fox ", 1.0).iter().all(String::is_empty));
+    }
+
+    #[test]
+    fn a_draft_fills_whole_tiles_unless_the_model_has_experts() {
+        let text = Vec::from_iter(0..40);
+        let lengths = |has_experts| {
+            let drafter = |matched| Drafter { matched, ..Drafter::default() };
+            let cost = Cost::new(1000, has_experts, 30);
+            Vec::from_iter((1..20).map(|matched| drafter(matched).draft(&text, 7, cost).len()))
+        };
+        let (dense, sparse) = (lengths(false), lengths(true));
+        assert!(dense.iter().all(|guesses| [0, 3, 7].contains(guesses)), "{dense:?}");
+        assert!(dense[0] == 0 && dense[8] > 0, "{dense:?}");
+        assert!(sparse.contains(&1), "{sparse:?}");
     }
 
     #[test]
