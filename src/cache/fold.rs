@@ -9,7 +9,15 @@ use std::{
     sync::Arc,
 };
 
-use super::{Cache, format::Format, layer::Layer, recall::rotation::hadamard, store::Edits};
+use super::{
+    Cache,
+    format::Format,
+    index,
+    layer::Layer,
+    recall::rotation::hadamard,
+    spill::{EXTENT, PAGE},
+    store::Edits,
+};
 use crate::{
     error::Result,
     llama::{rope::Rope, tensor},
@@ -103,25 +111,37 @@ impl Layer {
         };
         let new = old.seeing(view.clone());
         let (format, size, mut edits) = (self.format(), self.record_bytes(), Edits::default());
-        let mut record = vec![0; size];
+        let mut records = Vec::new();
         for (head, positions) in self.index.heads().iter().enumerate() {
-            let held = LazyCell::new(|| self.records(head));
-            for (row, index) in positions.iter().map(|at| at.index()).enumerate() {
-                let [from, to] = [old, &new].map(|folding| folding.view.shift(index));
-                if from == to {
-                    continue;
-                }
+            let (held, mut spilled) = (LazyCell::new(|| self.records(head)), Vec::new());
+            let mut place = |row: usize, record: &mut [u8]| {
+                new.place(format, record, positions[row].index());
+                edits.overwrite(self.store.number(head, row), format, record);
+            };
+            for row in index::in_order(positions) {
+                let token = positions[row].index();
+                let [from, to] = [old, &new].map(|folding| folding.view.shift(token));
                 let is_at_hand = from == 0 && self.device.is_none();
-                match self.spill().filter(|spill| !is_at_hand && index < spill.len) {
-                    Some(spill) => spill.read(head, index, &mut record)?,
+                if from != to && !is_at_hand && token < self.spilled() {
+                    spilled.push((token, row));
+                } else if from != to {
                     // Without a spill file, the row itself is all that there is.
-                    None => {
-                        record.copy_from_slice(&held[row * size..][..size]);
-                        old.turn_record(format, &mut record, -from);
-                    }
+                    records.clear();
+                    records.extend_from_slice(&held[row * size..][..size]);
+                    old.turn_record(format, &mut records, -from);
+                    place(row, &mut records);
                 }
-                new.turn_record(format, &mut record, to);
-                edits.overwrite(self.store.number(head, row), format, &record);
+            }
+            let is_close = |(a, _): &(usize, _), (b, _): &(usize, _)| {
+                (b - a) * size <= PAGE && a / EXTENT == b / EXTENT
+            };
+            for run in spilled.chunk_by(is_close) {
+                let first = run[0].0;
+                records.resize((run[run.len() - 1].0 + 1 - first) * size, 0);
+                self.read_tokens(head, first, &mut records)?;
+                for &(token, row) in run {
+                    place(row, &mut records[(token - first) * size..][..size]);
+                }
             }
         }
         self.edit(&edits)?;

@@ -22,10 +22,11 @@ use crate::{
 
 /// The tokens in an extent, which is also the most that is moved at once.
 pub const EXTENT: usize = 256;
+/// The least that a disk reads, in bytes.
+pub const PAGE: usize = 4096;
 
 /// A read of up to a page that takes longer has gone to the disk, or was interrupted.
 const SLOW: Duration = Duration::from_micros(25);
-const PAGE: usize = 4096;
 /// Two within so many reads are no accident, and the next so many may well go to the disk too.
 const CLOSE_READS: usize = 32;
 const WARY_READS: usize = 512;

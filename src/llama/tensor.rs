@@ -243,12 +243,12 @@ pub fn dequantize(kind: Kind, row: &[u8], out: &mut [f32]) {
     }
 }
 
-/// The inverse of [`dequantize`].
+/// The inverse of [`dequantize`], as the CPU's graphs do it.
 pub fn quantize(kind: Kind, values: &[f32], row: &mut [u8]) {
-    // SAFETY: the lengths are checked, and every cache type has `from_float_ref`.
+    // SAFETY: the lengths are checked, and every cache type has `from_float`.
     unsafe {
         assert_eq!(row.len(), row_bytes(kind, values.len()));
-        let convert = (*sys::ggml_get_type_traits(kind)).from_float_ref.expect("a cache type");
+        let convert = (*sys::ggml_get_type_traits_cpu(kind)).from_float.expect("a cache type");
         convert(values.as_ptr(), row.as_mut_ptr().cast(), values.len() as i64);
     }
 }
