@@ -235,6 +235,9 @@ fn bench_answers_again_with_drafts_and_from_the_disk() {
     assert!(variants(&limit).is_empty() && stock[0]["reads_per_token"] == 0.0);
     assert!(ours[2]["text"] == ours[0]["text"] && ours[2]["reads_per_token"].as_f64() > Some(1.0));
     assert!(ours[4]["text"] == stock[2]["text"] && ours[4]["draft_n_accepted"].as_u64() > Some(10));
+    assert!(ours[4]["of_limit"]["median"].as_f64() > Some(0.0));
+    let alone = sandbox.run(&format!("{line} --no-stock --json")).json();
+    assert_eq!(alone["results"][0]["answers"][4].get("of_limit"), Some(&serde_json::Value::Null));
     assert!(sandbox.run(line).ok().out.contains("auto 0.1, prose, cold"));
     sandbox.run(&format!("{line} --spill-dir /dev/shm")).fails(1, &["in memory", "--spill-dir"]);
 }

@@ -100,7 +100,9 @@ pub fn main(args: &Args) -> Result<()> {
         let variants: Vec<Variant> =
             wanted.filter(|(asked, _)| *asked && job.name != LIMIT).map(|(_, one)| one).collect();
         let lengths = (job.tokens, args.predict as usize);
-        return terminal::print_json(&bench::run(&mut session, &text, lengths, &variants)?);
+        let limit = jobs.iter().find(|job| job.name == LIMIT).map(|job| &job.settings);
+        let run = bench::run(&mut session, &text, lengths, (&variants, limit))?;
+        return terminal::print_json(&run);
     }
 
     for job in jobs.iter().filter(|job| !job.settings.stock) {

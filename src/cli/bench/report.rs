@@ -67,19 +67,17 @@ pub fn table(rows: &[Row]) -> String {
 
 /// Those of `--drafts` and `--cold`; nothing if there are none.
 pub fn answers(rows: &[Row]) -> String {
-    let limit = rows.last().filter(|row| row.ratio_to_stock.is_some());
     let mut lines = Vec::new();
     for row in rows {
         for same_work in row.answers.chunk_by(|a, b| a.work == b.work) {
             let plain = &same_work[0];
             lines.extend(same_work.iter().map(|answer| {
                 let speed = answer.predicted_per_second;
-                let of = |other: Spread| format!("{:.2}", speed.median / other.median);
                 vec![
                     format!("{}, {:?}, {:?}", row.name, answer.work, answer.variant).to_lowercase(),
                     spread(speed, 1.0, String::new()),
-                    of(plain.predicted_per_second),
-                    limit.map_or("-".into(), |limit| of(limit.predicted_per_second)),
+                    format!("{:.2}", speed.median / plain.predicted_per_second.median),
+                    answer.of_limit.map_or("-".into(), |ratio| format!("{:.2}", ratio.median)),
                     format!("{} of {}", answer.draft_n_accepted, answer.draft_n),
                     format!("{:.0}", answer.reads_per_token),
                     if answer.text == plain.text { "yes" } else { "no" }.into(),

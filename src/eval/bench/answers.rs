@@ -4,12 +4,14 @@ use std::{ops::ControlFlow, time::Instant};
 
 use serde::{Deserialize, Serialize};
 
+use super::LIMIT_TOKENS;
 use crate::{
     engine::{Drafting, Session},
     error::Result,
     eval::summary::Spread,
     event::{Event, unobserved},
     llama::{Token, sampler::Sampling},
+    stats,
 };
 
 /// An edit changes one token in so many.
@@ -41,6 +43,9 @@ pub struct Answer<Speed = f64> {
     pub work: Work,
     pub variant: Variant,
     pub predicted_per_second: Speed,
+    /// That speed over the limit's, which takes a step after each token. A machine's speed drifts, but
+    /// then it does so for both. None without stock.
+    pub of_limit: Option<Speed>,
     pub draft_n: usize,
     pub draft_n_accepted: usize,
     /// Of the spill file.
@@ -49,14 +54,15 @@ pub struct Answer<Speed = f64> {
 }
 
 impl Answer {
-    /// This one, with the `speeds` of all runs.
-    pub fn over(self, speeds: impl IntoIterator<Item = f64>) -> Answer<Spread> {
+    /// This one, with the speeds of `all` runs of it.
+    pub fn over(self, all: &[&Self]) -> Answer<Spread> {
         let Self { work, variant, draft_n, draft_n_accepted, reads_per_token, text, .. } = self;
-        let predicted_per_second = Spread::of(speeds);
+        let of_limit: Option<Vec<f64>> = all.iter().map(|one| one.of_limit).collect();
         Answer {
             work,
             variant,
-            predicted_per_second,
+            predicted_per_second: Spread::of(all.iter().map(|one| one.predicted_per_second)),
+            of_limit: of_limit.map(Spread::of),
             draft_n,
             draft_n_accepted,
             reads_per_token,
@@ -67,7 +73,7 @@ impl Answer {
 
 /// Each work that has one of `variants`, plain and then in those. A draft is by `drafting`.
 pub fn measure(
-    session: &mut Session,
+    (session, mut limit): (&mut Session, Option<Session>),
     (prompt, generated): (&[Token], usize),
     variants: &[Variant],
     drafting: Drafting,
@@ -94,36 +100,50 @@ pub fn measure(
             } else {
                 Drafting::None
             });
-            answers.push(answer(session, prompt, &sampling, (work, variant))?);
+            answers.push(answer((session, limit.as_mut()), prompt, &sampling, (work, variant))?);
         }
     }
     Ok(answers)
 }
 
 fn answer(
-    session: &mut Session,
+    (session, mut limit): (&mut Session, Option<&mut Session>),
     prompt: &[Token],
     sampling: &Sampling,
     (work, variant): (Work, Variant),
 ) -> Result<Answer> {
     let reading = session.read(prompt, &mut unobserved)?;
+    if let Some(limit) = &mut limit {
+        limit.read(&prompt[..prompt.len().min(LIMIT_TOKENS)], &mut unobserved)?;
+    }
     let spill = session.spill().cloned();
     let reads = || spill.as_ref().map_or(0, |spill| spill.traffic().reads);
-    let (reads_before, mut left_out, mut outcome) = (reads(), 0.0, Ok(()));
+    let (reads_before, mut left_out, mut limit_steps) = (reads(), 0.0, Vec::new());
+    let mut between_tokens = || {
+        let started = Instant::now();
+        if let Some(limit) = &mut limit {
+            limit.step(prompt[limit_steps.len() % prompt.len()])?;
+            limit_steps.push(started.elapsed().as_secs_f64());
+        }
+        spill.iter().filter(|_| variant == Variant::Cold).try_for_each(|spill| spill.uncache())?;
+        left_out += started.elapsed().as_secs_f64();
+        Ok(())
+    };
+    let mut outcome: Result<()> = Ok(());
     let completion = session.generate(reading, sampling, &mut |_: Event<'_>| {
-        if let Some(spill) = spill.as_ref().filter(|_| variant == Variant::Cold) {
-            let started = Instant::now();
-            outcome = spill.uncache();
-            left_out += started.elapsed().as_secs_f64();
+        if outcome.is_ok() {
+            outcome = between_tokens();
         }
         if outcome.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
     })?;
     outcome?;
     let (timings, tokens) = (completion.timings, completion.timings.predicted_n as f64);
+    let predicted_per_second = tokens / (timings.predicted_ms / 1e3 - left_out);
     Ok(Answer {
         work,
         variant,
-        predicted_per_second: tokens / (timings.predicted_ms / 1e3 - left_out),
+        predicted_per_second,
+        of_limit: limit.map(|_| predicted_per_second * stats::mean(&limit_steps)),
         draft_n: timings.draft_n,
         draft_n_accepted: timings.draft_n_accepted,
         reads_per_token: (reads() - reads_before) as f64 / tokens,

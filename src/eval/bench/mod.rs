@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use self::answers::{Answer, Variant};
 use super::summary::Spread;
 use crate::{
-    engine::{Drafting, Session},
+    engine::{Drafting, Session, Settings},
     error::{Error, Result},
     event::unobserved,
     llama::{Token, counts::Counts, sampler::Sampling},
@@ -48,13 +48,13 @@ pub fn tokens_after_prompt(generated: usize) -> usize {
 }
 
 /// Reads `tokens` tokens of `text`, repeated if need be, generates `generated` more, and answers a
-/// follow-up, all without drafts. Then it answers again in `variants`. The process must have run
-/// nothing else, or its peak memory is not this run's.
+/// follow-up, all without drafts. Then it answers again in `variants`, in turns with the limit if that
+/// has settings. The process must have run nothing else, or its peak memory is not this run's.
 pub fn run(
     session: &mut Session,
     text: &str,
     (tokens, generated): (usize, usize),
-    variants: &[Variant],
+    (variants, limit): (&[Variant], Option<&Settings>),
 ) -> Result<Run> {
     let drafting = session.set_drafting(Drafting::None);
     if let Some(spill) = session.spill().filter(|_| variants.contains(&Variant::Cold)) {
@@ -82,6 +82,12 @@ pub fn run(
         .collect();
     let follow_up =
         session.complete(&longer, &sampling(FOLLOW_UP_ANSWER), &mut unobserved)?.timings;
+    // Before the limit adds to it.
+    let peak_rss = os::peak_rss();
+    let context = Some(tokens.min(LIMIT_TOKENS) + tokens_after_prompt(generated));
+    let limit = limit.filter(|_| !variants.is_empty()).map(|settings| {
+        Session::new(session.model(), &Settings { context, ..settings.clone() }, None)
+    });
     Ok(Run {
         prompt_per_second: timings.prompt_per_second,
         predicted_per_second: timings.predicted_per_second,
@@ -91,10 +97,15 @@ pub fn run(
         bytes: usage.bytes,
         peak_bytes: session.usage().peak_bytes,
         spill_bytes: usage.spill_bytes,
-        peak_rss: os::peak_rss(),
+        peak_rss,
         backend: session.backend(),
         counts,
-        answers: answers::measure(session, (&prompt, generated), variants, drafting)?,
+        answers: answers::measure(
+            (session, limit.transpose()?),
+            (&prompt, generated),
+            variants,
+            drafting,
+        )?,
     })
 }
 
@@ -136,7 +147,7 @@ impl Row {
             spread(field).median / Spread::of(stock.iter().map(field)).median
         };
         let answer = |(first, index): (&Answer, usize)| {
-            first.clone().over(runs.iter().map(|run| run.answers[index].predicted_per_second))
+            first.clone().over(&Vec::from_iter(runs.iter().map(|run| &run.answers[index])))
         };
         Self {
             answers: runs[0].answers.iter().zip(0..).map(answer).collect(),
