@@ -2,7 +2,7 @@
 
 use ripple_llama::{
     Allocation, Attention, Budget, BudgetOf, CacheType, Method, Prefill, Sampling,
-    internal::{kl, mean_kl},
+    internal::{SharedStart, kl, mean_kl},
     unobserved,
 };
 
@@ -214,5 +214,43 @@ fn the_smallest_prompts_and_budgets_get_sound_answers() {
                 assert!(share > 0.01 || notices.iter().any(|notice| notice.contains("raised to")));
             }
         }
+    }
+}
+
+#[test]
+fn methods_that_share_a_reading_keep_what_they_would_alone() {
+    for name in ["tiny-llama", "tiny-gemma3"] {
+        let model = load(name);
+        let (profile, text) = (quick_profile(&model), tokens(&model, 420));
+        let (prompt, window) = text.split_at(400);
+        let mut shared = SharedStart::default();
+        let mut full = session(&model, None, |s| s.method = Method::Full);
+        assert_eq!(full.read_sharing(prompt, &mut shared, &mut unobserved).unwrap().reused, 0);
+
+        for method in EVICTING {
+            let new = || {
+                session(&model, Some(&profile), |s| {
+                    (s.method, s.budget, s.budget_of) =
+                        (method, Budget::Share(0.4), BudgetOf::Prompt);
+                })
+            };
+            let [mut alone, mut first, mut later] = [new(), new(), new()];
+            read(&mut alone, prompt);
+            first.read_sharing(prompt, &mut SharedStart::default(), &mut unobserved).unwrap();
+            let reading = later.read_sharing(prompt, &mut shared, &mut unobserved).unwrap();
+            let reads_all = matches!(method, Method::Auto | Method::H2o);
+            assert_eq!(reading.read, if reads_all { 400 } else { 64 }, "{name}, {method}");
+
+            let same = overlap(&alone.kept(), &later.kept());
+            assert!(same > 0.99 && first.kept() == later.kept(), "{name}, {method}: {same}");
+            let [alone, first, later] = [alone, first, later].map(|mut s| s.feed(window).unwrap());
+            let [to_alone, to_first] = [alone, first].map(|other| mean_kl(&other, &later));
+            eprintln!("{name}, {method}: {same}, KL {to_alone:.1e} and {to_first:.1e}");
+            // Other batches round differently, which gives up to 3e-7.
+            assert!(to_alone < 1e-5 && to_first < 1e-5, "{name}, {method}");
+        }
+
+        let reading = full.read_sharing(&text[1..], &mut shared, &mut unobserved).unwrap();
+        assert_eq!(reading.reused, 0, "another prompt");
     }
 }

@@ -69,7 +69,7 @@ pub mod internal {
         documents::{
             MAX_BYTES as MAX_TEXT_BYTES, PARSER_THREAD, ReadAs, Text, read_file, read_stream,
         },
-        engine::saved::check_replaceable,
+        engine::saved::{SharedStart, check_replaceable},
         files::{check_writable, write_bytes},
         llama::{
             chat::{Inputs as TemplateInputs, Template},

@@ -9,6 +9,7 @@ use ripple_llama::{
         longbench::{self, CATEGORIES, Dataset, Journal, Key, Protocol, TASKS, Task},
         summary::Mean,
     },
+    internal::SharedStart,
 };
 use serde::Serialize;
 use serde_json::{Map, Value, json};
@@ -162,10 +163,11 @@ fn predict(
     max_length: usize,
     journal: &mut Journal,
 ) -> Result<()> {
+    // A row at a time, so that its methods can share the reading.
     let pairs =
-        datasets.iter().flat_map(|dataset| field.entries.iter().map(move |entry| (dataset, entry)));
+        datasets.iter().flat_map(|dataset| (0..dataset.rows.len()).map(move |row| (dataset, row)));
     let rows = pairs
-        .flat_map(|(dataset, entry)| (0..dataset.rows.len()).map(move |row| (dataset, entry, row)));
+        .flat_map(|(dataset, row)| field.entries.iter().map(move |entry| (dataset, entry, row)));
     let (done, missing): (Vec<_>, Vec<_>) =
         rows.partition(|&(dataset, entry, row)| journal.get(&key(entry, dataset, row)).is_some());
     if !done.is_empty() {
@@ -176,6 +178,7 @@ fn predict(
         ));
     }
     let bar = terminal::progress_bar("answering", missing.len());
+    let mut shared = SharedStart::default();
     for (dataset, entry, row) in missing {
         let mut options = ChatOptions::default();
         options.raw = !dataset.task.chat_template;
@@ -186,6 +189,7 @@ fn predict(
             (dataset, &dataset.rows[row]),
             args.protocol,
             limits,
+            &mut shared,
             &mut terminal::notices_only,
         )?;
         journal.add(key(entry, dataset, row), text)?;

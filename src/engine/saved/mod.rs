@@ -7,6 +7,7 @@
 mod container;
 mod load;
 mod parked;
+mod shared;
 
 use std::{io::Write, path::Path};
 
@@ -23,7 +24,7 @@ use crate::{
     policy::fold::Fold,
 };
 
-pub use self::{container::check_replaceable, load::Saved, parked::Parked};
+pub use self::{container::check_replaceable, load::Saved, parked::Parked, shared::SharedStart};
 
 /// Changes when llama.cpp's state, or the encoding of its rows, may have.
 const ENGINE: &str = "llama-cpp-sys-2 0.1.161";

@@ -5,6 +5,7 @@ use std::ops::ControlFlow;
 use super::{Dataset, Row};
 use crate::{
     chat::Chat,
+    engine::saved::SharedStart,
     error::Result,
     event::{Event, Observer},
     llama::{Token, sampler::Sampling},
@@ -22,11 +23,13 @@ pub enum Protocol {
 
 /// The greedy answer to `row`, of at most `most` tokens. `chat` must be raw if the task is.
 /// A prompt of more than `max_length` tokens loses its middle, as in the official script.
+/// `shared` saves the next method from reading the same row again.
 pub fn answer(
     chat: &mut Chat,
     (dataset, row): (&Dataset, &Row),
     protocol: Protocol,
     (max_length, most): (usize, usize),
+    shared: &mut SharedStart,
     observer: Observer<'_>,
 ) -> Result<String> {
     chat.clear()?;
@@ -51,7 +54,7 @@ pub fn answer(
             .max(1),
     };
     let session = chat.session_mut();
-    let mut reading = session.read(&prompt[..known], observer)?;
+    let mut reading = session.read_sharing(&prompt[..known], shared, observer)?;
     if known < prompt.len() {
         reading = session.follow_up(&prompt, observer)?;
     }

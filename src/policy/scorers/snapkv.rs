@@ -3,7 +3,7 @@
 
 use super::{Protected, Reduce, Scored, Scorer, Signal};
 
-const WINDOW: usize = 64;
+pub const WINDOW: usize = 64;
 const POOL: usize = 5;
 
 pub static SCORER: Scorer = Scorer {
