@@ -136,10 +136,11 @@ pub fn main(args: &Args) -> Result<()> {
         }));
     }
     let ratios = if args.no_stock { "" } else { ", and ratio to stock" };
-    terminal::print(format_args!(
-        "{title}; median (range) of {} runs{ratios}\n",
-        args.repetitions
-    ))?;
+    let runs = match args.repetitions {
+        1 => "one run".into(),
+        runs => format!("median (range) of {runs} runs"),
+    };
+    terminal::print(format_args!("{title}; {runs}{ratios}\n"))?;
     rows.chunk_by(|a, b| a.tokens == b.tokens).try_for_each(|rows| {
         let tables =
             [report::table(rows), report::answers(rows), report::transfers(rows, args.predict)];
