@@ -1,4 +1,5 @@
-//! Profiles a model, unless that has been done, and asks it each question in turn.
+//! Asks a model each question in turn. If it has no profile, this measures one and does not keep
+//! it; `Profile::save` or `ripple-llama profile` would.
 //!
 //!     cargo run --release --example chat -- model.gguf "Name a river." "How long is it?"
 
