@@ -11,6 +11,7 @@ use std::{
 
 use super::{
     Cache,
+    arrangement::{Arrangement, Change},
     format::Format,
     index,
     layer::Layer,
@@ -24,6 +25,7 @@ use crate::{
     policy::{
         Position,
         fold::{Fold, View},
+        recall::BLOCK,
     },
 };
 
@@ -52,7 +54,7 @@ impl Folding {
 
     fn seeing(&self, view: View) -> Self {
         let turn = |shift: usize| {
-            let angles = self.rope.pairs.iter().map(|(_, angle)| angle * shift as f64);
+            let angles = self.rope.angles.iter().map(|angle| angle * shift as f64);
             (shift, angles.map(|angle| (angle.sin() as f32, angle.cos() as f32)).collect())
         };
         let turns = Arc::new(view.shifts().map(isize::unsigned_abs).map(turn).collect());
@@ -61,16 +63,24 @@ impl Folding {
 
     /// Moves a key or a query on by one of the view's shifts, or back by it.
     pub fn turn(&self, vector: &mut [f32], shift: isize) {
-        if shift == 0 || self.rope.pairs.is_empty() {
+        if shift == 0 || self.rope.angles.is_empty() {
             return;
         }
         self.mix(vector);
-        let sign = shift.signum() as f32;
-        for (&([x, y], _), &(sin, cos)) in
-            self.rope.pairs.iter().zip(&self.turns[&shift.unsigned_abs()])
-        {
-            let (a, b, sin) = (vector[x], vector[y], sign * sin);
-            (vector[x], vector[y]) = (a * cos - b * sin, a * sin + b * cos);
+        let (sign, turns) = (shift.signum() as f32, &self.turns[&shift.unsigned_abs()]);
+        let turned = |[a, b]: [f32; 2], &(sin, cos): &(f32, f32)| {
+            [a * cos - b * (sign * sin), a * (sign * sin) + b * cos]
+        };
+        let pairs = &mut vector[self.rope.offset..][..2 * turns.len()];
+        if self.rope.is_interleaved {
+            for (pair, turn) in pairs.as_chunks_mut().0.iter_mut().zip(turns) {
+                *pair = turned(*pair, turn);
+            }
+        } else {
+            let (low, high) = pairs.split_at_mut(turns.len());
+            for ((a, b), turn) in low.iter_mut().zip(high).zip(turns) {
+                [*a, *b] = turned([*a, *b], turn);
+            }
         }
         self.mix(vector);
     }
@@ -90,7 +100,7 @@ impl Folding {
     }
 
     fn turn_record(&self, format: Format, record: &mut [u8], shift: isize) {
-        if shift == 0 || self.rope.pairs.is_empty() {
+        if shift == 0 || self.rope.angles.is_empty() {
             return;
         }
         let (kind, bytes) = (format.0[0].cache_type.kind(), &mut record[..format.0[0].bytes()]);
@@ -110,17 +120,22 @@ impl Layer {
             return Ok(());
         };
         let new = old.seeing(view.clone());
-        let (format, size, mut edits) = (self.format(), self.record_bytes(), Edits::default());
-        let mut records = Vec::new();
+        let (format, size, mut records) = (self.format(), self.record_bytes(), Vec::new());
+        let mut edits = Edits::with_room_for(self.len() * self.index.heads().len(), format);
+        // But for the attention sinks, a block is seen as a whole.
+        let shifts_of = |token: usize| [old.view.shift(token), view.shift(token)];
+        let lasts = (0..self.index.end()).step_by(BLOCK).map(|first| first + BLOCK - 1);
+        let blocks: Vec<_> = lasts.map(shifts_of).collect();
+        let shifts = |token| if token < BLOCK { shifts_of(token) } else { blocks[token / BLOCK] };
         for (head, positions) in self.index.heads().iter().enumerate() {
             let (held, mut spilled) = (LazyCell::new(|| self.records(head)), Vec::new());
             let mut place = |row: usize, record: &mut [u8]| {
-                new.place(format, record, positions[row].index());
+                new.turn_record(format, record, shifts(positions[row].index())[1]);
                 edits.overwrite(self.store.number(head, row), format, record);
             };
             for row in index::in_order(positions) {
                 let token = positions[row].index();
-                let [from, to] = [old, &new].map(|folding| folding.view.shift(token));
+                let [from, to] = shifts(token);
                 let is_at_hand = from == 0 && self.device.is_none();
                 if from != to && !is_at_hand && token < self.spilled() {
                     spilled.push((token, row));
@@ -154,22 +169,27 @@ impl Layer {
     /// Evicts the tokens that are faint in `view`, since attention gives every held row its full
     /// weight. The latest of the others take their rows.
     pub fn drop_faint(&mut self, view: &View) -> Result<()> {
-        let is_faint = |at: &Position| view.is_faint(at.index());
+        let end = self.index.end();
+        // A block is faint or not as a whole.
+        let faint: Vec<bool> = (0..end).step_by(BLOCK).map(|first| view.is_faint(first)).collect();
+        let is_faint = |at: &Position| faint[at.index() / BLOCK];
         if self.recall.is_none() || !self.index.heads().iter().flatten().any(is_faint) {
             return Ok(());
         }
-        let (end, mut heads) = (self.index.end(), self.index.sorted());
-        let clear: Vec<_> =
-            view.runs(0..end).filter(|run| !run.is_faint).map(|run| run.tokens).collect();
-        for head in &mut heads {
-            head.retain(|at| !is_faint(at));
-            let latest = clear.iter().cloned().flatten().rev().map(Position::at);
-            let absent = latest.filter(|at| head.binary_search(at).is_err());
-            let arrivals: Vec<Position> = absent.take(self.len() - head.len()).collect();
-            head.extend(arrivals);
-            head.sort_unstable();
-        }
-        self.keep(&heads, end)
+        let change = |held: &Vec<Position>| {
+            let gone: Vec<usize> = (0..held.len()).filter(|&row| is_faint(&held[row])).collect();
+            let mut is_held = vec![false; end];
+            held.iter().for_each(|at| is_held[at.index()] = true);
+            let blocks = (0..faint.len()).rev().filter(|&block| !faint[block]);
+            let latest =
+                blocks.flat_map(|block| (block * BLOCK..end.min((block + 1) * BLOCK)).rev());
+            let absent = latest.filter(|&token| !is_held[token]).map(Position::at);
+            let mut fetched: Vec<Position> = absent.take(gone.len()).collect();
+            fetched.reverse();
+            Change { gone, fetched }
+        };
+        let changes: Vec<Change> = self.index.heads().iter().map(change).collect();
+        self.rearrange(&Arrangement::after(&self.index, &changes, end))
     }
 }
 

@@ -4,19 +4,8 @@
 //! an eviction moves few rows, except for the *tail*: the last rows are the latest tokens, in
 //! order and in all heads. Attention is therefore causal by row number alone.
 
-use std::collections::BTreeMap;
-
+use super::arrangement::Arrangement;
 use crate::policy::{Position, select::Protected};
-
-/// The longest tail that a rearrangement keeps in order: the longest window of any method.
-const ORDERED: usize = 64;
-
-/// Where a row comes from when a layer is rearranged.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Origin {
-    Row(usize),
-    Spill(Position),
-}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct RowIndex {
@@ -75,6 +64,11 @@ impl RowIndex {
         self.heads.iter_mut().for_each(|head| head.reserve_exact(rows.saturating_sub(head.len())));
     }
 
+    /// Frees the room beyond `rows` rows.
+    pub fn shrink_to(&mut self, rows: usize) {
+        self.heads.iter_mut().for_each(|head| head.shrink_to(rows));
+    }
+
     pub fn append(&mut self, tokens: usize) {
         for head in &mut self.heads {
             head.extend((self.end..self.end + tokens).map(Position::at));
@@ -91,20 +85,13 @@ impl RowIndex {
         self.heads.iter().all(|head| held(head) == self.end.min(protected.first + protected.last))
     }
 
-    /// Notes that fetched tokens have taken some rows of `head`, which now has `positions`.
-    pub fn replace(&mut self, head: usize, positions: &[Position]) {
-        self.heads[head].copy_from_slice(positions);
-        self.tail = self.tail.min(common_tail(&self.heads[head..=head], self.end));
-    }
-
-    /// Where each row of `other` would come from.
-    pub fn origins_of(&self, other: &Self) -> Vec<Vec<Origin>> {
-        let origins = |(held, wanted): (&Vec<Position>, &Vec<Position>)| {
-            let rows: BTreeMap<&Position, usize> = held.iter().zip(0..).collect();
-            let origin = |at| rows.get(at).map_or(Origin::Spill(*at), |&row| Origin::Row(row));
-            wanted.iter().map(origin).collect()
-        };
-        self.heads.iter().zip(&other.heads).map(origins).collect()
+    /// Notes that a fetched token has taken a row of `head`.
+    pub fn replace(&mut self, head: usize, row: usize, position: Position) {
+        let later = self.len() - 1 - row;
+        self.heads[head][row] = position;
+        if position.index() + later + 1 != self.end {
+            self.tail = self.tail.min(later);
+        }
     }
 
     /// Cuts the text back to `end` tokens, if all that goes is in the tail.
@@ -118,24 +105,11 @@ impl RowIndex {
         true
     }
 
-    /// The index that holds `wanted` of a text of `end` tokens, and where each of its rows comes
-    /// from. `wanted` has as many positions for each head, in the order of the text.
-    ///
-    /// Rows stay where they are if they can, and rows from the spill file come in one run.
-    pub fn arrange(&self, wanted: &[Vec<Position>], end: usize) -> (Self, Vec<Vec<Origin>>) {
-        let tail = common_tail(wanted, end).min(ORDERED);
-        let arranged =
-            self.heads.iter().zip(wanted).map(|(held, wanted)| arrange(held, wanted, tail));
-        let origins: Vec<Vec<Origin>> = arranged.collect();
-        let positions = |(held, origins): (&Vec<Position>, &Vec<Origin>)| {
-            let position = |origin: &Origin| match *origin {
-                Origin::Row(row) => held[row],
-                Origin::Spill(position) => position,
-            };
-            origins.iter().map(position).collect()
-        };
-        let heads: Vec<_> = self.heads.iter().zip(&origins).map(positions).collect();
-        (Self { tail: common_tail(&heads, end), heads, end }, origins)
+    pub fn adopt(&mut self, arrangement: &Arrangement) {
+        for (head, positions) in self.heads.iter_mut().enumerate() {
+            arrangement.apply(head, positions, |position| position);
+        }
+        (self.end, self.tail) = (arrangement.end, common_tail(&self.heads, arrangement.end));
     }
 }
 
@@ -164,49 +138,12 @@ fn common_tail(heads: &[Vec<Position>], end: usize) -> usize {
     heads.iter().map(tail).min().unwrap_or(0)
 }
 
-fn arrange(held: &[Position], wanted: &[Position], tail: usize) -> Vec<Origin> {
-    let mut rows = in_order(held).into_iter().map(|row| (held[row], row)).peekable();
-    let mut origins: Vec<Origin> = Vec::with_capacity(wanted.len());
-    for &position in wanted {
-        while rows.next_if(|&(held, _)| held < position).is_some() {}
-        let row = rows.next_if(|&(held, _)| held == position);
-        origins.push(row.map_or(Origin::Spill(position), |(_, row)| Origin::Row(row)));
-    }
-
-    let (body, tail) = origins.split_at(wanted.len() - tail);
-    let staying = body.iter().filter(|origin| matches!(origin, Origin::Row(_))).count();
-    let (mut slots, mut homeless, mut fetched) = (vec![None; staying], Vec::new(), Vec::new());
-    for &origin in body {
-        match origin {
-            Origin::Row(row) if row < staying => slots[row] = Some(origin),
-            Origin::Row(_) => homeless.push(origin),
-            Origin::Spill(_) => fetched.push(origin),
-        }
-    }
-    let packed = slots.into_iter().filter_map(|slot| slot.or_else(|| homeless.pop()));
-    packed.chain(fetched).chain(tail.iter().copied()).collect()
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
     fn positions(indices: impl IntoIterator<Item = usize>) -> Vec<Position> {
         indices.into_iter().map(Position::at).collect()
-    }
-
-    #[test]
-    fn only_the_rows_that_must_move_do() {
-        let mut index = RowIndex::new(1);
-        index.append(10);
-        let (index, _) = index.arrange(&[positions([0, 2, 3, 6, 8, 9])], 10);
-        assert_eq!(index.heads(), [positions([0, 6, 2, 3, 8, 9])]);
-        assert_eq!(index.tail(), 2);
-
-        let (index, origins) = index.arrange(&[positions([0, 2, 4, 5, 6, 9])], 10);
-        assert_eq!(index.heads(), [positions([0, 6, 2, 4, 5, 9])]);
-        let [row, spill] = [Origin::Row, |at| Origin::Spill(Position::at(at))];
-        assert_eq!(origins, [[row(0), row(1), row(2), spill(4), spill(5), row(5)]]);
     }
 
     #[test]

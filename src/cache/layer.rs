@@ -168,7 +168,12 @@ impl Layer {
     /// Frees the room beyond `rows` rows.
     pub fn shrink_to(&mut self, rows: usize) -> Result<()> {
         let capacity = self.capacity_for(rows.max(self.len()));
-        if capacity < self.store.capacity() { self.resize(capacity, self.len()) } else { Ok(()) }
+        if capacity < self.store.capacity() {
+            self.resize(capacity, self.len())?;
+            self.index.shrink_to(capacity);
+            self.shrink_uses();
+        }
+        Ok(())
     }
 
     /// Encodes the rows as `types` from now on. There must be no spill file.

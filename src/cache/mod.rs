@@ -5,6 +5,7 @@
 
 #![allow(unsafe_code)]
 
+mod arrangement;
 pub mod batch;
 pub mod fold;
 pub mod format;

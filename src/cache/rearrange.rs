@@ -2,7 +2,7 @@
 
 use super::{
     Cache,
-    index::{Origin, RowIndex},
+    arrangement::{Arrangement, Change, Origin},
     jobs,
     layer::Layer,
     rows,
@@ -10,29 +10,27 @@ use super::{
 };
 use crate::{error::Result, llama::threads, policy::Position};
 
-/// A layer's next index, and where each of its rows comes from.
-type Arrangement = (RowIndex, Vec<Vec<Origin>>);
-
 impl Cache {
-    /// Lets each layer hold what `choose` gives for it and its place: some of the tokens before
-    /// `end` that it holds, as for [`Layer::keep`]. The layers choose side by side, and then each
-    /// device moves the rows of all of its own.
-    pub fn keep(
+    /// Takes out of each layer the rows that `choose` gives for it and its place: as many for each
+    /// head, in order, with all that have tokens from `end` on. The layers choose side by side, and
+    /// then each device moves the rows of all of its own.
+    pub fn evict(
         &mut self,
         end: usize,
-        choose: impl Fn(usize, &mut Layer) -> Option<Vec<Vec<Position>>> + Send + Sync,
+        choose: impl Fn(usize, &mut Layer) -> Option<Vec<Vec<usize>>> + Send + Sync,
     ) -> Result<()> {
         self.count_received()?;
         let mut waiting: Vec<Option<(Arrangement, Edits)>> = Vec::new();
         waiting.resize_with(self.layers.len(), || None);
         let layers = self.layers.iter_mut().zip(&mut waiting).enumerate();
         threads::for_each(self.threads, layers, |(place, (layer, waiting))| {
-            let Some(wanted) = choose(place, layer) else { return Ok(()) };
-            let arrangement = layer.index.arrange(&wanted, end);
+            let Some(gone) = choose(place, layer) else { return Ok(()) };
+            let changes = gone.into_iter().map(|gone| Change { gone, fetched: Vec::new() });
+            let arrangement = Arrangement::after(&layer.index, &Vec::from_iter(changes), end);
             if layer.device.is_none() {
-                return layer.rearrange(arrangement);
+                return layer.rearrange(&arrangement);
             }
-            let edits = layer.edits_for(&arrangement.1)?;
+            let edits = layer.edits_for(&arrangement)?;
             *waiting = Some((arrangement, edits));
             Ok(())
         })?;
@@ -44,7 +42,7 @@ impl Cache {
             |job, layer, (_, (_, edits))| rows::edit(job, layer.store.tensors(), edits),
             |(place, (arrangement, _)), (), _| moved.push((place, arrangement)),
         );
-        moved.into_iter().for_each(|(place, arrangement)| self.layers[place].adopt(arrangement));
+        moved.into_iter().for_each(|(place, arrangement)| self.layers[place].adopt(&arrangement));
         outcome
     }
 }
@@ -54,12 +52,14 @@ impl Layer {
     /// head, in the order of the text. Those that are not held are recalled from the spill file.
     /// If that fails, the layer is as it was.
     pub fn keep(&mut self, wanted: &[Vec<Position>], end: usize) -> Result<()> {
-        self.rearrange(self.index.arrange(wanted, end))
+        let heads = self.index.heads().iter().zip(wanted);
+        let changes: Vec<_> = heads.map(|(held, wanted)| Change::between(held, wanted)).collect();
+        self.rearrange(&Arrangement::after(&self.index, &changes, end))
     }
 
-    pub(super) fn rearrange(&mut self, arrangement: Arrangement) -> Result<()> {
-        self.reserve(arrangement.0.len(), 0)?;
-        self.edit(&self.edits_for(&arrangement.1)?)?;
+    pub(super) fn rearrange(&mut self, arrangement: &Arrangement) -> Result<()> {
+        self.reserve(arrangement.len, 0)?;
+        self.edit(&self.edits_for(arrangement)?)?;
         self.adopt(arrangement);
         Ok(())
     }
@@ -78,14 +78,13 @@ impl Layer {
         )
     }
 
-    /// What puts the rows where `origins` has them. It reads those that come from the spill file.
-    fn edits_for(&self, origins: &[Vec<Origin>]) -> Result<Edits> {
+    /// What puts the rows where `arrangement` has them. It reads those that come from the spill file.
+    fn edits_for(&self, arrangement: &Arrangement) -> Result<Edits> {
         let (size, mut edits, mut records) = (self.record_bytes(), Edits::default(), Vec::new());
-        for (head, origins) in origins.iter().enumerate() {
+        for (head, moves) in arrangement.moves.iter().enumerate() {
             let mut recalled = Vec::new();
-            for (row, origin) in origins.iter().enumerate() {
-                match *origin {
-                    Origin::Row(from) if from == row => {}
+            for &(row, origin) in moves {
+                match origin {
                     Origin::Row(from) => {
                         edits.from.push(self.store.number(head, from));
                         edits.to.push(self.store.number(head, row));
@@ -108,16 +107,14 @@ impl Layer {
     }
 
     /// Takes on an arrangement that the rows are in already.
-    fn adopt(&mut self, (index, origins): Arrangement) {
-        for (sums, origins) in self.received.iter_mut().flatten().zip(&origins) {
-            let sum =
-                |origin: &Origin| if let Origin::Row(row) = *origin { sums[row] } else { 0.0 };
-            *sums = origins.iter().map(sum).collect();
+    fn adopt(&mut self, arrangement: &Arrangement) {
+        for (head, sums) in self.received.iter_mut().flatten().enumerate() {
+            arrangement.apply(head, sums, |_| 0.0);
         }
-        self.move_uses(&origins);
-        let (gone, end) = (self.index.end() - index.end(), index.end());
-        self.index = index;
+        self.move_uses(arrangement);
+        let gone = self.index.end() - arrangement.end;
+        self.index.adopt(arrangement);
         self.index.reserve(self.store.capacity());
-        self.forget_from(gone, end);
+        self.forget_from(gone, arrangement.end);
     }
 }

@@ -13,7 +13,7 @@ use crate::{
     llama::threads,
     policy::{
         Position,
-        scorers::{Reduce, Signal},
+        scorers::{Reduce, Score, Signal},
         select::Scored,
     },
 };
@@ -138,13 +138,27 @@ fn add_part(values: &mut Values, measure: Measure, rows: Range<usize>, found: &[
 }
 
 impl Layer {
-    /// `values` with their tokens, as `[kv head][token]` in the order of the text.
-    pub fn scored(&self, values: &Values) -> Vec<Vec<Scored>> {
-        let of_head = |(positions, values): (&Vec<Position>, &Vec<f32>)| {
-            let scored = |row: usize| Scored { position: positions[row], score: values[row] };
-            index::in_order(positions).into_iter().map(scored).collect()
+    /// `values`, of which `score` has had those of the first `end` tokens.
+    pub fn scores(&self, values: &Values, score: Score, end: usize) -> Values {
+        let order = |positions: &Vec<Position>| {
+            let mut rows = index::in_order(positions);
+            rows.retain(|&row| positions[row].index() < end);
+            rows
         };
-        self.index.heads().iter().zip(values).map(of_head).collect()
+        let orders: Vec<Vec<usize>> = self.index.heads().iter().map(order).collect();
+        let of_head = |(head, rows): (usize, &Vec<usize>)| {
+            let positions = &self.index.heads()[head];
+            let scored =
+                |&row: &usize| Scored { position: positions[row], score: values[head][row] };
+            rows.iter().map(scored).collect()
+        };
+        let mut heads: Vec<Vec<Scored>> = orders.iter().enumerate().map(of_head).collect();
+        score(&mut heads, end);
+        let mut scores = values.clone();
+        for ((scores, rows), head) in scores.iter_mut().zip(orders).zip(heads) {
+            rows.into_iter().zip(head).for_each(|(row, scored)| scores[row] = scored.score);
+        }
+        scores
     }
 
     /// The latest tokens whose attention is not yet in `received`.

@@ -58,6 +58,12 @@ pub struct Edits {
 }
 
 impl Edits {
+    /// None yet, with room to overwrite so many `rows`.
+    pub fn with_room_for(rows: usize, format: Format) -> Self {
+        let bytes = format.0.map(|encoding| Vec::with_capacity(rows * encoding.padded().bytes()));
+        Self { overwritten: Vec::with_capacity(rows), bytes, ..Self::default() }
+    }
+
     pub fn is_empty(&self) -> bool {
         self.from.is_empty() && self.overwritten.is_empty()
     }
@@ -195,18 +201,32 @@ impl Store {
 
     /// The store must be in host memory.
     pub fn edit_on_host(&mut self, edits: &Edits) {
-        let mut moving = Vec::new();
+        let (mut moving, mut runs) = (Vec::new(), Vec::<(usize, usize, usize)>::new());
+        for (from, to) in edits.from.iter().zip(&edits.to).map(|(&a, &b)| (a as usize, b as usize))
+        {
+            match runs.last_mut() {
+                Some((a, b, rows)) if (*a + *rows, *b + *rows) == (from, to) => *rows += 1,
+                _ => runs.push((from, to, 1)),
+            }
+        }
         for (tensor, new) in self.tensors().into_iter().zip(&edits.bytes) {
             let size = tensor.strides()[1];
-            let bytes = |row: &i32| *row as usize * size..(*row as usize + 1) * size;
+            let bytes = |row: usize, rows: usize| row * size..(row + rows) * size;
             // SAFETY: the tensor is this many bytes of host memory, which `&mut self` makes ours.
             let data = unsafe { std::slice::from_raw_parts_mut(tensor.host_data(), tensor.size()) };
             // One row's place can be another's origin, so all are lifted before any lands.
             moving.clear();
-            edits.from.iter().for_each(|row| moving.extend_from_slice(&data[bytes(row)]));
-            let rows = moving.chunks_exact(size).chain(new.chunks_exact(size));
-            for (to, row) in edits.to.iter().chain(&edits.overwritten).zip(rows) {
-                data[bytes(to)].copy_from_slice(row);
+            for &(from, _, rows) in &runs {
+                moving.extend_from_slice(&data[bytes(from, rows)]);
+            }
+            let mut lifted = moving.as_slice();
+            for &(_, to, rows) in &runs {
+                let run;
+                (run, lifted) = lifted.split_at(rows * size);
+                data[bytes(to, rows)].copy_from_slice(run);
+            }
+            for (&to, row) in edits.overwritten.iter().zip(new.chunks_exact(size)) {
+                data[bytes(to as usize, 1)].copy_from_slice(row);
             }
         }
     }

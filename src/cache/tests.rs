@@ -137,7 +137,12 @@ proptest! {
                     layer.spill_rows().unwrap();
                     let wanted = held.clone().map(|held| held.into_iter().map(Position::at).collect());
                     match step {
-                        Step::Evict(_) if rows > 0 => cache.keep(end, |_, _| Some(wanted.to_vec())).unwrap(),
+                        Step::Evict(_) if rows > 0 => {
+                            let heads = layer.index().heads().iter().zip(&held);
+                            let gone = heads.map(|(all, held)| (0..rows).filter(|&row| !held.contains(&all[row].index())).collect());
+                            let gone: Vec<_> = gone.collect();
+                            cache.evict(end, |_, _| Some(gone.clone())).unwrap();
+                        }
                         _ => layer.keep(&wanted, end).unwrap(),
                     }
                 }

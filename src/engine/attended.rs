@@ -54,10 +54,10 @@ impl Session {
         };
         let signals = self.cache.signals(signal, |_, _| true)?;
         for (layer, values) in self.cache.layers.iter().zip(signals.iter().flatten()) {
-            for row in layer.scored(values).iter().flatten() {
-                if let Some(sum) = tally.sums.get_mut(row.position.index()) {
+            for (at, value) in layer.index().heads().iter().flatten().zip(values.iter().flatten()) {
+                if let Some(sum) = tally.sums.get_mut(at.index()) {
                     // Squared, since a head that reads a fact looks at few tokens.
-                    *sum += (weight * row.score).powi(2);
+                    *sum += (weight * value).powi(2);
                 }
             }
         }

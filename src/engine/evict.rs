@@ -6,7 +6,7 @@ use crate::{
     error::Result,
     policy::{
         scorers::{Scorer, Signal},
-        select::select,
+        select::losers,
     },
 };
 
@@ -88,15 +88,18 @@ pub(super) fn evict_to(
     let is_over =
         |place: usize, layer: &Layer| layer.len() - (layer.index().end() - end) > budgets[place];
     let signals = cache.signals(signal, is_over)?;
-    cache.keep(end, |place, layer| {
+    cache.evict(end, |place, layer| {
         let Some(values) = &signals[place] else {
             layer.truncate(end);
             return None;
         };
-        let mut heads = layer.scored(values);
-        heads.iter_mut().for_each(|rows| rows.retain(|row| row.position.index() < end));
-        (scorer.score)(&mut heads, end);
-        let keep = |rows: &Vec<_>| select(rows, budgets[place].min(end), scorer.protected, end);
-        Some(heads.iter().map(keep).collect())
+        let scores = scorer.score.map(|score| layer.scores(values, score, end));
+        let heads = layer.index().heads().iter().zip(scores.as_ref().unwrap_or(values));
+        let keep = budgets[place].min(end);
+        Some(
+            heads
+                .map(|(held, scores)| losers((held, scores), keep, scorer.protected, end))
+                .collect(),
+        )
     })
 }

@@ -25,8 +25,12 @@ const HINT: usize = 1;
 /// All that it takes to move a layer's key to another position.
 #[derive(Clone, Debug, Default)]
 pub struct Rope {
-    /// The dimensions that turn together, and their angle for each position. None without RoPE.
-    pub pairs: Vec<([usize; 2], f64)>,
+    /// For each pair of dimensions that turn together, their angle for each position. None without RoPE.
+    pub angles: Vec<f64>,
+    /// The first of those dimensions.
+    pub offset: usize,
+    /// Whether a pair are neighbours, or else have the same place in the two halves.
+    pub is_interleaved: bool,
     /// The size of the Hadamard transform that follows RoPE in a quantized cache; 0 for none.
     pub hadamard: usize,
 }
@@ -88,15 +92,16 @@ impl<'g> Call<'g> {
         let Found::Rope(node, hadamard) = find(self.queries) else { return Rope::default() };
         let parameters = node.fields().op_params;
         let (half, offset) = (parameters[DIMS] as usize / 2, parameters[OFFSET] as usize);
-        let pair = |i: usize| match parameters[MODE] {
-            sys::LLAMA_ROPE_TYPE_NORM => [offset + 2 * i, offset + 2 * i + 1],
-            _ => [offset + i, offset + half + i],
+        let is_interleaved = parameters[MODE] == sys::LLAMA_ROPE_TYPE_NORM;
+        let pair = |i: usize| match is_interleaved {
+            true => [offset + 2 * i, offset + 2 * i + 1],
+            false => [offset + i, offset + half + i],
         };
         let mut probe = vec![0.0; node.shape()[0]];
         (0..half).for_each(|i| probe[pair(i)[0]] = 1.0);
         let turned = at_position_one(node, &probe);
         let angle = |[x, y]: [usize; 2]| f64::from(turned[y]).atan2(turned[x].into());
-        Rope { pairs: (0..half).map(pair).map(|pair| (pair, angle(pair))).collect(), hadamard }
+        Rope { angles: (0..half).map(pair).map(angle).collect(), offset, is_interleaved, hadamard }
     }
 
     /// Has its RoPE nodes read `positions` in place of llama.cpp's, which they must be shaped like.

@@ -23,8 +23,13 @@ impl<const N: usize> Best<N> {
         self.entries[..self.len].iter().copied()
     }
 
+    /// The score that an offer has to beat, once it is full.
+    pub fn bar(&self) -> Option<f32> {
+        (self.len == self.limit).then(|| self.entries[self.len - 1].1)
+    }
+
     pub fn has_room_for(&self, score: f32) -> bool {
-        self.len < self.limit || score > self.entries[self.len - 1].1
+        self.bar().is_none_or(|bar| score > bar)
     }
 
     /// Offers an item that it does not have.

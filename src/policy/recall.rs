@@ -58,7 +58,7 @@ pub fn faded(used: f32, decay: f32) -> f32 {
 pub const QUERIES: usize = 32;
 
 /// The rows of most use stay.
-pub static SCORER: Scorer = Scorer { signal: Signal::Use, protected: PROTECTED, score: |_, _| {} };
+pub static SCORER: Scorer = Scorer { signal: Signal::Use, protected: PROTECTED, score: None };
 
 /// With fewer rows than this, a layer has hardly any that can give way to a fetched one.
 pub const ROOMY_ROWS: usize = 64;

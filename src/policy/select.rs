@@ -30,32 +30,30 @@ impl Protected {
     }
 }
 
-/// The `keep` best of `candidates`, in the order of the text, which has `end` tokens.
+/// The rows of all but the `keep` best of the tokens at `positions`, in a text of `end` tokens. Any from
+/// `end` on are the worst.
 ///
-/// `candidates` are in the order of the text too. Protection is a rank of its own and not a high
-/// score, so no score can tie with it. Of equal scores the earlier token stays.
-pub fn select(
-    candidates: &[Scored],
+/// Protection is a rank of its own and not a high score, so no score can tie with it. Of equal scores
+/// the earlier token stays.
+pub fn losers(
+    (positions, scores): (&[Position], &[f32]),
     keep: usize,
     protected: Protected,
     end: usize,
-) -> Vec<Position> {
-    if keep == 0 {
+) -> Vec<usize> {
+    let count = positions.len().saturating_sub(keep);
+    if count == 0 {
         return Vec::new();
     }
-    let rank = |candidate: &Scored| {
-        let merit = match protected.covers(candidate.position, end) {
-            true => u32::MAX,
-            false => ordered_bits(candidate.score),
-        };
-        u64::from(merit) << 32 | u64::from(!candidate.position.0)
+    let rank = |(&at, &score): (&Position, &f32)| {
+        let merit = if protected.covers(at, end) { u32::MAX } else { ordered_bits(score) };
+        u64::from(if at.index() < end { merit } else { 0 }) << 32 | u64::from(!at.0)
     };
-    let mut ranks: Vec<u64> = candidates.iter().map(rank).collect();
-    let lowest = match ranks.len().checked_sub(keep) {
-        Some(losers) => *ranks.select_nth_unstable(losers).1,
-        None => 0,
-    };
-    candidates.iter().filter(|c| rank(c) >= lowest).map(|c| c.position).collect()
+    let ranks: Vec<u64> = positions.iter().zip(scores).map(rank).collect();
+    let highest = *ranks.clone().select_nth_unstable(count - 1).1;
+    let mut rows = Vec::with_capacity(count);
+    rows.extend((0..ranks.len()).filter(|&row| ranks[row] <= highest));
+    rows
 }
 
 /// An integer that sorts as `score` does, with NaN at the bottom. It is never `u32::MAX`.
@@ -72,13 +70,17 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::policy::scorers::scored;
+
+    fn first_tokens(count: usize) -> Vec<Position> {
+        (0..count).map(Position::at).collect()
+    }
 
     #[test]
-    fn the_best_scores_stay_in_the_order_of_the_text() {
-        let candidates = scored(&[0.0, -3.0, 0.9, -1.0, f32::NAN, 0.5, -9.0]);
-        let kept = select(&candidates, 5, Protected { first: 1, last: 1 }, 7);
-        assert_eq!(kept, [0, 2, 3, 5, 6].map(Position));
+    fn the_worst_scores_go_after_any_tokens_past_the_end() {
+        let rows = (&first_tokens(7)[..], &[0.0, -3.0, 0.9, -1.0, f32::NAN, 0.5, -9.0][..]);
+        assert_eq!(losers(rows, 5, Protected { first: 1, last: 1 }, 7), [1, 4]);
+        assert_eq!(losers(rows, 5, Protected { first: 1, last: 0 }, 5), [5, 6]);
+        assert_eq!(losers(rows, 3, Protected { first: 1, last: 0 }, 5), [1, 4, 5, 6]);
     }
 
     proptest! {
@@ -94,9 +96,9 @@ mod tests {
         ) {
             let (protected, end) = (Protected { first, last }, scores.len());
             let keep = protected.rows() + extra;
-            let kept = select(&scored(&scores), keep, protected, end);
-            prop_assert_eq!(kept.len(), keep.min(end));
-            let stays = |index: usize| kept.contains(&Position::at(index));
+            let gone = losers((&first_tokens(end), &scores), keep, protected, end);
+            prop_assert_eq!(end - gone.len(), keep.min(end));
+            let stays = |index: usize| !gone.contains(&index);
             prop_assert!((0..first.min(end)).chain(end.saturating_sub(last)..end).all(stays));
             let free = first..end.saturating_sub(last);
             for lost in free.clone().filter(|&index| !stays(index)) {

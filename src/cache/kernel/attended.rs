@@ -108,7 +108,8 @@ impl Attended {
         let factor = self.factor(query, all);
         let weights = &self.weights[self.weights_of(query)];
         for (value, weight) in values[self.rows.clone()].iter_mut().zip(weights) {
-            *value = if factor * weight > *value { factor * weight } else { *value };
+            // An `if` would become a masked store, which is very slow on AMD's CPUs.
+            *value = value.max(factor * weight);
         }
     }
 }

@@ -23,7 +23,7 @@ pub struct Lookup {
     pub tail: f32,
     /// The sum of their blocks' mean values, by those weights.
     pub tail_values: Floats,
-    /// The scan's own: a block's logits.
+    /// The scan's own: the logits of a few blocks.
     pub(super) scratch: Floats,
 }
 

@@ -5,6 +5,7 @@
 //! products straight from the rows. A batch is bound by arithmetic, and [`wide`] puts its queries
 //! in the vector lanes, where softmax needs no horizontal operation.
 
+pub mod ahead;
 pub mod attended;
 pub mod lookup;
 mod narrow;
@@ -26,6 +27,7 @@ use std::{ops::Range, sync::Arc};
 
 pub use simd::{Isa, NEVER};
 
+use self::ahead::NextPass;
 use super::format::Format;
 use crate::llama::{
     layers::{Shape, Softmax},
@@ -48,6 +50,7 @@ pub struct Rows<'a> {
     bytes: [&'a [u8]; 2],
     strides: [usize; 2],
     len: usize,
+    next: NextPass,
 }
 
 impl<'a> Rows<'a> {
@@ -62,17 +65,32 @@ impl<'a> Rows<'a> {
             // SAFETY: in bounds; the rest is the caller's promise.
             unsafe { std::slice::from_raw_parts(tensor.host_data().add(head * matrix), matrix) }
         });
-        Self { bytes, strides: tensors.map(|tensor| tensor.strides()[1]), len }
+        Self {
+            bytes,
+            strides: tensors.map(|tensor| tensor.strides()[1]),
+            len,
+            next: NextPass::default(),
+        }
     }
 
     pub fn of_records(records: &'a [u8], format: Format) -> Self {
         let size = format.record_bytes();
         let bytes = [records, &records[format.0[0].bytes().min(records.len())..]];
-        Self { bytes, strides: [size; 2], len: records.len() / size }
+        Self { bytes, strides: [size; 2], len: records.len() / size, next: NextPass::default() }
     }
 
     pub fn len(self) -> usize {
         self.len
+    }
+
+    /// The same, for a pass that is followed by `next`.
+    pub fn before(self, next: NextPass) -> Self {
+        Self { next, ..self }
+    }
+
+    /// A pass over the keys (0) or the values (1).
+    pub fn pass(self, which: usize) -> NextPass {
+        NextPass::at(self.bytes[which].as_ptr())
     }
 
     pub fn slice(self, range: Range<usize>) -> Self {

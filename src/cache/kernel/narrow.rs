@@ -5,10 +5,11 @@ use super::{
     Kernel, Queries, Rows,
     simd::{self, Element, Floats, Job, Lanes, NEVER, some_queries, with_element},
 };
+use crate::cache::format;
 
 /// Rows that stay in the first-level cache while all queries of a group visit them.
 const BLOCK: usize = 32;
-/// How far ahead rows are asked for, in bytes. The hardware's own guess stops at each page.
+/// How far ahead rows are asked for, in bytes.
 const AHEAD: usize = 4096;
 
 /// The floats of a part's result for each query head: the weighted sum of values, the largest
@@ -107,6 +108,8 @@ struct Block {
     stride: usize,
     len: usize,
     dims: usize,
+    /// From a row to the bytes that are asked for while it is read.
+    lead: usize,
 }
 
 impl Block {
@@ -114,7 +117,9 @@ impl Block {
     fn new(kernel: &Kernel, rows: Rows<'_>, which: usize, start: usize) -> Self {
         let (data, stride) = rows.checked(which, kernel.format);
         let (len, dims) = (BLOCK.min(rows.len - start), kernel.format.0[which].dims);
-        Self { data: data.wrapping_add(start * stride), stride, len, dims }
+        let data = data.wrapping_add(start * stride);
+        let lead = rows.next.lead(data, (rows.len - start) * stride, AHEAD);
+        Self { data, stride, len, dims, lead }
     }
 
     #[inline(always)]
@@ -132,30 +137,62 @@ fn dots<S: Lanes, E: Element, const G: usize>(
     logits: &mut [f32],
     width: usize,
 ) {
-    let vectors = keys.dims / S::F32_LANES;
-    let queries = &S::as_simd_f32s(queries).0[..G * vectors];
+    let (vectors, together) = (keys.dims / S::F32_LANES, format::BLOCK / S::F32_LANES);
+    let queries = (&S::as_simd_f32s(queries).0[..G * vectors], vectors);
     for first in (0..keys.len).step_by(4) {
         let mut rows = [keys.data; 4];
         for (i, row) in rows.iter_mut().enumerate() {
             *row = keys.row((first + i).min(keys.len - 1));
         }
-        for offset in (0..4 * keys.stride).step_by(64) {
-            simd.prefetch(rows[0].wrapping_add(AHEAD + offset));
-        }
         let mut sums = [[simd.splat_f32s(0.0); 4]; G];
-        for vector in 0..vectors {
+        // In these steps the vectors that share a scale decode it once.
+        for step in 0..vectors / together {
             for (i, row) in rows.into_iter().enumerate() {
-                // SAFETY: the row is one of the block's, and the vector lies within it.
-                let key = unsafe { E::load(simd, row, vector * S::F32_LANES) };
-                for (g, sums) in sums.iter_mut().enumerate() {
-                    // SAFETY: `queries` was cut to `G * vectors`.
-                    let query = unsafe { *queries.get_unchecked(g * vectors + vector) };
-                    sums[i] = simd.mul_add_e_f32s(key, query, sums[i]);
+                simd.prefetch(row.wrapping_add(keys.lead).wrapping_add(step * E::BLOCK_BYTES));
+                for vector in 0..together {
+                    // SAFETY: the row is one of the block's, and has that vector.
+                    unsafe {
+                        add_product::<S, E, G>(
+                            simd,
+                            (row, i),
+                            step * together + vector,
+                            queries,
+                            &mut sums,
+                        );
+                    }
                 }
+            }
+        }
+        for vector in vectors / together * together..vectors {
+            for (i, row) in rows.into_iter().enumerate() {
+                // SAFETY: as above.
+                unsafe { add_product::<S, E, G>(simd, (row, i), vector, queries, &mut sums) };
             }
         }
         for (g, sums) in sums.into_iter().enumerate() {
             logits[g * width + first..][..4].copy_from_slice(&simd.sum_each(sums));
+        }
+    }
+}
+
+/// Adds to the `i`th of each query's `sums` its product with one `vector` of the key at `row`.
+///
+/// # Safety
+/// The key has that vector, and so has each of `G` `queries`, which are so many vectors apart.
+#[inline(always)]
+unsafe fn add_product<S: Lanes, E: Element, const G: usize>(
+    simd: S,
+    (row, i): (*const u8, usize),
+    vector: usize,
+    (queries, vectors): (&[S::f32s], usize),
+    sums: &mut [[S::f32s; 4]; G],
+) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        let key = E::load(simd, row, vector * S::F32_LANES);
+        for (g, sums) in sums.iter_mut().enumerate() {
+            sums[i] =
+                simd.mul_add_e_f32s(key, *queries.get_unchecked(g * vectors + vector), sums[i]);
         }
     }
 }
@@ -216,7 +253,12 @@ fn add_columns<S: Lanes, E: Element, const G: usize, const C: usize>(
     for row in 0..values.len {
         // Each pass over the block asks for its own share of the rows to come.
         for line in 0..(C * S::F32_LANES).div_ceil(32) {
-            simd.prefetch(values.row(row).wrapping_add(AHEAD + dim * 2 + line * 64));
+            simd.prefetch(
+                values
+                    .row(row)
+                    .wrapping_add(values.lead)
+                    .wrapping_add((dim / format::BLOCK + line) * E::BLOCK_BYTES),
+            );
         }
         for column in 0..C {
             // SAFETY: the row is one of the block's, and the vector lies within it.

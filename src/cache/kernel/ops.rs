@@ -4,6 +4,7 @@ use std::sync::{Arc, RwLockWriteGuard};
 
 use super::{
     Kernel, Queries, Rows,
+    ahead::NextPass,
     attended::{self, Attended, Scratch},
     pieces::{Piece, Pieces},
 };
@@ -44,7 +45,7 @@ impl<'g> Builder<'_, 'g> {
         self.step_over_parts(&sources, parts.count, {
             let parts = parts.clone();
             move |step, part| {
-                parts.weigh(step, part);
+                parts.weigh(step, part, step.rows().pass(1));
                 parts.part(step, part).add_values(&parts.kernel, step.rows());
             }
         });
@@ -163,6 +164,14 @@ impl<'a> Step<'a> {
         rows(self.node, self.head, self.token + 1)
     }
 
+    /// A pass over the keys of another `head`, if there is one.
+    pub fn keys_of(self, head: usize) -> NextPass {
+        let keys = self.node.source(1);
+        let at =
+            |head: usize| NextPass::at(keys.host_data().wrapping_add(head * keys.strides()[2]));
+        if head < keys.shape()[2] { at(head) } else { NextPass::default() }
+    }
+
     /// Puts `record` in a row of the head.
     ///
     /// # Safety
@@ -200,8 +209,8 @@ impl Parts {
         write(&self.scratch[step.head * self.count + part])
     }
 
-    pub fn weigh(&self, step: Step<'_>, part: usize) {
-        let (kernel, rows) = (&self.kernel, (step.head, step.rows()));
+    pub fn weigh(&self, step: Step<'_>, part: usize, next: NextPass) {
+        let (kernel, rows) = (&self.kernel, (step.head, step.rows().before(next)));
         self.part(step, part).weigh(kernel, step.queries(), rows, (part, self.count));
     }
 

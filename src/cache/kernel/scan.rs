@@ -6,6 +6,7 @@ use std::ops::Range;
 
 use super::{
     Kernel,
+    ahead::NextPass,
     lookup::{COLUMNS, Lookup},
     simd::{self, Job, Lanes, NEVER, some_queries},
 };
@@ -24,11 +25,12 @@ pub struct Sketched<'a> {
     pub blocks: Range<usize>,
     /// A bit for each row to leave out, and a word for each block from the text's first. It may end early.
     pub except: &'a [u64],
+    pub next: NextPass,
 }
 
 impl<'a> Sketched<'a> {
     pub fn all(sketches: &'a Sketches) -> Self {
-        Self { sketches, blocks: 0..sketches.blocks(), except: &[] }
+        Self { sketches, blocks: 0..sketches.blocks(), except: &[], next: NextPass::default() }
     }
 
     /// A bit for each row of `block` that is left out or has no sketch.
@@ -71,50 +73,153 @@ struct Scan<'a, 'f> {
     found: Found<'f>,
 }
 
+/// The blocks that go through each step together. One block is a long chain of results that wait for
+/// each other, and these fill the gaps.
+const RUN: usize = 4;
+
+#[derive(Clone, Copy)]
 #[repr(align(64))]
 struct Aligned([f32; BLOCK]);
+
+/// Up to [`RUN`] blocks.
+#[derive(Clone, Copy)]
+struct Run<'a> {
+    /// Theirs, and those of the blocks that are scanned next.
+    bytes: &'a [u8],
+    next: NextPass,
+    dims: [usize; 2],
+    len: usize,
+    /// [`NEVER`] for each row that is skipped, and 0 for the others.
+    penalties: &'a [Aligned; RUN],
+}
+
+impl<'a> Run<'a> {
+    /// The last one stands in for any that are missing.
+    #[inline(always)]
+    fn block(self, at: usize) -> Block<'a> {
+        let size = Sketches::block_bytes(self.dims);
+        Block::new(&self.bytes[at.min(self.len - 1) * size..], self.dims)
+    }
+
+    #[inline(always)]
+    fn blocks(self) -> [Block<'a>; RUN] {
+        [self.block(0), self.block(1), self.block(2), self.block(3)]
+    }
+}
 
 impl Job for Scan<'_, '_> {
     type Output = ();
 
     #[inline(always)]
     fn run<S: Lanes>(self, simd: S) {
+        // Loops over so few dimensions are much faster if the compiler knows their length.
+        match self.kernel.shape.dims {
+            [64, 64] => self.with_dims(simd, [64; 2]),
+            [128, 128] => self.with_dims(simd, [128; 2]),
+            dims => self.with_dims(simd, dims),
+        }
+    }
+}
+
+impl Scan<'_, '_> {
+    #[inline(always)]
+    fn with_dims<S: Lanes>(self, simd: S, dims: [usize; 2]) {
         let Self { rows, lookups, bar, .. } = self;
-        let (cap, mut penalties) = (self.kernel.cap(), Aligned([0.0; BLOCK]));
-        let penalties = S::as_mut_simd_f32s(&mut penalties.0).0;
-        lookups.iter_mut().for_each(|lookup| lookup.scratch.take(BLOCK).fill(0.0));
-        for index in rows.blocks.clone() {
-            let block = rows.sketches.block(index);
-            let start = block.signs.as_ptr().cast::<u8>();
-            for offset in (0..Sketches::block_bytes(self.kernel.shape.dims)).step_by(64) {
-                simd.prefetch(start.wrapping_add(2048 + offset));
+        let (cap, mut penalties) = (self.kernel.cap(), [Aligned([0.0; BLOCK]); RUN]);
+        for lookup in &mut *lookups {
+            lookup.scratch.take(RUN * BLOCK);
+        }
+        for first in rows.blocks.clone().step_by(RUN) {
+            let len = RUN.min(rows.blocks.end - first);
+            for (index, penalties) in (first..first + len).zip(&mut penalties) {
+                penalise(simd, rows.skipped(index), penalties);
             }
-            penalise(simd, rows.skipped(index), penalties);
-            let (mut done, mut is_found) = (0, false);
+            let run = Run {
+                bytes: rows.sketches.bytes_from(first),
+                next: rows.next,
+                dims,
+                len,
+                penalties: &penalties,
+            };
+            let (mut done, mut found) = (0, [false; RUN]);
             while done < lookups.len() {
-                let rest = &mut lookups[done..];
-                done += some_queries!(rest.len(), estimate::<S>(simd, &block, rest, cap));
+                let (rest, limits) = (&mut lookups[done..], (cap, bar));
+                done += some_queries!(rest.len(), visit::<S>(simd, run, rest, limits, &mut found));
             }
-            for lookup in &mut *lookups {
-                is_found |= add_to_tail(simd, &block, lookup, penalties, bar);
-            }
-            if is_found {
-                (self.found)(index, &largest(simd, lookups, penalties).0);
+            for at in (0..len).filter(|&at| found[at]) {
+                (self.found)(first + at, &largest(simd, lookups, at, &penalties[at]).0);
             }
         }
     }
 }
 
-/// Adds the weights of a block's logits that are below `bar`. Returns whether any is above.
+/// Takes the first `G` of `lookups` through a run, and marks the blocks in which any passes `bar`.
 #[inline(always)]
-fn add_to_tail<S: Lanes>(
+fn visit<S: Lanes, const G: usize>(
     simd: S,
-    block: &Block<'_>,
-    lookup: &mut Lookup,
-    penalties: &[S::f32s],
+    run: Run<'_>,
+    lookups: &mut [Lookup],
+    (cap, bar): (f32, f32),
+    found: &mut [bool; RUN],
+) {
+    let lookups: &mut [Lookup; G] = lookups.first_chunk_mut().expect("there are so many");
+    let dots = dot_means(simd, run, lookups);
+    let size = Sketches::block_bytes(run.dims);
+    for at in 0..run.len {
+        let rest = &run.bytes[at * size..];
+        let ahead =
+            rest.as_ptr().wrapping_add(run.next.lead(rest.as_ptr(), rest.len(), 2 * RUN * size));
+        for line in 0..size.div_ceil(64) {
+            simd.prefetch(ahead.wrapping_add(line * 64));
+        }
+        estimate(simd, (&run.block(at), at), lookups, (&dots, cap));
+    }
+    let mut weights = [[0.0; RUN]; G];
+    for (lookup, weights) in lookups.iter_mut().zip(&mut weights) {
+        let logits = lookup.scratch.as_chunks().0;
+        for at in 0..run.len {
+            let is_found;
+            (weights[at], is_found) = weigh_tail(simd, &logits[at], &run.penalties[at], bar);
+            found[at] |= is_found;
+        }
+        lookup.tail = weights.iter().fold(lookup.tail, |tail, weight| tail + weight);
+    }
+    add_means(simd, run, lookups, weights);
+}
+
+/// The dot product of each query with each block's mean key, in that block's steps.
+#[inline(always)]
+fn dot_means<S: Lanes, const G: usize>(
+    simd: S,
+    run: Run<'_>,
+    lookups: &[Lookup; G],
+) -> [[f32; RUN]; G] {
+    let (blocks, vectors) = (run.blocks(), run.dims[0] / S::F32_LANES);
+    let queries = lookups.each_ref().map(|one| &S::as_simd_f32s(&one.tables.query).0[..vectors]);
+    let (mut sums, mut dots) = ([[simd.splat_f32s(0.0); RUN]; G], [[0.0; RUN]; G]);
+    for vector in 0..vectors {
+        for (at, block) in blocks.iter().enumerate() {
+            let mean = load_steps(simd, block.mean, vector);
+            for (sums, query) in sums.iter_mut().zip(queries) {
+                sums[at] = simd.mul_add_e_f32s(mean, query[vector], sums[at]);
+            }
+        }
+    }
+    for (dots, sums) in dots.iter_mut().zip(sums) {
+        *dots = simd.sum_each(sums);
+    }
+    dots
+}
+
+/// The sum of the weights of a block's logits that are below `bar`, and whether any is above.
+#[inline(always)]
+fn weigh_tail<S: Lanes>(
+    simd: S,
+    logits: &[f32; BLOCK],
+    penalties: &Aligned,
     bar: f32,
-) -> bool {
-    let logits = S::as_simd_f32s(&lookup.scratch).0;
+) -> (f32, bool) {
+    let (logits, penalties) = (S::as_simd_f32s(logits).0, S::as_simd_f32s(&penalties.0).0);
     let (zero, never) = (simd.splat_f32s(0.0), simd.splat_f32s(NEVER));
     let (mut sum, mut max) = (zero, never);
     for (&logit, &penalty) in logits.iter().zip(penalties) {
@@ -131,23 +236,53 @@ fn add_to_tail<S: Lanes>(
             sum = simd.add_f32s(sum, simd.select_f32s(is_low, rough_exp2(simd, logit), zero));
         }
     }
-    let weight = simd.reduce_sum_f32s(sum);
-    lookup.tail += weight;
-    let (weight, sums) = (simd.splat_f32s(weight * block.value_step), &mut lookup.tail_values);
-    let means = block.mean_value.chunks_exact(S::F32_LANES);
-    for (sum, mean) in S::as_mut_simd_f32s(sums).0.iter_mut().zip(means) {
-        // SAFETY: the chunk has a byte for each lane.
-        *sum = simd.mul_add_e_f32s(unsafe { simd.load_i8(mean.as_ptr()) }, weight, *sum);
-    }
-    is_found
+    (simd.reduce_sum_f32s(sum), is_found)
 }
 
-/// The largest logit of each row of a block, over `lookups`.
+/// Adds each block's mean value to each lookup's tail, by those `weights`.
 #[inline(always)]
-fn largest<S: Lanes>(simd: S, lookups: &[Lookup], penalties: &[S::f32s]) -> Aligned {
-    let mut all = Aligned([NEVER; BLOCK]);
+fn add_means<S: Lanes, const G: usize>(
+    simd: S,
+    run: Run<'_>,
+    lookups: &mut [Lookup; G],
+    weights: [[f32; RUN]; G],
+) {
+    let (blocks, vectors) = (run.blocks(), run.dims[1] / S::F32_LANES);
+    let mut factors = [[simd.splat_f32s(0.0); RUN]; G];
+    for (factors, weights) in factors.iter_mut().zip(weights) {
+        for (at, block) in blocks.iter().enumerate() {
+            factors[at] = simd.splat_f32s(weights[at] * block.value_step);
+        }
+    }
+    let mut tails =
+        lookups.each_mut().map(|one| &mut S::as_mut_simd_f32s(&mut one.tail_values).0[..vectors]);
+    for vector in 0..vectors {
+        let mut sums = tails.each_ref().map(|tail| tail[vector]);
+        for (at, block) in blocks.iter().enumerate() {
+            let mean = load_steps(simd, block.mean_value, vector);
+            for (sum, factors) in sums.iter_mut().zip(&factors) {
+                *sum = simd.mul_add_e_f32s(mean, factors[at], *sum);
+            }
+        }
+        for (tail, sum) in tails.iter_mut().zip(sums) {
+            tail[vector] = sum;
+        }
+    }
+}
+
+/// One `vector` of these signed bytes.
+#[inline(always)]
+fn load_steps<S: Lanes>(simd: S, bytes: &[u8], vector: usize) -> S::f32s {
+    // SAFETY: the slice has a byte for each lane.
+    unsafe { simd.load_i8(bytes[vector * S::F32_LANES..][..S::F32_LANES].as_ptr()) }
+}
+
+/// The largest logit over `lookups` of each row of the block `at` in the last run.
+#[inline(always)]
+fn largest<S: Lanes>(simd: S, lookups: &[Lookup], at: usize, penalties: &Aligned) -> Aligned {
+    let (mut all, penalties) = (Aligned([NEVER; BLOCK]), S::as_simd_f32s(&penalties.0).0);
     for lookup in lookups {
-        let logits = S::as_simd_f32s(&lookup.scratch).0.iter().zip(penalties);
+        let logits = S::as_simd_f32s(&lookup.scratch[at * BLOCK..]).0.iter().zip(penalties);
         for (best, (&logit, &penalty)) in S::as_mut_simd_f32s(&mut all.0).0.iter_mut().zip(logits) {
             *best = simd.max_f32s(*best, simd.add_f32s(logit, penalty));
         }
@@ -157,14 +292,22 @@ fn largest<S: Lanes>(simd: S, lookups: &[Lookup], penalties: &[S::f32s]) -> Alig
 
 /// Sets the lane of each row to [`NEVER`] if its bit in `skipped` is set, and to 0 if not.
 #[inline(always)]
-fn penalise<S: Lanes>(simd: S, skipped: u64, penalties: &mut [S::f32s]) {
-    const BITS: [u32; 16] =
-        [1, 2, 4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048, 4096, 8192, 16384, 32768];
-    let lanes: S::u32s = bytemuck::pod_read_unaligned(bytemuck::cast_slice(&BITS[..S::F32_LANES]));
-    for (at, penalty) in penalties.iter_mut().enumerate() {
-        let bits = simd.and_u32s(simd.splat_u32s((skipped >> (at * S::F32_LANES)) as u32), lanes);
-        let is_set = simd.equal_u32s(bits, lanes);
-        *penalty = simd.select_f32s(is_set, simd.splat_f32s(NEVER), simd.splat_f32s(0.0));
+fn penalise<S: Lanes>(simd: S, skipped: u64, penalties: &mut Aligned) {
+    const BITS: [u32; 32] = {
+        let (mut bits, mut at) = ([0; 32], 0);
+        while at < 32 {
+            (bits[at], at) = (1 << at, at + 1);
+        }
+        bits
+    };
+    for (half, penalties) in penalties.0.chunks_exact_mut(32).enumerate() {
+        let word = simd.splat_u32s((skipped >> (32 * half)) as u32);
+        let lanes = BITS.chunks_exact(S::F32_LANES);
+        for (penalty, lanes) in S::as_mut_simd_f32s(penalties).0.iter_mut().zip(lanes) {
+            let lanes: S::u32s = bytemuck::pod_read_unaligned(bytemuck::cast_slice(lanes));
+            let is_set = simd.equal_u32s(simd.and_u32s(word, lanes), lanes);
+            *penalty = simd.select_f32s(is_set, simd.splat_f32s(NEVER), simd.splat_f32s(0.0));
+        }
     }
 }
 
@@ -179,50 +322,36 @@ fn rough_exp2<S: Lanes>(simd: S, x: S::f32s) -> S::f32s {
     )
 }
 
-/// Gives the first `G` of `lookups` their estimated logits for the rows of `block`, less their offsets.
+/// Gives `lookups` their estimated logits for the rows of `block`, less their offsets. It is `at` that
+/// place in its run, and in the `dots` with their means.
 #[inline(always)]
 fn estimate<S: Lanes, const G: usize>(
     simd: S,
-    block: &Block<'_>,
-    lookups: &mut [Lookup],
-    cap: f32,
+    (block, at): (&Block<'_>, usize),
+    lookups: &mut [Lookup; G],
+    (dots, cap): (&[[f32; RUN]; G], f32),
 ) {
-    let lookups: &mut [Lookup; G] = lookups.first_chunk_mut().expect("there are so many");
-    let (mut dots, means) = ([simd.splat_f32s(0.0); 4], block.mean.chunks_exact(S::F32_LANES));
-    let queries =
-        lookups.each_ref().map(|one| &S::as_simd_f32s(&one.tables.query).0[..means.len()]);
-    for (at, mean) in means.enumerate() {
-        // SAFETY: the chunk has a byte for each lane.
-        let mean = unsafe { simd.load_i8(mean.as_ptr()) };
-        for (dot, query) in dots.iter_mut().zip(queries) {
-            *dot = simd.mul_add_e_f32s(mean, query[at], *dot);
-        }
-    }
-    let (dots, across) = (simd.sum_each(dots), 16 / S::F32_LANES);
-
+    let across = 16 / S::F32_LANES;
     for vector in 0..across {
         let sums = sum_entries(simd, block, lookups, vector);
-        for ((lookup, [even, odd]), dot) in lookups.iter_mut().zip(sums).zip(dots) {
-            let offset = lookup.offset + lookup.penalty;
-            let base =
-                simd.splat_f32s(dot * block.mean_step - if cap > 0.0 { 0.0 } else { offset });
+        for ((lookup, [even, odd]), dots) in lookups.iter_mut().zip(sums).zip(dots) {
+            let offset = if cap > 0.0 { 0.0 } else { lookup.offset + lookup.penalty };
+            let base = simd.splat_f32s(dots[at] * block.mean_step - offset);
             let step = simd.splat_f32s(lookup.tables.step * block.scale_step);
             let least = simd.splat_f32s(lookup.tables.least * block.scale_step);
-            let out = S::as_mut_simd_f32s(&mut lookup.scratch[..BLOCK]).0;
+            let out = S::as_mut_simd_f32s(&mut lookup.scratch[at * BLOCK..][..BLOCK]).0;
             for (byte, sums) in [even, odd, even, odd].into_iter().enumerate() {
-                let (at, sums) =
+                let (place, sums) =
                     (byte * across + vector, bits(simd, sums, byte as u32 / 2 * 16, 0xffff));
-                let scales = &block.scales[at * S::F32_LANES..][..S::F32_LANES];
-                // SAFETY: the slice has a byte for each lane.
-                let scales = unsafe { simd.load_i8(scales.as_ptr()) };
                 let residuals = simd.mul_add_e_f32s(simd.to_floats(sums), step, least);
-                out[at] = simd.mul_add_e_f32s(residuals, scales, base);
+                out[place] =
+                    simd.mul_add_e_f32s(residuals, load_steps(simd, block.scales, place), base);
             }
         }
     }
     for lookup in lookups.iter_mut().filter(|_| cap > 0.0) {
         let offset = simd.splat_f32s(lookup.offset + lookup.penalty);
-        for logits in S::as_mut_simd_f32s(&mut lookup.scratch[..BLOCK]).0 {
+        for logits in S::as_mut_simd_f32s(&mut lookup.scratch[at * BLOCK..][..BLOCK]).0 {
             *logits = simd.sub_f32s(simd::cap(simd, *logits, cap), offset);
         }
     }

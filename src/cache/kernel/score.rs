@@ -49,8 +49,8 @@ impl Job for Attention<'_> {
         let mut tiles = Tile::<S>::cover(kernel, self.queries, &source, self.range);
         let (end, width) = (tiles[tiles.len() - 1].any_sees, Tile::<S>::WIDTH);
         let known = end.min(REMEMBERED / (tiles.len() * width) / BLOCK * BLOCK);
-        let mut remembered = Floats::zeros(tiles.len() * known * width);
-        let remembered = tile::across_mut::<S>(&mut remembered);
+        let mut remembered: Vec<Vec<Across<S>>> =
+            tiles.iter().map(|_| Vec::with_capacity(known)).collect();
         let [mut keys, mut logits] =
             [kernel.shape.dims[0], width].map(|n| Floats::zeros(BLOCK * n));
         let share = 1.0 / kernel.shape.group() as f32;
@@ -69,15 +69,15 @@ impl Job for Attention<'_> {
                         continue;
                     }
                     if next < known {
-                        remembered[i * known + next..][..block.len].copy_from_slice(logits);
+                        remembered[i].extend_from_slice(logits);
                     }
                     tile.absorb(simd, logits);
                 }
             }
             denominators = tiles.iter().map(log_denominators).collect();
         }
-        for (i, &denominator) in denominators.iter().enumerate() {
-            collect(simd, &remembered[i * known..][..known], denominator, (reduce, share), scores);
+        for (logits, &denominator) in remembered.iter().zip(&denominators) {
+            collect(simd, logits, denominator, (reduce, share), scores);
         }
     }
 }

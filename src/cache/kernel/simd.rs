@@ -151,6 +151,8 @@ portable_lanes!(pulp::Scalar512b, 16);
 
 /// One of ggml's encodings of a row.
 pub trait Element {
+    /// The bytes of [`BLOCK`] values.
+    const BLOCK_BYTES: usize;
     /// The vector that starts at `dim`, a multiple of the lanes, in the row at `row`.
     unsafe fn load<S: Lanes>(simd: S, row: *const u8, dim: usize) -> S::f32s;
 }
@@ -162,6 +164,8 @@ pub struct Q8;
 pub struct Q4;
 
 impl Element for F16 {
+    const BLOCK_BYTES: usize = 2 * BLOCK;
+
     #[inline(always)]
     unsafe fn load<S: Lanes>(simd: S, row: *const u8, dim: usize) -> S::f32s {
         // SAFETY: the caller's promise that the row has this vector.
@@ -170,11 +174,13 @@ impl Element for F16 {
 }
 
 impl Element for Q8 {
+    const BLOCK_BYTES: usize = 2 + BLOCK;
+
     #[inline(always)]
     unsafe fn load<S: Lanes>(simd: S, row: *const u8, dim: usize) -> S::f32s {
         // SAFETY: the caller's promise that the row has this vector; it lies within one block.
         unsafe {
-            let block = row.add(dim / BLOCK * (2 + BLOCK));
+            let block = row.add(dim / BLOCK * Self::BLOCK_BYTES);
             let scale = simd.splat_f16(block.cast::<u16>().read_unaligned());
             simd.mul_f32s(scale, simd.load_i8(block.add(2 + dim % BLOCK)))
         }
@@ -182,12 +188,14 @@ impl Element for Q8 {
 }
 
 impl Element for Q4 {
+    const BLOCK_BYTES: usize = 2 + BLOCK / 2;
+
     #[inline(always)]
     unsafe fn load<S: Lanes>(simd: S, row: *const u8, dim: usize) -> S::f32s {
         const HALF: usize = BLOCK / 2;
         // SAFETY: the caller's promise that the row has this vector; it lies within half a block.
         unsafe {
-            let block = row.add(dim / BLOCK * (2 + HALF));
+            let block = row.add(dim / BLOCK * Self::BLOCK_BYTES);
             let scale = simd.splat_f16(block.cast::<u16>().read_unaligned());
             let shift = (dim % BLOCK / HALF * 4) as u32;
             simd.mul_f32s(scale, simd.load_nibbles(block.add(2 + dim % HALF), shift))

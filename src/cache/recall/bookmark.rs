@@ -5,7 +5,7 @@
 
 use super::{Recall, rotation::Rotation};
 use crate::{
-    cache::{index::RowIndex, layer::Layer},
+    cache::{arrangement::Arrangement, index::RowIndex, layer::Layer},
     error::Result,
     policy::{Position, recall::PROTECTED},
 };
@@ -37,7 +37,7 @@ impl Layer {
     /// Holds what it did at the bookmark, in the same order. All rows must have been spilled.
     pub fn return_to_bookmark(&mut self) -> Result<()> {
         let Some(bookmark) = self.bookmark.take() else { return Ok(()) };
-        self.rearrange((bookmark.index.clone(), self.index.origins_of(&bookmark.index)))?;
+        self.rearrange(&Arrangement::exactly(&self.index, &bookmark.index))?;
         self.set_uses(&bookmark.uses);
         self.bookmark = Some(bookmark);
         Ok(())

@@ -15,7 +15,9 @@ use crate::{
     cache::{
         format::Format,
         kernel::{
-            Kernel, NEVER, Queries, attended,
+            Kernel, NEVER, Queries,
+            ahead::NextPass,
+            attended,
             lookup::Lookup,
             ops::{self, Builder},
             scan::Sketched,
@@ -160,7 +162,12 @@ impl Work {
             if rows.len() == self.fetched {
                 continue;
             }
-            let pages = head.wanted(&self.kernel, &mut lookups, (0, 1), MOST_PAGES_FOR_DEVICE);
+            let pages = head.wanted(
+                &self.kernel,
+                &mut lookups,
+                (0, 1),
+                (MOST_PAGES_FOR_DEVICE, NextPass::default()),
+            );
             read_ahead((&self.recall.spill, index), &pages);
             head.fetch(format, (&self.recall.spill, index), &pages, &mut arrivals);
             self.weigh_arrivals(&mut arrivals, queries.of_token(token), index, &lookups);

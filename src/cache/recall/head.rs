@@ -9,6 +9,7 @@ use crate::{
         format::Format,
         kernel::{
             Kernel,
+            ahead::NextPass,
             lookup::Lookup,
             scan::{self, Sketched},
         },
@@ -32,6 +33,21 @@ pub fn read_ahead((spill, head): (&Spill, usize), pages: &Pages) {
     }
 }
 
+/// The most values that [`bits_where`] takes.
+const LINE: usize = u64::BITS as usize;
+
+/// A bit for each of `values` that passes `test`. This compiles to a few vector instructions.
+fn bits_where(values: &[f32], test: impl Fn(f32) -> bool) -> u64 {
+    let bits = |values: &[f32]| {
+        let bit = |bits: u32, (at, &value): (usize, &f32)| bits | u32::from(test(value)) << at;
+        u64::from(values.iter().enumerate().fold(0, bit))
+    };
+    match values.as_chunks::<32>() {
+        ([low, high], []) => bits(low) | bits(high) << 32,
+        _ => values.chunks(32).rev().fold(0, |all, half| all << 32 | bits(half)),
+    }
+}
+
 pub struct Head {
     pub sketches: Sketches,
     /// Fixed when the first keys are sketched.
@@ -44,8 +60,10 @@ pub struct Head {
     pub first_records: Vec<u8>,
     /// For each row, how much it has been attended to of late.
     pub uses: Vec<f32>,
-    /// The token in each row. While a graph runs this is ahead of the layer's index.
+    /// The token in each row, since [`Self::begin`]. While a graph runs this is ahead of the layer's index.
     pub positions: Vec<Position>,
+    /// The rows that the index has yet to hear of.
+    changed: Vec<usize>,
     /// The same as a set: a bit for each token of each block of sketches.
     held: Vec<u64>,
     /// There during and after a batch of which some tokens may be taken back.
@@ -72,6 +90,7 @@ impl Head {
             first_records: Vec::new(),
             uses: Vec::new(),
             positions: Vec::new(),
+            changed: Vec::new(),
             held: Vec::new(),
             journal: None,
             failure: None,
@@ -103,14 +122,17 @@ impl Head {
     /// Takes on the rows `held`, and after them the `new` tokens of a batch. There will be at most
     /// `capacity` rows before the next eviction.
     pub fn begin(&mut self, held: &[Position], new: Range<usize>, capacity: usize) {
-        if self.positions != held || self.held.len() != self.sketches.blocks() {
+        // Between two graphs that recall, rows are only appended, or else `forget_rows` is called.
+        if self.positions.len() != held.len() || self.held.len() != self.sketches.blocks() {
             self.positions.clear();
             self.positions.extend_from_slice(held);
             self.held.clear();
             self.held.resize(self.sketches.blocks(), 0);
             held.iter().for_each(|&position| self.mark(position, true));
         }
+        debug_assert_eq!(self.positions, held);
         self.positions.reserve_exact(capacity - held.len());
+        self.changed.reserve(MOST_ROWS);
         for position in new.map(Position::at) {
             self.positions.push(position);
             self.mark(position, true);
@@ -123,6 +145,18 @@ impl Head {
         self.mark(self.positions[row], false);
         self.mark(position, true);
         self.positions[row] = position;
+        self.changed.push(row);
+    }
+
+    /// Tells `hear` of each row that has got another token since the last call, and of that token.
+    pub fn report(&mut self, mut hear: impl FnMut(usize, Position)) {
+        self.changed.drain(..).for_each(|row| hear(row, self.positions[row]));
+    }
+
+    /// Call when the layer's rows have moved or gone.
+    pub fn forget_rows(&mut self) {
+        self.positions.clear();
+        self.held.clear();
     }
 
     fn mark(&mut self, position: Position, held: bool) {
@@ -168,17 +202,15 @@ impl Head {
         kernel: &Kernel,
         lookups: &mut [Lookup],
         (index, count): (usize, usize),
-        most: usize,
+        (most, next): (usize, NextPass),
     ) -> Pages {
         let (blocks, bar, mut pages) =
             (self.sketches.blocks(), WANTED.log2(), Pages::at_most(most));
         let blocks = blocks * index / count..blocks * (index + 1) / count;
-        let absent = Sketched { sketches: &self.sketches, blocks, except: &self.held };
+        let absent = Sketched { sketches: &self.sketches, blocks, except: &self.held, next };
         self.scan(kernel, absent, lookups, bar, &mut |block, estimates| {
-            let above = |bits: u64, (row, &estimate): (usize, &f32)| {
-                bits | u64::from(estimate > bar) << row
-            };
-            let mut rows = estimates.iter().enumerate().fold(0, above);
+            let bar = pages.bar().unwrap_or(bar);
+            let mut rows = bits_where(estimates, |estimate| estimate > bar);
             while rows != 0 {
                 let row = rows.trailing_zeros() as usize;
                 rows &= rows - 1;
@@ -197,13 +229,14 @@ impl Head {
         into: &mut Arrivals,
     ) {
         let (size, Arrivals { records, positions, uses }) = (format.record_bytes(), into);
-        records.resize(MOST_ROWS * size, 0);
+        records.clear();
+        records.reserve(MOST_ROWS * size);
         positions.clear();
         positions.reserve(MOST_ROWS);
         for first in pages.iter().map(|(page, _)| page * PAGE_TOKENS) {
             let start = positions.len();
-            let page = &mut records[start * size..][..PAGE_TOKENS * size];
-            if let Err(error) = spill.read(head, first, page) {
+            records.resize((start + PAGE_TOKENS) * size, 0);
+            if let Err(error) = spill.read(head, first, &mut records[start * size..]) {
                 self.failure = Some(error);
                 break;
             }
@@ -237,9 +270,16 @@ impl Head {
         let Some((_, most)) = best.iter().next() else { return };
         // Only what has a sketch can be found again.
         let movable = PROTECTED.first..self.sketches.len().min(end.saturating_sub(PROTECTED.last));
-        for (row, (&used, position)) in self.uses.iter().zip(&self.positions).enumerate() {
-            if used < most && idle.has_room_for(-used) && movable.contains(&position.index()) {
-                idle.offer(row, -used);
+        let mut bar = most;
+        for (line, uses) in self.uses.chunks(LINE).enumerate() {
+            let mut rows = bits_where(uses, |used| used < bar);
+            while rows != 0 {
+                let row = line * LINE + rows.trailing_zeros() as usize;
+                rows &= rows - 1;
+                if movable.contains(&self.positions[row].index()) {
+                    idle.offer(row, -self.uses[row]);
+                    bar = idle.bar().map_or(most, |score| -score);
+                }
             }
         }
         for ((arrival, used), (row, _)) in best.iter().zip(idle.iter()) {

@@ -9,8 +9,10 @@ use crate::{
 /// What the tokens of a batch have changed in one KV head.
 #[derive(Default)]
 pub struct Journal {
-    /// As things were before each token but the first: the uses, and how many rows had given way.
-    marks: Vec<(Vec<f32>, usize)>,
+    /// As things were before each token but the first: how many rows had given way, and the uses as
+    /// `[token][row]`.
+    marks: Vec<usize>,
+    uses: Vec<f32>,
     /// The rows that gave way, in order, with the tokens that they had, and those tokens' records.
     pub replaced: Vec<(usize, Position)>,
     pub records: Vec<u8>,
@@ -20,7 +22,8 @@ impl Head {
     /// Call before the batch's `token` changes anything. A layer that shares the rows comes second.
     pub fn mark_token(&mut self, token: usize) {
         if let Some(journal) = self.journal.as_mut().filter(|own| own.marks.len() + 1 == token) {
-            journal.marks.push((self.uses.clone(), journal.replaced.len()));
+            journal.marks.push(journal.replaced.len());
+            journal.uses.extend_from_slice(&self.uses);
         }
     }
 }
@@ -30,7 +33,10 @@ impl Cache {
     pub fn keep_journals(&mut self) {
         let heads =
             self.layers.iter().filter(|layer| layer.device.is_none()).flat_map(Layer::heads);
-        heads.for_each(|mut head| head.journal = Some(Journal::default()));
+        for mut head in heads {
+            let uses = Vec::with_capacity((self.batch.tokens - 1) * head.uses.len());
+            head.journal = Some(Journal { uses, ..Journal::default() });
+        }
         self.batch.has_journals = true;
     }
 
@@ -50,14 +56,14 @@ impl Layer {
         let (Some(recall), size) = (self.recall.clone(), self.record_bytes()) else { return };
         for (index, mut head) in recall.heads().enumerate() {
             let Some(journal) = head.journal.take().filter(|_| count > 0) else { continue };
-            let (uses, kept) = &journal.marks[journal.marks.len() - count];
+            let (mark, rows) = (journal.marks.len() - count, head.uses.len());
             let replaced = journal.replaced.iter().zip(journal.records.chunks_exact(size));
-            for (&(row, position), record) in replaced.skip(*kept).rev() {
+            for (&(row, position), record) in replaced.skip(journal.marks[mark]).rev() {
                 self.write_rows(index, row, record);
                 head.hold(row, position);
             }
-            head.uses.copy_from_slice(uses);
-            self.index.replace(index, &head.positions);
+            head.uses.copy_from_slice(&journal.uses[mark * rows..][..rows]);
+            head.report(|row, position| self.index.replace(index, row, position));
         }
     }
 }

@@ -17,6 +17,7 @@ use crate::{
     cache::{
         kernel::{
             Rows,
+            ahead::NextPass,
             attended::{self, Attended, Scratch},
             lookup::Lookup,
             ops::{Builder, Parts, Step},
@@ -79,7 +80,7 @@ pub fn attend<'g>(
                     work.scan(step, 0);
                 }
                 // SAFETY: no other thread gets these heads.
-                steps.for_each(|step| unsafe { work.finish(step) });
+                steps.for_each(|step| unsafe { work.finish(step, thread.count) });
             }
         });
     })
@@ -87,7 +88,9 @@ pub fn attend<'g>(
 
 impl Work {
     fn weigh(&self, step: Step<'_>, part: usize) {
-        self.parts.weigh(step, part);
+        let next =
+            NextPass::at(read(&self.recall.heads[step.head]).sketches.bytes_from(0).as_ptr());
+        self.parts.weigh(step, part, next);
     }
 
     fn scan(&self, step: Step<'_>, part: usize) {
@@ -101,7 +104,12 @@ impl Work {
                 lookup.offset = attended::log(self.parts.total(step, index, None));
             }
             let mut scanned = write(&self.scanned[step.head * count + part]);
-            scanned.pages = head.wanted(kernel, &mut lookups[..group], (part, count), MOST_PAGES);
+            scanned.pages = head.wanted(
+                kernel,
+                &mut lookups[..group],
+                (part, count),
+                (MOST_PAGES, step.rows().pass(1)),
+            );
             read_ahead((&self.recall.spill, step.head), &scanned.pages);
             scanned.tails.clear();
             scanned
@@ -162,7 +170,7 @@ impl Work {
     ///
     /// # Safety
     /// This thread has the KV head to itself.
-    unsafe fn finish(&self, step: Step<'_>) {
+    unsafe fn finish(&self, step: Step<'_>, threads: usize) {
         let (kernel, mut head) = (&self.parts.kernel, write(&self.recall.heads[step.head]));
         let mut pages = Pages::default();
         head.mark_token(step.token);
@@ -176,8 +184,10 @@ impl Work {
             fetched.weigh(kernel, step.queries(), (step.head, rows), (0, 1));
             self.stand_in_for_tails(step, fetched, left);
             fetched.add_values(kernel, rows);
+            // The threads mostly take heads in turns.
+            let next = step.keys_of(step.head + threads);
             for part in 0..self.parts.count {
-                self.parts.part(step, part).add_values(kernel, step.rows());
+                self.parts.part(step, part).add_values(kernel, step.rows().before(next));
             }
 
             let seen = step.rows().len();

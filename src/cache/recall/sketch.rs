@@ -35,6 +35,20 @@ pub struct Block<'a> {
     pub value_step: f32,
 }
 
+impl<'a> Block<'a> {
+    /// The one that `bytes` start with.
+    #[inline(always)]
+    pub fn new(bytes: &'a [u8], dims: [usize; 2]) -> Self {
+        let (columns, rest) =
+            bytes[..Sketches::block_bytes(dims)].split_at((dims[0].div_ceil(8) + 1) * BLOCK);
+        let (scales, signs) = columns.as_chunks().0.split_last().expect("there are scales");
+        let (mean, rest) = rest.split_at(dims[0]);
+        let (mean_value, steps) = rest.split_at(dims[1]);
+        let [scale_step, mean_step, value_step] = bytemuck::pod_read_unaligned(steps);
+        Self { signs, scales, mean, mean_value, scale_step, mean_step, value_step }
+    }
+}
+
 /// Where a column has the byte of `row`. Taking the same byte of each 32-bit word then gives 16
 /// rows in order, whatever the width of a vector.
 pub fn place(row: usize) -> usize {
@@ -46,6 +60,7 @@ impl Sketches {
         Self { dims, bytes: Vec::new(), len: 0 }
     }
 
+    #[inline(always)]
     pub fn block_bytes([key, value]: [usize; 2]) -> usize {
         (key.div_ceil(8) + 1) * BLOCK + key + value + 3 * size_of::<f32>()
     }
@@ -75,16 +90,9 @@ impl Sketches {
         self.bytes.truncate(self.blocks() * Self::block_bytes(self.dims));
     }
 
-    #[inline(always)]
-    pub fn block(&self, index: usize) -> Block<'_> {
-        let size = Self::block_bytes(self.dims);
-        let (columns, rest) =
-            self.bytes[index * size..][..size].split_at((self.dims[0].div_ceil(8) + 1) * BLOCK);
-        let (scales, signs) = columns.as_chunks().0.split_last().expect("there are scales");
-        let (mean, rest) = rest.split_at(self.dims[0]);
-        let (mean_value, steps) = rest.split_at(self.dims[1]);
-        let [scale_step, mean_step, value_step] = bytemuck::pod_read_unaligned(steps);
-        Block { signs, scales, mean, mean_value, scale_step, mean_step, value_step }
+    /// Those of the [`Block`] at `index`, and of all after it.
+    pub fn bytes_from(&self, index: usize) -> &[u8] {
+        &self.bytes[index * Self::block_bytes(self.dims)..]
     }
 
     /// Adds a block of up to [`BLOCK`] `keys`, as `[row][dim]`, after whole ones. It overwrites them.

@@ -79,7 +79,11 @@ fn scans(kernel: &Kernel) -> Vec<(Kernel, Scan)> {
 
 /// The estimate of a dot product, and the most by which the scan's tables can round it.
 fn naive(sketches: &Sketches, rotation: &Rotation, query: &[f32], token: usize) -> (f32, f32) {
-    let (block, row, mut rotated) = (sketches.block(token / BLOCK), token % BLOCK, query.to_vec());
+    let (block, row, mut rotated) = (
+        super::sketch::Block::new(sketches.bytes_from(token / BLOCK), [query.len(); 2]),
+        token % BLOCK,
+        query.to_vec(),
+    );
     rotation.apply_to_query(&mut rotated);
     let mean: Vec<f32> = block.mean.iter().map(|&m| f32::from(m as i8) * block.mean_step).collect();
     let sign =
@@ -224,7 +228,9 @@ fn the_page_of_the_key_that_is_looked_for_is_wanted_unless_that_is_held() {
         // This puts the bar at a 32nd of the key's weight.
         let offset = kernel.logit(&query, key) - 5.0 - WANTED.log2();
         let mut lookups = [lookup(&kernel, head.rotation(), &query, offset)];
-        let parts = (0..3).map(|part| head.wanted(&kernel, &mut lookups, (part, 3), MOST_PAGES));
+        let parts = (0..3).map(|part| {
+            head.wanted(&kernel, &mut lookups, (part, 3), (MOST_PAGES, Default::default()))
+        });
         let pages: Vec<usize> = parts
             .flat_map(|pages| pages.iter().map(|(page, _)| page).collect::<Vec<_>>())
             .collect();

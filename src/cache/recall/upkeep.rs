@@ -5,7 +5,8 @@ use std::cell::LazyCell;
 use super::{Recall, head::Head, rotation::Rotation};
 use crate::{
     cache::{
-        Cache, index::Origin, jobs, layer::Layer, read, rows, signals::Measure, spill::EXTENT,
+        Cache, arrangement::Arrangement, jobs, layer::Layer, read, rows, signals::Measure,
+        spill::EXTENT,
     },
     error::{Error, Result},
     llama::threads,
@@ -189,12 +190,15 @@ impl Layer {
     }
 
     /// Moves the uses along with the rows. A row that only fills a gap has none.
-    pub(in crate::cache) fn move_uses(&mut self, origins: &[Vec<Origin>]) {
-        for (mut head, origins) in self.heads().zip(origins) {
-            let used =
-                |origin: &Origin| if let Origin::Row(row) = *origin { head.uses[row] } else { 0.0 };
-            head.uses = origins.iter().map(used).collect();
+    pub(in crate::cache) fn move_uses(&mut self, arrangement: &Arrangement) {
+        for (index, mut head) in self.heads().enumerate() {
+            arrangement.apply(index, &mut head.uses, |_| 0.0);
         }
+    }
+
+    /// Frees the room for uses beyond the store's.
+    pub(in crate::cache) fn shrink_uses(&mut self) {
+        self.heads().for_each(|mut head| head.uses.shrink_to(self.store.capacity()));
     }
 
     /// Forgets the sketches and the spilled rows of the tokens from `end` on.
@@ -203,6 +207,7 @@ impl Layer {
         self.cover_uses();
         let before = self.sketch_bytes();
         for mut head in self.heads() {
+            head.forget_rows();
             if end == 0 {
                 *head = Head::new(self.kernel.shape.dims);
             } else if head.sketches.len() > end {
@@ -239,8 +244,8 @@ impl Layer {
 
     /// Call after that graph, once its tokens are counted in.
     pub(in crate::cache) fn end_recall(&mut self) {
-        for (index, head) in self.recall.iter().flat_map(Recall::heads).enumerate() {
-            self.index.replace(index, &head.positions);
+        for (index, mut head) in self.recall.iter().flat_map(Recall::heads).enumerate() {
+            head.report(|row, position| self.index.replace(index, row, position));
         }
     }
 

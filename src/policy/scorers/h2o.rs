@@ -3,8 +3,11 @@
 
 use super::{Protected, Scored, Scorer, Signal};
 
-pub static SCORER: Scorer =
-    Scorer { signal: Signal::Received, protected: Protected { first: 0, last: 0 }, score };
+pub static SCORER: Scorer = Scorer {
+    signal: Signal::Received,
+    protected: Protected { first: 0, last: 0 },
+    score: Some(score),
+};
 
 fn score(heads: &mut [Vec<Scored>], end: usize) {
     for row in heads.iter_mut().flatten() {

@@ -2,8 +2,11 @@
 
 use super::{Protected, Scored, Scorer, Signal};
 
-pub static SCORER: Scorer =
-    Scorer { signal: Signal::KeyCosine, protected: Protected { first: 0, last: 0 }, score };
+pub static SCORER: Scorer = Scorer {
+    signal: Signal::KeyCosine,
+    protected: Protected { first: 0, last: 0 },
+    score: Some(score),
+};
 
 fn score(heads: &mut [Vec<Scored>], _: usize) {
     for row in heads.iter_mut().flatten() {

@@ -37,10 +37,13 @@ pub enum Signal {
 pub struct Scorer {
     pub signal: Signal,
     pub protected: Protected,
-    /// Turns the signal into scores, in place: `[kv head][row]`, in the order of the text, which
-    /// has this many tokens.
-    pub score: fn(&mut [Vec<Scored>], usize),
+    /// None if the signal is the score.
+    pub score: Option<Score>,
 }
+
+/// Turns the signal into scores, in place: `[kv head][row]`, in the order of the text, which has this
+/// many tokens.
+pub type Score = fn(&mut [Vec<Scored>], usize);
 
 /// Scores for the positions 0, 1, 2 and so on.
 #[cfg(test)]

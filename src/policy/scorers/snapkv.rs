@@ -9,7 +9,7 @@ const POOL: usize = 5;
 pub static SCORER: Scorer = Scorer {
     signal: Signal::Attention { queries: WINDOW, reduce: Reduce::Sum },
     protected: Protected { first: 0, last: WINDOW },
-    score,
+    score: Some(score),
 };
 
 fn score(heads: &mut [Vec<Scored>], end: usize) {

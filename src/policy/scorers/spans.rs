@@ -15,7 +15,7 @@ const AFTER: usize = 12;
 pub static SCORER: Scorer = Scorer {
     signal: Signal::Attention { queries: QUERIES, reduce: Reduce::Max },
     protected: PROTECTED,
-    score,
+    score: Some(score),
 };
 
 fn score(heads: &mut [Vec<Scored>], end: usize) {

@@ -6,7 +6,7 @@ use super::{Protected, Reduce, Scored, Scorer, Signal};
 pub static SCORER: Scorer = Scorer {
     signal: Signal::Attention { queries: 1, reduce: Reduce::Sum },
     protected: Protected { first: 0, last: 1 },
-    score,
+    score: Some(score),
 };
 
 fn score(heads: &mut [Vec<Scored>], _: usize) {
