@@ -11,6 +11,7 @@ import tempfile
 import zipfile
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import chain
 from pathlib import Path
 
 import gguf
@@ -118,18 +119,28 @@ def pair_up(weight: NDArray[np.float32], heads: int) -> NDArray[np.float32]:
     return halves.swapaxes(1, 2).reshape(weight.shape)
 
 
-def smollm2(size: str, quant: Quant, out: Path) -> None:
-    """Converts one of the hub's SmolLM2 Instruct models. Its embeddings become Q8_0."""
-    repo = f"HuggingFaceTB/SmolLM2-{size}-Instruct"
+def smollm(name: str, quant: Quant, out: Path) -> None:
+    """Converts one of the hub's SmolLM2 or SmolLM3 models. Its embeddings become Q8_0."""
+    repo = f"HuggingFaceTB/{name}"
     config, tokenizer, chat = (
-        json.loads(hub_text(repo, f"{name}.json"))
-        for name in ("config", "tokenizer", "tokenizer_config")
+        json.loads(hub_text(repo, f"{file}.json"))
+        for file in ("config", "tokenizer", "tokenizer_config")
     )
-    vocabulary = tokenizer["model"]["vocab"]
+    added = tokenizer["added_tokens"]
+    vocabulary = tokenizer["model"]["vocab"] | {t["content"]: t["id"] for t in added}
+    merges = tokenizer["model"]["merges"]
     heads, kv_heads = config["num_attention_heads"], config["num_key_value_heads"]
+    if config["model_type"] == "smollm3":
+        splitter, template = "smaug-bpe", hub_text(repo, "chat_template.jinja")
+        index = json.loads(hub_text(repo, "model.safetensors.index.json"))
+        shards = sorted(set(index["weight_map"].values()))
+        merges = [" ".join(pair) for pair in merges]
+    else:
+        splitter, template = "smollm", chat["chat_template"]
+        shards = ["model.safetensors"]
 
-    writer = gguf.GGUFWriter(out, "llama")
-    writer.add_name(f"SmolLM2 {size} Instruct")
+    writer = gguf.GGUFWriter(out, config["model_type"])
+    writer.add_name(name.replace("-", " "))
     writer.add_file_type(gguf.LlamaFileType[f"MOSTLY_{quant.name}"])
     writer.add_quantization_version(gguf.GGML_QUANT_VERSION)
     writer.add_block_count(config["num_hidden_layers"])
@@ -141,23 +152,29 @@ def smollm2(size: str, quant: Quant, out: Path) -> None:
     writer.add_rope_freq_base(config["rope_theta"])
     writer.add_layer_norm_rms_eps(config["rms_norm_eps"])
     writer.add_tokenizer_model("gpt2")
-    writer.add_tokenizer_pre("smollm")
+    writer.add_tokenizer_pre(splitter)
     writer.add_token_list(sorted(vocabulary, key=vocabulary.get))
     kinds = [gguf.TokenType.NORMAL] * len(vocabulary)
-    for added in tokenizer["added_tokens"]:
-        kinds[added["id"]] = gguf.TokenType.CONTROL
+    for token in added:
+        kinds[token["id"]] = gguf.TokenType[
+            "CONTROL" if token["special"] else "USER_DEFINED"
+        ]
     writer.add_token_types(kinds)
-    writer.add_token_merges(tokenizer["model"]["merges"])
+    writer.add_token_merges(merges)
     writer.add_bos_token_id(config["bos_token_id"])
     writer.add_eos_token_id(config["eos_token_id"])
     writer.add_add_bos_token(False)
-    writer.add_chat_template(chat["chat_template"])
+    writer.add_chat_template(template)
+    advised = json.loads(hub_text(repo, "generation_config.json"))
+    if "temperature" in advised:
+        writer.add_sampling_temp(advised["temperature"])
 
     names = gguf.get_tensor_name_map(gguf.MODEL_ARCH.LLAMA, config["num_hidden_layers"])
-    for name, tensor in bfloat16_tensors(hf_hub_download(repo, "model.safetensors")):
-        target = names.get_name(name, try_suffixes=(".weight",))
+    files = (hf_hub_download(repo, shard) for shard in shards)
+    for source, tensor in chain.from_iterable(map(bfloat16_tensors, files)):
+        target = names.get_name(source, try_suffixes=(".weight",))
         if target is None:
-            raise ValueError(f"{repo} has an unexpected tensor, {name}")
+            raise ValueError(f"{repo} has an unexpected tensor, {source}")
         if ".attn_q." in target or ".attn_k." in target:
             tensor = pair_up(tensor, heads if ".attn_q." in target else kv_heads)
         kind = Quant.Q8_0 if target == "token_embd.weight" else quant
@@ -168,9 +185,10 @@ def smollm2(size: str, quant: Quant, out: Path) -> None:
 
 MODELS: dict[str, Callable[[Path], None]] = {
     "gpt2": gpt2,
-    "smollm2": partial(smollm2, "135M", Quant.Q4_1),
-    "smollm2-360m": partial(smollm2, "360M", Quant.Q8_0),
-    "smollm2-1.7b": partial(smollm2, "1.7B", Quant.Q4_0),
+    "smollm2": partial(smollm, "SmolLM2-135M-Instruct", Quant.Q4_1),
+    "smollm2-360m": partial(smollm, "SmolLM2-360M-Instruct", Quant.Q8_0),
+    "smollm2-1.7b": partial(smollm, "SmolLM2-1.7B-Instruct", Quant.Q4_0),
+    "smollm3": partial(smollm, "SmolLM3-3B", Quant.Q4_0),
     "gemma3": gemma3,
 }
 
