@@ -19,7 +19,8 @@ use upstream::Upstream;
 
 type Result<T> = std::result::Result<T, String>;
 
-const SHIMS: [&str; 2] = ["src/llama/shim.cpp", "src/llama/chat/shim.cpp"];
+const SHIMS: [&str; 3] =
+    ["src/llama/shim.cpp", "src/llama/chat/shim.cpp", "src/llama/schema/object.cpp"];
 
 fn main() -> ExitCode {
     match build() {

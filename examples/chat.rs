@@ -1,24 +1,21 @@
-//! Asks a model each question in turn. If it has no profile, this measures one and does not keep
-//! it; `Profile::save` or `ripple-llama profile` would.
+//! Asks a model each question in turn. It uses the model's profile, if `ripple-llama profile` or
+//! `Profile::measure` has made one.
 //!
 //!     cargo run --release --example chat -- model.gguf "Name a river." "How long is it?"
 
 use std::{error::Error, io::Write, ops::ControlFlow};
 
-use ripple_llama::{Budget, Chat, Event, Model, Profile, Sampling, Session, Settings, unobserved};
+use ripple_llama::{Budget, Chat, Event, Model, Profile, Sampling, Session, Settings};
 
 fn main() -> Result<(), Box<dyn Error>> {
     let mut arguments = std::env::args().skip(1);
     let model = Model::load(arguments.next().ok_or("give a GGUF file")?, &Default::default())?;
-    let profile = match Profile::find(&model)? {
-        Some(profile) => profile,
-        None => Profile::measure(&model, &Default::default(), &mut unobserved)?,
-    };
+    let profile = Profile::find(&model)?;
 
     let mut settings = Settings::default();
     settings.budget = Budget::Share(0.1);
     let mut chat =
-        Chat::new(Session::new(&model, &settings, Some(&profile))?, &Default::default())?;
+        Chat::new(Session::new(&model, &settings, profile.as_ref())?, &Default::default())?;
 
     let mut print = |event: Event<'_>| {
         match event {

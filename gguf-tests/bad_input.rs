@@ -93,7 +93,7 @@ fn a_prompt_is_never_cut_silently() {
     sandbox.write("huge", prose(1000).repeat(50_000));
     sandbox
         .run_after("ulimit -v 2000000", "run -f huge", "")
-        .fails(1, &["2097152", "shorten the prompt"]);
+        .fails(1, &["context of 2048", "shorten the prompt"]);
     sandbox.run("run -f /dev/zero").fails(1, &["64 MiB"]);
 
     let outcome = sandbox.run("run -f text -c 1030 --ignore-eos --json");

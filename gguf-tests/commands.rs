@@ -127,7 +127,7 @@ fn a_piped_chat_takes_each_line_as_a_turn() {
     let outcome = sandbox.pipe(input, "chat -n 2 --json");
     let read: Vec<Value> =
         outcome.lines().iter().map(|line| line["timings"]["prompt_n"].clone()).collect();
-    assert_eq!(read, [1027, 23]);
+    assert_eq!(read, [1040, 23]);
     assert!(
         ["no /nope", "cannot read missing", "spill_bytes", "fetched_rows", "/regen"]
             .iter()

@@ -106,6 +106,38 @@ fn a_web_page_gives_its_text_unless_it_is_asked_for_as_it_is_or_lies_in_a_folder
 }
 
 #[test]
+fn files_that_can_be_mixed_up_are_given_under_their_names() {
+    let sandbox = Sandbox::with("tiny-llama");
+    for (name, text) in [("a.txt", "Rent: 900\n"), ("b.txt", "Rent: 750"), ("old/b.txt", "Rent: 1")]
+    {
+        sandbox.write(name, text);
+    }
+    let both = "==> a.txt <==\nRent: 900\n\n==> b.txt <==\nRent: 750\n\n";
+    let prompt = |flags: &str| sandbox.run(&format!("run --print-prompt -p Why? {flags}")).ok().out;
+    assert!(
+        prompt("-f a.txt -f b.txt -f old")
+            .contains(&format!("\n{both}==> old/b.txt <==\nRent: 1\n\nWhy?"))
+    );
+    assert!(
+        !prompt("-f a.txt").contains("==>") && !prompt("-f a.txt -f b.txt --raw").contains("==>")
+    );
+
+    sandbox.pipe("/read b.txt\nWhy?\n/read old\nAnd?\n/save chat\n", "chat -f a.txt -n 0").ok();
+    let mut saved = chat(session(&load("tiny-llama"), None, |_| {}));
+    saved.load(sandbox.path("chat"), &mut ripple_llama::unobserved).unwrap();
+    let said = [0, 2].map(|turn| saved.messages()[turn].content.clone());
+    assert_eq!(said, [format!("{both}Why?"), "==> old/b.txt <==\nRent: 1\n\nAnd?".into()]);
+
+    let server = Listening::start(&sandbox, "serve -n 0");
+    let tokens = |content| {
+        server.chat(&json!({"messages": [{"role": "user", "content": content}]})).1["usage"]["prompt_tokens"].take()
+    };
+    let file = |name, data| json!({"type": "file", "file": {"filename": name, "file_data": data}});
+    let parts = json!([file("a.txt", "UmVudDogOTAw"), file("b.txt", "UmVudDogNzUw"), {"type": "text", "text": "Why?"}]);
+    assert_eq!(tokens(parts), tokens(json!(format!("{both}Why?"))));
+}
+
+#[test]
 fn the_server_reads_a_file_in_each_protocol() {
     use base64::Engine;
     let sandbox = Sandbox::with("tiny-llama");

@@ -58,7 +58,7 @@ fn wrong_guesses_leave_no_trace_in_the_rows_that_are_held() {
     let changes: [(&str, usize, Change); 7] = [
         ("recall", 600, |_| {}),
         ("first eviction", 110, |s| s.budget = Budget::Rows(150)),
-        ("first fold", 1990, |s| s.context = None),
+        ("first fold", 1990, |s| s.context = Some(4096)),
         ("no recall", 600, |s| s.recall = Some(false)),
         ("h2o", 600, |s| s.method = Method::H2o),
         ("all rows", 600, |s| s.budget = Budget::Share(1.0)),
@@ -70,19 +70,36 @@ fn wrong_guesses_leave_no_trace_in_the_rows_that_are_held() {
         changes.map(|one| ("tiny-llama", one)).into_iter().chain([sliding])
     {
         let model = spread(name, Vec::new(), Some(0));
-        let is_alike = |length: usize| {
+
+        // Batches of one shape round alike, so which guesses were wrong may not change a bit.
+        let text = tokens(&model, length + 200);
+        let mut pair = [(); 2].map(|()| new(&model, Drafting::Auto, &change));
+        pair.iter_mut().for_each(|session| drop(read(session, &text[..length])));
+        let mut missed = 0;
+        for at in length..length + 100 {
+            for (session, guesses) in pair.iter_mut().zip([&text[at + 50..], &text[at - 90..]]) {
+                missed += session.step_and_miss(text[at], &guesses[..1 + at % 7]).unwrap();
+            }
+            let [a, b] = pair.each_ref().map(|session| (session.logits(), session.kept()));
+            assert!(a == b, "{name}, {case}, {at}");
+        }
+        assert!(missed > 200, "{name}, {case}: {missed}");
+
+        let distance = |length: usize| {
             let (answer, sessions) =
                 both(&model, Drafting::Auto, (&tokens(&model, length), &edit()), &change);
             let (same, distance) =
                 (overlap(&sessions[0].kept(), &sessions[1].kept()), distance(&sessions));
             assert!(has_hits_and_misses(&answer), "{name}, {case}: {:?}", answer.timings);
             eprintln!("{name}, {case}, {length}: {same} of the rows, KL {distance:.1e}");
-            same > 0.99 && distance < 1e-5
+            (same, distance)
         };
-        // A batch's rounding tips recall's choice of rows after up to one prompt in eight; otherwise
-        // the KL is under 3e-7. Leaving out any step of the undo gives 1e-4 or more after each.
+        // Against single tokens, a batch's rounding tips recall's choice of rows after up to one
+        // prompt in eight. Otherwise the KL is under 3e-7.
         let recalls = !["no recall", "h2o", "all rows"].contains(&case);
-        assert!((length..).take(if recalls { 4 } else { 1 }).any(is_alike), "{name}, {case}");
+        let all = Vec::from_iter((length..).take(if recalls { 9 } else { 1 }).map(distance));
+        let alike = all.iter().filter(|&&(same, distance)| same > 0.99 && distance < 1e-5).count();
+        assert!(2 * alike > all.len(), "{name}, {case}: {all:?}");
     }
 }
 
@@ -101,8 +118,17 @@ fn llama_cpps_drafts_serve_where_ours_are_off_and_recurrent_layers_get_none() {
         assert_eq!(both(&model, Drafting::Auto, work, &change).0.timings.draft_n, 0, "{name}");
         let (answer, sessions) = both(&model, Drafting::NgramSimple, work, &change);
         assert_eq!(has_hits_and_misses(&answer), goes_back, "{name}: {:?}", answer.timings);
-        // With recall, these batches fetch other rows than single tokens do.
-        assert!(sessions[0].usage().fetched_rows > 0 || distance(&sessions) < 1e-4, "{name}");
+        let whole = |s: &mut Settings| {
+            change(s);
+            s.budget = Budget::Share(1.0);
+        };
+        let exact = both(&model, Drafting::NgramSimple, work, &whole).1;
+        assert!(distance(&exact) < 1e-4, "{name}");
+        // With recall, these batches fetch other rows than single tokens do, which must serve as well.
+        let [drafted, plain] =
+            sessions.map(|one| kl(exact[1].logits().unwrap(), one.logits().unwrap()));
+        eprintln!("{name}: KL {drafted:.1e} with drafts, {plain:.1e} without");
+        assert!(drafted < 2.0 * plain + 1e-4, "{name}: {drafted}, {plain}");
     }
 }
 

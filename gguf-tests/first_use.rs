@@ -24,7 +24,33 @@ fn the_prompt_is_printed_and_checked_without_a_profile() {
 }
 
 #[test]
-fn at_a_terminal_a_chat_can_start_at_once_completes_and_remembers() {
+fn only_what_is_named_and_needs_a_profile_measures_one() {
+    let sandbox = Sandbox::with("tiny-llama");
+    for (line, hints) in [
+        ("run -p hi -n 1", 1),
+        ("run -p hi -n 1 --recall off", 1),
+        ("chat", 1),
+        ("show --svg /dev/null", 1),
+        ("show --alloc uniform", 0),
+        ("show --stock", 0),
+        ("eval kl --tokens 200 --passages 1", 1),
+    ] {
+        let said = sandbox.run(line).ok().err;
+        assert_eq!(said.matches("`ripple-llama profile`").count(), hints, "{line}: {said}");
+    }
+    assert_eq!(Listening::start(&sandbox, "serve").chat(&asking("hi", 1)).0, 200);
+    let layers = sandbox.run("show --json").json()["layers"].take();
+    assert!(layers[0]["rows"].as_u64() > Some(0) && layers[0]["rows"] == layers[2]["rows"]);
+    assert_eq!(sandbox.names(), ["model.gguf"]);
+
+    sandbox.run("run -p hi -n 1 --method ripplekv").ok();
+    assert_eq!(sandbox.names(), ["model.gguf", "model.ripple.json"]);
+    let shown = sandbox.run("show --json");
+    assert!(!shown.err.contains("no profile") && shown.json()["layers"] != layers);
+}
+
+#[test]
+fn at_a_terminal_a_chat_starts_at_once_completes_and_remembers() {
     let sandbox = Sandbox::with("tiny-llama");
     sandbox.write("notes (1).txt", "A note.");
     sandbox.python("terminal.py", &[BINARY]);
@@ -65,7 +91,7 @@ fn a_piped_chat_goes_on_after_a_flawed_line_and_counts_a_files_tokens() {
     );
     let outcome = sandbox.run("chat -n 1 -c 2048 --json <lines");
     assert_eq!(outcome.lines().len(), 2);
-    let said = ["not valid UTF-8", "binary", "long cannot join", "(13 tokens)"];
+    let said = ["not valid UTF-8", "binary", "long cannot join", "(33 tokens)"];
     assert!(said.iter().all(|text| outcome.err.contains(text)), "{}", outcome.err);
 }
 

@@ -1,17 +1,18 @@
 //! Texts that are longer than the model was trained on. The tiny models were "trained" on 2,048 tokens.
 
 use ripple_llama::{
-    Allocation, Attention, Budget, CacheType, Error, Model, Session, Settings, Token, internal::kl,
-    unobserved,
+    Allocation, Attention, Budget, CacheType, Chat, ChatOptions, Error, Model, Sampling, Session,
+    Settings, Token, internal::kl, unobserved,
 };
 use serde_json::json;
 
 use crate::support::*;
 
-/// With no `-c`.
-fn unlimited(model: &Model, change: impl FnOnce(&mut Settings)) -> Session {
+/// With a `-c` of twice the trained context.
+fn folding(model: &Model, change: impl FnOnce(&mut Settings)) -> Session {
     session(model, None, |s| {
-        (s.context, s.budget, s.allocation) = (None, Budget::Rows(100), Some(Allocation::Uniform));
+        (s.context, s.budget, s.allocation) =
+            (Some(4096), Budget::Rows(100), Some(Allocation::Uniform));
         s.threads = Some(1);
         change(s);
     })
@@ -28,7 +29,7 @@ pub fn assert_folded_keys_are_right(name: &str) {
     // It repeats, so once any recurrent state has settled, a token's key in the first layer with a
     // budget depends on its position alone.
     let text: Vec<Token> = tokens(&model, 64).into_iter().cycle().take(2316).collect();
-    let mut whole = unlimited(&model, |s| s.budget = Budget::Share(1.0));
+    let mut whole = folding(&model, |s| (s.budget, s.context) = (Budget::Share(1.0), None));
     read(&mut whole, &text[..2047]);
     whole.step(text[2047]).unwrap();
     let unfolded = whole.seen_keys().remove(0);
@@ -42,7 +43,7 @@ pub fn assert_folded_keys_are_right(name: &str) {
             continue;
         }
         let new = |budget| {
-            unlimited(&model, |s| {
+            folding(&model, |s| {
                 (s.key_type, s.pack, s.attention, s.budget) = (cache_type, pack, attention, budget);
             })
         };
@@ -81,11 +82,11 @@ pub fn assert_folded_keys_are_right(name: &str) {
 }
 
 #[test]
-fn a_text_within_the_trained_context_is_computed_as_it_is_with_c() {
+fn a_text_within_the_trained_context_is_computed_alike_under_a_larger_c() {
     let model = load("tiny-llama");
     let text = tokens(&model, 2047);
-    let [with, without] = [Some(2048), None]
-        .map(|context| read(&mut unlimited(&model, |s| s.context = context), &text));
+    let [with, without] = [Some(4096), None]
+        .map(|context| read(&mut folding(&model, |s| s.context = context), &text));
     assert_eq!(with, without);
 }
 
@@ -97,7 +98,7 @@ fn a_near_passage_that_a_question_names_is_not_left_behind_far_ones() {
     for start in [2380, text.len() - phrase.len()] {
         text[start..][..phrase.len()].copy_from_slice(&phrase);
     }
-    let mut session = unlimited(&model, |s| s.budget = Budget::Rows(1500));
+    let mut session = folding(&model, |s| s.budget = Budget::Rows(1500));
     read(&mut session, &text);
     let seen = session.seen_keys().remove(0);
     let position = seen.iter().find(|seen| seen.token == 2388).unwrap().position;
@@ -115,7 +116,7 @@ fn going_back_and_loading_give_the_same_logits_across_folds() {
         ("tiny-qwen35", Attention::Auto),
     ] {
         let (model, mut notices) = (load(name), Vec::new());
-        let new = || unlimited(&model, |s| s.attention = attention);
+        let new = || folding(&model, |s| s.attention = attention);
         // One answer crosses the first fold, and the other a later one. There, a sliding window
         // also wraps around in llama.cpp's ring.
         for length in [2020, 2540] {
@@ -154,32 +155,38 @@ fn a_folded_sequence_and_a_short_one_share_a_batch() {
         }
         sessions.map(|session| session.logits().unwrap().to_vec())
     };
-    let shared = unlimited(&model, |_| {}).into_shared(2).unwrap();
+    let shared = folding(&model, |_| {}).into_shared(2).unwrap();
     let together = run([(); 2].map(|()| shared.sibling().unwrap()));
-    for (alone, together) in run([(); 2].map(|()| unlimited(&model, |_| {}))).iter().zip(&together)
-    {
+    for (alone, together) in run([(); 2].map(|()| folding(&model, |_| {}))).iter().zip(&together) {
         assert!(kl(alone, together) < 1e-4, "{}", kl(alone, together));
     }
 }
 
 #[test]
-fn a_longer_text_goes_on_with_one_notice_and_grows_by_its_sketches_as_show_says() {
+fn a_longer_text_takes_a_larger_c_and_then_gets_one_notice_and_the_memory_that_show_says() {
     let sandbox = Sandbox::profiled("tiny-llama");
-    let [short, long] = [3000, 9000].map(|bytes| {
-        sandbox.write("text", prose(bytes));
-        let outcome = sandbox.run("run -f text -n 4 --ignore-eos --json -t 1");
-        assert_eq!(outcome.err.matches("trained on").count(), 1, "{}", outcome.err);
-        outcome.json()["cache"].take()
-    });
-    let number = |value: &serde_json::Value| value.as_f64().unwrap();
-    let rows = |cache: &serde_json::Value| number(&cache["bytes"]) - number(&cache["sketch_bytes"]);
-    assert!(rows(&short) == rows(&long) && short["budgets"] == long["budgets"]);
+    sandbox.write("text", prose(8150));
+    sandbox
+        .run("run -f text")
+        .fails(1, &["8170 tokens", "context of 2048", "raise -c to 9216", "own words"]);
+    let outcome = sandbox.run("run -f text -n 4 --ignore-eos --json -t 1 -c 8192");
+    assert_eq!(outcome.err.matches("trained on").count(), 1, "{}", outcome.err);
 
-    let shown = sandbox.run("show -c 9020 --json").json()["long_text"].take();
-    assert_eq!(shown["sketch_bytes"], long["sketch_bytes"]);
+    let (used, shown) =
+        (outcome.json()["cache"].take(), sandbox.run("show --json").json()["long_text"].take());
+    assert!(shown["tokens"] == 8192 && shown["sketch_bytes"] == used["sketch_bytes"]);
     for field in ["bytes", "spill_bytes"] {
-        let ratio = number(&shown[field]) / number(&long[field]);
+        let ratio = shown[field].as_f64().unwrap() / used[field].as_f64().unwrap();
         assert!((0.95..1.05).contains(&ratio), "{field}: {ratio}");
+    }
+    for (flags, limit) in [("", 2048), ("-c 5000", 5000)] {
+        let server = Listening::start(&sandbox, &format!("serve {flags}"));
+        let [props, models] =
+            ["GET /props", "GET /v1/models"].map(|route| server.request(route, "", b"").1);
+        assert!(
+            props["default_generation_settings"]["n_ctx"] == limit && props["n_ctx_train"] == 2048
+        );
+        assert_eq!(models["data"][0]["meta"], json!({"n_ctx": limit, "n_ctx_train": 2048}));
     }
 }
 
@@ -191,18 +198,55 @@ fn what_cannot_go_past_the_trained_context_says_why_before_it_reads() {
     for flags in ["--recall off", "--budget 1", "--stock", "--method snapkv"] {
         sandbox.run(&format!("run -f text {flags}")).fails(1, &["2048", "takes recall"]);
     }
-    sandbox.run("run -f text --spill-dir text").fails(1, &["3020 tokens", "--spill-dir"]);
+    sandbox.write("rules", prose(1100));
+    sandbox.run("run -f text -sysf rules -c 8192").fails(1, &["system prompt", "over half"]);
 
     let model = load("gpt2");
-    let error = unlimited(&model, |_| {}).read(&tokens(&model, 1500), &mut unobserved).unwrap_err();
+    let error = folding(&model, |s| s.context = None)
+        .read(&tokens(&model, 1500), &mut unobserved)
+        .unwrap_err();
     assert!(matches!(error, Error::PromptTooLong { context: 1024, .. }));
     assert!(error.to_string().contains("learned table"), "{error}");
 }
 
 #[test]
+fn all_of_the_system_prompt_stays_in_view_and_in_order() {
+    let (model, mut options) = (load("tiny-llama"), ChatOptions::default());
+    options.system = Some("#".repeat(900));
+    // This budget holds most of what is in view. Faint rows are evicted, whatever the budget.
+    let mut chat = Chat::new(folding(&model, |s| s.budget = Budget::Rows(2000)), &options).unwrap();
+    // An answer would fetch some of them back for a while.
+    chat.send(&prose(2900), &exactly(0), &mut unobserved).unwrap();
+    let seen = chat.session().seen_keys().remove(0);
+    let first = seen.iter().find(|seen| seen.token == 0).unwrap().position;
+    // The blocks at either end may be in focus.
+    let middle = Vec::from_iter(seen.iter().filter(|seen| (256..640).contains(&seen.token)));
+    assert!(middle.len() > 192, "{}", middle.len());
+    assert!(middle.iter().all(|seen| seen.position == first + seen.token));
+    let far = seen.iter().filter(|seen| (1024..2048).contains(&seen.token)).count();
+    assert!(far <= 256, "{far}");
+}
+
+/// SmolLM2 was trained on 8,192 tokens.
+#[test]
+#[ignore = "needs RIPPLE_LLAMA_DATA"]
+fn a_real_model_finds_a_far_fact_past_its_trained_context() {
+    let (model, novel) =
+        (smollm2_f16(), std::fs::read_to_string(data("texts/en_sherlock.txt")).unwrap());
+    let (novel, mut session) =
+        (model.tokenize(&novel[..60_000]), session(&model, None, |s| s.context = Some(9216)));
+    let fact = model.tokenize("\n\nThe code of the boathouse locker is 73194.\n\n");
+    let question = model.tokenize("\n\nThe code of the boathouse locker is");
+    let prompt = [&novel[..2500], &fact, &novel[2500..8400], &question].concat();
+    let answer = session.complete(&prompt, &Sampling::greedy(8), &mut unobserved).unwrap().text;
+    assert!(answer.contains("73194"), "{answer}");
+}
+
+#[test]
 fn the_server_keeps_a_folded_conversation_warm() {
     let sandbox = Sandbox::profiled("tiny-llama");
-    let (server, long) = (Listening::start(&sandbox, "serve -t 1"), asking(&prose(3000), 8));
+    let (server, long) =
+        (Listening::start(&sandbox, "serve -t 1 -c 4096"), asking(&prose(3000), 8));
     let first = server.chat(&long).1;
     server.chat(&asking("Give the chat a title.", 3));
     let again = server.chat(&long).1;

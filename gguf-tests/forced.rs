@@ -54,3 +54,21 @@ fn a_banned_token_stays_out_of_forced_words() {
     let (text, tokens) = answer(&model, &format!("\"{WORDS}\""), ban);
     assert!(text == WORDS && !tokens.contains(&banned), "{text} as {tokens:?}");
 }
+
+#[test]
+fn a_string_that_the_model_did_not_expect_starts_with_no_stray_mark() {
+    let model = load("smollm2-360m");
+    // The model wants a number or a word, and so writes the space alone or is overruled at it.
+    for prompt in
+        ["Q: What is 2+2?\nA:", "The flight is number 5185.\nFlight number:", "1, 2, 3, 4,\n"]
+    {
+        for space in ["\" \"", "\"\""] {
+            let mut sampling = Sampling::greedy(4);
+            sampling.grammar = Some(format!(r#"root ::= {space} "\"" [^"]* "\"""#));
+            let (mut session, prompt) = (stock(&model), model.tokenize(prompt));
+            let text = session.complete(&prompt, &sampling, &mut unobserved).unwrap().text;
+            let quote = &text[..=text.find('"').unwrap()];
+            assert_eq!(session.tokens()[prompt.len()..][..1], model.tokenize(quote), "{text:?}");
+        }
+    }
+}

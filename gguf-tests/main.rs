@@ -1,11 +1,15 @@
 //! Tests on real and generated GGUF files. `scripts/test` fetches them.
 
+mod agents;
 mod architectures;
 mod bad_input;
 mod bundle;
+mod call_writer;
 mod chat;
 mod clients;
 mod commands;
+#[cfg(target_os = "linux")]
+mod disk;
 mod documents;
 mod drafts;
 mod evals;
@@ -22,8 +26,11 @@ mod limits;
 mod long_runs;
 mod longbench_scores;
 mod ollama;
+mod overwrite;
+mod packing;
 mod parallel;
 mod profile;
+mod reasoning;
 mod recall;
 mod reference;
 mod saved;

@@ -47,7 +47,10 @@ fn an_ollama_model_runs_and_its_store_is_never_written() {
     sandbox.write("store/manifests/registry.ollama.ai/library/tiny/cloud", r#"{"layers": null}"#);
     let run = |name| run(&sandbox, name);
 
-    assert!(run("tiny").ok().err.contains("cache/ripple-llama/profiles"));
+    let profiled = sandbox.run_after("export OLLAMA_MODELS=store", "profile ollama:tiny", "").ok();
+    assert!(
+        profiled.err.contains("cache/ripple-llama/profiles") && run("tiny").ok().err.is_empty()
+    );
     assert_eq!([run("ann/tiny:1b").ok().err, run("hf.co/acme/tiny:q4_0").ok().err], ["", ""]);
     run("tiny:7b").fails(1, &["ollama pull tiny:7b"]);
     sandbox

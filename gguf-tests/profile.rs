@@ -92,16 +92,13 @@ fn a_profile_serves_another_quantization_with_a_notice() {
 #[test]
 fn budgets_are_never_silently_uniform() {
     let model = load("tiny-llama");
-    let error = Session::new(&model, &settings(&model, |_| {}), None).unwrap_err();
+    let named = settings(&model, |s| s.ratio = Some(2.0));
+    let error = Session::new(&model, &named, None).unwrap_err();
     assert!(error.to_string().contains("need the model's profile"));
 
-    let sandbox = Sandbox::with("tiny-llama");
-    let outcome = sandbox.run("run -p hello -n 1 --budget 204 --json");
-    assert!(
-        outcome.err.contains("has no profile yet") && sandbox.path("model.ripple.json").exists()
-    );
-    let budgets: Vec<usize> = parse(&outcome.json()["cache"]["budgets"]);
-    assert!(budgets.iter().sum::<usize>() == 3 * 204 && budgets != [204; 3], "{budgets:?}");
+    let mut notices = Vec::new();
+    session(&model, None, |_| {}).tell(&mut noting(&mut notices));
+    assert!(matches!(&notices[..], [only] if only.contains("same budget")), "{notices:?}");
 }
 
 #[test]

@@ -80,7 +80,9 @@ fn a_second_question_finds_what_the_first_evicted() {
 
 #[test]
 fn without_recall_the_probe_finds_facts_in_chunks_that_came_before_the_question() {
-    let sandbox = Sandbox::with("smollm2");
+    // These weights read twice as fast.
+    drop(smollm2_f16());
+    let sandbox = Sandbox::with("smollm2-f16");
     SMOLLM2_PROFILE.save(sandbox.path("model.ripple.json")).unwrap();
     let flags = "--tokens 1200 -ub 256 --budget 200 --conversations 6 --questions 1 --json";
     let report = sandbox.run(&format!("eval needle {flags} --method full,auto:no-recall")).json();
@@ -95,9 +97,9 @@ fn rows_are_fetched_for_a_short_question_and_for_each_token_of_its_answer() {
     for attention in stores(&model) {
         let mut session = evicting(&model, &profile, 100, |s| s.attention = attention);
         read(&mut session, &text[..596]);
-        let is_on_kernel = !session.backend().contains("ggml");
+        let is_on_kernel = is_on_kernel(&model, attention);
         // There a long question streams.
-        assert_eq!(session.usage().fetched_rows == 0, is_on_kernel);
+        assert!(!is_on_kernel || session.usage().fetched_rows == 0);
         read(&mut session, &text[..600]);
         let (mut fetched, most) = (0, if is_on_kernel { 64 } else { 16 });
         for &token in &text[600..] {
@@ -129,16 +131,15 @@ fn recall_keeps_predictions_closer_to_stocks_in_every_cache_type() {
         };
         let expected = with(&|s| s.stock = true);
         let without = mean_kl(&expected, &with(&|s| s.recall = Some(false)));
-        let [kernel, ggml] = STORES.map(|attention| {
+        for attention in stores(&model) {
             let kl = mean_kl(&expected, &with(&|s| s.attention = attention));
             eprintln!(
                 "{cache_type} on {attention:?}: KL {kl:.3} with recall, {without:.3} without"
             );
-            assert!(kl < without / 2.0, "{cache_type} on {attention:?}: {kl}, {without}");
-            kl
-        });
-        // Only the kernel makes up for the tail.
-        assert!(kernel < 0.7 * ggml, "{cache_type}: {kernel}, {ggml}");
+            // The kernel must also make up for the tail.
+            let gain = if is_on_kernel(&model, attention) { 16.0 } else { 2.0 };
+            assert!(kl < without / gain, "{cache_type} on {attention:?}: {kl}, {without}");
+        }
     }
 }
 
@@ -165,35 +166,6 @@ fn sketches_come_out_of_the_budget_or_on_top_of_it_with_a_notice() {
         let noticed = notices.iter().filter(|notice| notice.contains("on top")).count();
         assert_eq!((most <= bytes, noticed), (fits, usize::from(!fits)), "{budget}: {most}");
         assert_eq!(session.usage().sketch_bytes, 2048 / 64 * 724 * 2 * 3);
-    }
-}
-
-#[test]
-#[cfg(target_os = "linux")]
-fn a_disk_error_in_mid_answer_loses_neither_the_answer_nor_the_conversation() {
-    let model = load("tiny-llama");
-    let profile = quick_profile(&model);
-    for attention in stores(&model) {
-        let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
-        let mut chat = chat(evicting(&model, &profile, 100, |s| {
-            (s.attention, s.spill_dir) = (attention, Some(folder.path().into()))
-        }));
-        let (mut pieces, mut notices) = (0, Vec::new());
-        let mut observer = |event: Event<'_>| {
-            pieces += usize::from(matches!(event, Event::Text(_)));
-            if matches!(event, Event::Text(_)) && pieces == 3 {
-                empty_the_spill_file(folder.path());
-            }
-            noting(&mut notices)(event)
-        };
-        let answer = chat.send(&prose(600), &exactly(40), &mut observer).unwrap();
-        assert_eq!((answer.timings.predicted_n, chat.messages().len()), (40, 2));
-        assert!(matches!(&notices[..], [only] if only.contains("without recall")), "{notices:?}");
-        let longer = [chat.session().tokens(), &model.tokenize("More.")].concat();
-        let before = chat.session().tokens().len();
-        assert_eq!(chat.session_mut().read(&longer, &mut unobserved).unwrap().reused, before);
-        chat.send("More.", &exactly(9), &mut unobserved).unwrap();
-        assert_eq!(chat.messages().len(), 4);
     }
 }
 
@@ -234,29 +206,6 @@ fn an_interrupted_prompt_goes_on_from_where_it_stopped() {
         session.logits().unwrap(),
         read(&mut evicting(&model, &profile, 100, |_| {}), &text)
     );
-}
-
-#[test]
-fn a_spill_folder_that_fails_gives_one_notice_and_the_chat_goes_on() {
-    let sandbox = Sandbox::profiled("tiny-llama");
-    let turns = "/read text\nfirst\nsecond\n/regen\n/clear\n/read text\nthird\n";
-    // A limit on the size of files stands in for a full disk: at once, and after the first extent.
-    for (setup, folder) in
-        [("", "text/below-a-file"), ("ulimit -f 8", "spill"), ("ulimit -f 600", "spill")]
-    {
-        let line = format!("chat -n 20 --ignore-eos -ub 64 --json --spill-dir {folder}");
-        let outcome = sandbox.run_after(setup, &line, turns);
-        assert_eq!(outcome.err.matches("without recall").count(), 1, "{}", outcome.err);
-        assert!(outcome.err.contains(folder) && !outcome.err.contains("error:"), "{}", outcome.err);
-        let lines = outcome.lines();
-        assert_eq!(lines.len(), 4);
-        assert!(
-            lines
-                .iter()
-                .all(|line| line["timings"]["predicted_n"] == 20
-                    && line["cache"]["spill_bytes"] == 0)
-        );
-    }
 }
 
 #[test]

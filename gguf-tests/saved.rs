@@ -133,7 +133,7 @@ fn a_file_that_is_refused_is_named_and_changes_nothing() {
         ("cut", "cut short"),
         ("stub", "cut short"),
         ("corrupt", "corrupt"),
-        ("newer", "version 3"),
+        ("newer", "version 4"),
         ("other", "another model"),
         ("text", "not a saved chat"),
         ("missing", "No such file"),

@@ -74,6 +74,18 @@ fn numbers_keep_to_their_bounds() {
 }
 
 #[test]
+fn an_object_has_its_required_members_and_any_of_the_others() {
+    let properties = Value::from_iter(["a", "b", "c", "d"].map(|name| (name, json!({"const": 1}))));
+    let found = values(&json!({"properties": properties, "required": ["b", "d"]}));
+    let names = |object: &Value| object.as_object().unwrap().keys().cloned().collect::<String>();
+    let found: Vec<String> = found.iter().map(names).collect();
+    assert!(
+        found.len() > 1 && found.iter().all(|all| all.replace(['a', 'c'], "") == "bd"),
+        "{found:?}"
+    );
+}
+
+#[test]
 fn a_bias_that_bans_all_that_the_grammar_allows_is_an_error() {
     let model = load("smollm2");
     let mut sampling = Sampling::greedy(5);

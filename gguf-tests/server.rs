@@ -47,7 +47,6 @@ fn each_bad_request_gets_its_status_and_the_server_outlives_them() {
         (json!({}), "messages"),
         (with("messages", json!([])), "messages"),
         (with("messages", json!([{"role": "judge", "content": "x"}])), "messages[0].role"),
-        (with("messages", json!([{"role": "tool", "content": "x"}])), "--chat-template-file"),
         (with("tool_choice", json!("required")), "tool_choice"),
         (
             with("messages", json!([{"role": "user", "content": [{"type": "image_url"}]}])),
@@ -81,7 +80,7 @@ fn each_bad_request_gets_its_status_and_the_server_outlives_them() {
         ),
         (with("web_search_options", json!({})), "web_search_options"),
         (opened, "assistant's"),
-        (asking(&prose(3000), 1), "raise -c or shorten the prompt"),
+        (asking(&prose(3000), 1), "raise -c to 4096"),
     ] {
         let (status, reply) = server.chat(&body);
         assert!(
@@ -183,9 +182,22 @@ fn sixteen_clients_each_get_their_own_answer_and_memory_stays_flat() {
                 });
             }
         });
+    };
+    // Each slot takes memory while it lives, and the heap keeps room for the most that there have been.
+    // So all four are busy once before anything is measured, and one is left when it is.
+    let at_rest = || {
+        eventually(|| server.metric("ripple:stock_cache_bytes") == 2048.0 * 1536.0);
         resident(&server.process)
     };
-    let (before, after) = (round(4), round(32));
+    eventually(|| {
+        let _hogs =
+            [(); 4].map(|()| server.send(CHAT, "", asking("bye", 1500).to_string().as_bytes()));
+        (0..50).any(|_| server.metric("llamacpp:requests_processing") == 4.0)
+    });
+    round(8);
+    let before = at_rest();
+    round(32);
+    let after = at_rest();
     eprintln!("RSS {before} kB, and {after} kB after 512 more answers");
     assert!(after < before + 2048, "{before} kB, then {after} kB");
 }
@@ -267,14 +279,11 @@ fn llama_servers_own_routes_work_and_an_unknown_field_is_logged_once() {
     assert!(props["n_ctx"] == 512 && props["params"]["temperature"] == 0.5, "{props}");
 
     let mut body = asking("hi", 3);
-    (body["keep_alive"], body["tools"]) = ("5m".into(), json!([{"function": {"name": "f"}}]));
+    (body["keep_alive"], body["tools"]) = ("5m".into(), json!([{"type": "web_search"}]));
     assert_eq!([server.chat(&body).0, server.chat(&body).0], [200; 2]);
     assert_eq!(server.metric("llamacpp:tokens_predicted_total"), 6.0);
-    // Its template has no tools, which only matters if a call is required.
-    (body["tool_choice"], body["ignore_eos"]) = ("required".into(), false.into());
-    assert!(server.chat(&body).1["error"]["message"].to_string().contains("--chat-template-file"));
     let log = server.stop("TERM").err;
-    assert_eq!(["keep_alive", "`tools`"].map(|word| log.matches(word).count()), [1; 2]);
+    assert_eq!(["keep_alive", "web_search"].map(|word| log.matches(word).count()), [1; 2]);
 }
 
 #[test]

@@ -3,7 +3,8 @@
 use std::ops::ControlFlow;
 
 use ripple_llama::{
-    Allocation, Budget, CacheType, Event, Model, Prefill, Session, Settings, internal::kl,
+    Allocation, Attention, Budget, CacheType, Event, Model, Prefill, Session, Settings,
+    internal::kl,
 };
 
 use crate::{folding::error, support::*};
@@ -16,9 +17,13 @@ fn reader(model: &Model, rows: usize, change: impl FnOnce(&mut Settings)) -> Ses
     })
 }
 
-/// Only the kernel streams.
-fn is_on_kernel(model: &Model) -> bool {
-    !reader(model, 64, |_| {}).backend().contains("ggml")
+/// The kernel must stream, and so be within `bound`. Another store may be, and is never worse than
+/// with a `bounded` prefill.
+#[track_caller]
+fn assert_streamed(model: &Model, [streamed, bounded]: [f64; 2], bound: f64) {
+    eprintln!("{streamed:.1e} when streamed, {bounded:.1e} when bounded");
+    let most = if is_on_kernel(model, Attention::Auto) { bound } else { 1.01 * bounded };
+    assert!(bounded > bound && streamed < most, "{streamed}, {bounded}");
 }
 
 pub fn assert_streams_exactly(model: &Model) {
@@ -32,8 +37,7 @@ pub fn assert_streams_exactly(model: &Model) {
         assert!(usage.rows.iter().all(|&rows| rows <= 64), "{usage:?}");
         kl(&expected, &logits)
     });
-    eprintln!("KL {streamed:.1e} when streamed, {bounded:.1e} when bounded");
-    assert!(bounded > 1e-4 && (streamed < 1e-4) == is_on_kernel(model), "{streamed}, {bounded}");
+    assert_streamed(model, [streamed, bounded], 1e-4);
 }
 
 /// Streaming turns the queries. A budget that holds all that is in view turns the keys instead.
@@ -63,8 +67,7 @@ fn a_folded_text_streams_the_rows_in_view_at_their_places() {
         let expected = keys(3000, Prefill::Bounded);
         let [streamed, bounded] = [Prefill::Streamed, Prefill::Bounded]
             .map(|prefill| error(&keys(64, prefill), &expected));
-        eprintln!("{name}, {key_type}: {streamed:.1e} when streamed, {bounded:.1e} when bounded");
-        assert!(bounded > bound && (streamed < bound) == is_on_kernel(&model));
+        assert_streamed(&model, [streamed, bounded].map(f64::from), bound);
     }
 }
 
@@ -73,33 +76,13 @@ fn a_folded_question_sees_all_of_its_focus_whatever_the_budget() {
     let model = load("tiny-llama");
     // The focus moves on in the middle of the question.
     let text = tokens(&model, 2900);
-    let [ample, scant] = [3000, 64].map(|rows| {
-        let mut session = reader(&model, rows, |s| s.context = Some(4096));
+    let cases = [(3000, None), (64, None), (64, Some(Prefill::Bounded))];
+    let [ample, streamed, bounded] = cases.map(|(rows, prefill)| {
+        let mut session = reader(&model, rows, |s| (s.context, s.prefill) = (Some(4096), prefill));
         let logits = read(&mut session, &text);
         // Without a focus, the far tokens would start at 1,024.
         assert!(session.seen_keys()[0].iter().any(|seen| seen.position < 1024));
         logits
     });
-    let distance = kl(&ample, &scant);
-    eprintln!("KL {distance:.1e}");
-    assert_eq!(distance < 1e-4, is_on_kernel(&model), "{distance}");
-}
-
-#[test]
-#[cfg(target_os = "linux")]
-fn a_disk_error_in_mid_prompt_gives_one_notice_and_the_reading_goes_on() {
-    let model = load("tiny-llama");
-    let (text, folder) =
-        (tokens(&model, 700), tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap());
-    let mut session = reader(&model, 64, |s| s.spill_dir = Some(folder.path().into()));
-    let mut notices = Vec::new();
-    let mut observer = |event: Event<'_>| {
-        if matches!(event, Event::Progress { done: 240, .. }) {
-            empty_the_spill_file(folder.path());
-        }
-        noting(&mut notices)(event)
-    };
-    assert_eq!(session.read(&text, &mut observer).unwrap().read, 700);
-    assert_eq!(notices.iter().filter(|notice| notice.contains("without recall")).count(), 1);
-    assert!(session.logits().unwrap().iter().all(|logit| logit.is_finite()));
+    assert_streamed(&model, [streamed, bounded].map(|scant| kl(&ample, &scant)), 1e-4);
 }

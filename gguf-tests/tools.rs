@@ -4,8 +4,8 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
-const HARMONY: &str = include_str!("templates/harmony.jinja");
-const CHANNELS: [&[&str]; 2] = [
+pub const HARMONY: &str = include_str!("templates/harmony.jinja");
+pub const CHANNELS: [&[&str]; 2] = [
     &[
         "<|return|>",
         "<|call|>",
@@ -17,14 +17,9 @@ const CHANNELS: [&[&str]; 2] = [
     ],
     &[],
 ];
-const QWEN: [&[&str]; 2] = [&[], &["<think>", "</think>", "<tool_call>", "</tool_call>"]];
-const THOUGHT: &str = "<|channel|>analysis<|message|>Rain, perhaps.<|end|><|start|>assistant";
+pub const THOUGHT: &str = "<|channel|>analysis<|message|>Rain, perhaps.<|end|><|start|>assistant";
 
-fn template(model: &str) -> String {
-    parse(&json(data("templates").join(model).join("tokenizer_config.json"))["chat_template"])
-}
-
-fn with_tools(mut body: Value) -> Value {
+pub fn with_tools(mut body: Value) -> Value {
     let tool = |name: &str, field: &str, schema: Value| {
         let parameters =
             json!({"type": "object", "properties": {field: schema}, "required": [field]});
@@ -37,16 +32,16 @@ fn with_tools(mut body: Value) -> Value {
     body
 }
 
-fn tools() -> Value {
+pub fn tools() -> Value {
     with_tools(json!({}))
 }
 
-fn weather(city: &str) -> Value {
+pub fn weather(city: &str) -> Value {
     json!(["weather", {"city": city}])
 }
 
 /// A conversation in which a call has been answered with `result`.
-fn after_a_call(arguments: &str, result: &str) -> Value {
+pub fn after_a_call(arguments: &str, result: &str) -> Value {
     let call = json!({"id": "abcdefghi", "type": "function", "function": {"name": "weather", "arguments": arguments}});
     with_tools(json!({"messages": [
         {"role": "user", "content": "?"},
@@ -57,7 +52,7 @@ fn after_a_call(arguments: &str, result: &str) -> Value {
 
 /// Whatever the model would rather say, a call that is asked for is all that it writes.
 #[track_caller]
-fn calls_at_once(model: &Scripted, index: usize, reasoning: &str) {
+pub fn calls_at_once(model: &Scripted, index: usize, reasoning: &str) {
     let answer = model.answer(
         index,
         with_tools(json!({"tool_choice": "required", "parallel_tool_calls": false})),
@@ -240,7 +235,7 @@ fn gpt_oss_reasons_and_calls_in_channels() {
 
     // The other protocols give the same parts, in the same order.
     let body = model.padded(1, json!({}));
-    let anthropic = model.events("POST /v1/messages", body.clone());
+    let anthropic = model.server.events("POST /v1/messages", body.clone());
     let blocks: Vec<_> =
         anthropic.iter().filter_map(|event| event["content_block"]["type"].as_str()).collect();
     let all = |name: &str| {
@@ -250,8 +245,11 @@ fn gpt_oss_reasons_and_calls_in_channels() {
         (blocks, &*all("thinking"), &*all("text")),
         (vec!["thinking", "text"], "Rain, perhaps.", "It is wet.")
     );
-    let response =
-        model.events("POST /v1/responses", json!({"input": body["messages"]})).pop().unwrap();
+    let response = model
+        .server
+        .events("POST /v1/responses", json!({"input": body["messages"]}))
+        .pop()
+        .unwrap();
     let texts = [0, 1].map(|item| response["response"]["output"][item]["content"][0].clone());
     assert_eq!(texts[0], json!({"type": "reasoning_text", "text": "Rain, perhaps."}));
     assert_eq!(texts[1]["text"], "It is wet.");
@@ -279,6 +277,38 @@ fn where_each_argument_has_tags_a_number_stays_one_and_strict_names_what_is_free
     let mut body = tool(true, json!({"enum": ["few"]}));
     body["messages"] = json!([{"role": "user", "content": "?"}]);
     assert!(model.server.chat(&body).1["error"]["message"].to_string().contains("held to enum"));
+}
+
+#[test]
+fn arguments_come_in_any_order_and_none_that_is_required_is_left_out() {
+    let call = |arguments: &str| {
+        format!("<tool_call>\n{{\"name\": \"f\", \"arguments\": {arguments}}}\n</tool_call>")
+    };
+    let (both, nested) = (r#"{"count": 5, "start": 20}"#, r#"{"page": {"count": 5, "start": 20}}"#);
+    let answers = [&call(both), &call(nested), &call(r#"{"count": 5}"#), both];
+    let model = Scripted::start(include_str!("templates/tags.jinja"), QWEN, &answers);
+    let schema = |required: &[&str], others: usize| {
+        let names = ["start".to_owned()].into_iter().chain((0..others).map(|n| format!("x{n}")));
+        let properties = names.chain(["count".into()]).map(|name| (name, json!({"enum": [5, 20]})));
+        json!({"type": "object", "properties": Value::from_iter(properties), "required": required})
+    };
+    let arguments = |index, schema: Value| {
+        let tools = json!({"tools": [{"function": {"name": "f", "parameters": schema}}]});
+        model.answer(index, tools)[2][0][1].take()
+    };
+    let expected = json!({"count": 5, "start": 20});
+    for (required, others) in
+        [(&[][..], 0), (&["count"], 0), (&["start", "count"], 0), (&["start"], 12)]
+    {
+        assert_eq!(arguments(0, schema(required, others)), expected, "{required:?}");
+    }
+    let paged = json!({"type": "object", "properties": {"page": schema(&[], 0)}});
+    assert_eq!(arguments(1, paged)["page"], expected);
+    let completed = arguments(2, schema(&["start"], 0));
+    assert!(completed["count"] == 5 && completed["start"].is_u64(), "{completed}");
+    // Nor does a form lose an optional field.
+    let format = json!({"type": "json_schema", "json_schema": {"schema": schema(&[], 0)}});
+    assert_eq!(model.answer(3, json!({"response_format": format}))[1], both);
 }
 
 #[test]

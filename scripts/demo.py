@@ -74,7 +74,6 @@ def column(result: dict[str, Any]) -> list[str]:
 
 
 def main(binary: str, model: list[str]) -> None:
-    # `show` profiles the model first, unless that has been done.
     trained = json.loads(run([binary, "show", *model, "--json"]))["context"]
     context = min(trained, LONGEST_CONTEXT)
     print(run([binary, "show", *model, "-c", str(context)]))

@@ -29,6 +29,16 @@ pub enum Error {
         /// What is wrong with it, and what to do.
         problem: String,
     },
+    /// The spill file could not be made, written or read, or its disk has no room. No answer is
+    /// given without it. The next call tries again.
+    #[error(
+        "{problem}. Make room on that disk, name another folder with --spill-dir, or use --recall off"
+    )]
+    #[non_exhaustive]
+    Spill {
+        /// What failed, in which folder, and why.
+        problem: String,
+    },
     /// The model cannot be run this way.
     #[error("{0}")]
     Unsupported(String),

@@ -67,9 +67,10 @@ pub mod internal {
     pub use crate::{
         chat::sources::Source,
         documents::{
-            MAX_BYTES as MAX_TEXT_BYTES, PARSER_THREAD, ReadAs, Text, read_file, read_stream,
+            MAX_BYTES as MAX_TEXT_BYTES, PARSER_THREAD, ReadAs, Text, files_in, read_file,
+            read_folder, read_stream, with_label,
         },
-        engine::saved::{SharedStart, check_replaceable},
+        engine::saved::SharedStart,
         files::{check_writable, write_bytes},
         llama::{
             chat::{Inputs as TemplateInputs, Template},

@@ -65,7 +65,7 @@ for stream in [False, True]:
 too_long = [{"role": "user", "content": "word " * 5000}]
 assert client.messages.count_tokens(model="any", messages=too_long).input_tokens > 5000
 assert (
-    "context"
+    "prompt is too long"
     in refused(anthropic.BadRequestError, lambda: send(True, messages=too_long)).message
 )
 image = [{"role": "user", "content": [{"type": "image", "source": {}}]}]

@@ -21,14 +21,10 @@ def chat(flags, steps):
     assert os.waitpid(child, 0)[1] == 0
 
 
-offer, history = ("[Y/n]", "\n"), Path(".local/state/ripple-llama/history")
-chat(["--no-history"], [offer, ("> ", "/exit\r")])
+history = Path(".local/state/ripple-llama/history")
+chat(["--no-history"], [("no profile", ""), ("> ", "/exit\r")])
 assert not history.exists()
-chat([], [offer, ("> ", "/rea\tnot\t\r"), ("tokens) joins", ""), ("> ", "\x04")])
+chat([], [("> ", "/rea\tnot\t\r"), ("tokens) joins", ""), ("> ", "\x04")])
 assert history.stat().st_mode & 0o077 == 0
-chat(
-    [], [offer, ("> ", "\x1b[A"), ("/read notes", "\r"), ("joins", ""), ("> ", "\x04")]
-)
+chat([], [("> ", "\x1b[A"), ("/read notes", "\r"), ("joins", ""), ("> ", "\x04")])
 assert not Path("model.ripple.json").exists()
-chat([], [("[Y/n]", "n\n"), ("wrote", ""), ("> ", "\x04")])
-assert Path("model.ripple.json").exists()

@@ -60,6 +60,20 @@ impl Listening {
         )
     }
 
+    pub fn post(&self, path: &str, body: &Value) -> (u16, Value) {
+        self.request(&format!("POST {path}"), "", body.to_string().as_bytes())
+    }
+
+    /// The events of a streamed request.
+    pub fn events(&self, route: &str, mut body: Value) -> Vec<Value> {
+        body["stream"] = true.into();
+        let reply = self.raw(route, "", body.to_string().as_bytes());
+        reply
+            .lines()
+            .filter_map(|line| serde_json::from_str(line.strip_prefix("data: ")?).ok())
+            .collect()
+    }
+
     pub fn chat(&self, body: &Value) -> (u16, Value) {
         self.request(CHAT, "", body.to_string().as_bytes())
     }

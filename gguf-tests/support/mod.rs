@@ -29,6 +29,11 @@ pub fn stores(model: &Model) -> Vec<Attention> {
     STORES[usize::from(is_offloaded)..].to_vec()
 }
 
+/// Whether our kernel attends in all layers.
+pub fn is_on_kernel(model: &Model, attention: Attention) -> bool {
+    !session(model, None, |s| s.attention = attention).backend().contains("ggml")
+}
+
 pub fn path(name: &str) -> PathBuf {
     let folder = std::env::var_os("RIPPLE_LLAMA_MODELS").expect("run the tests with scripts/test");
     Path::new(&folder).join(format!("{name}.gguf"))

@@ -68,7 +68,11 @@ impl Sandbox {
 
     /// The binary with the arguments in `line`, after the shell has run `setup`.
     pub fn command(&self, setup: &str, line: &str) -> Command {
-        let mut command = Command::new("sh");
+        let mut command = Command::new(if setup.contains("mount ") { "unshare" } else { "sh" });
+        // What it mounts is then its own, and takes no privileges.
+        if setup.contains("mount ") {
+            command.args(["--map-root-user", "--mount", "sh"]);
+        }
         command
             .arg("-c")
             .arg(format!("{setup}\nexec \"$0\" {line}"))
@@ -161,9 +165,13 @@ pub struct Listening {
 
 impl Listening {
     pub fn start(sandbox: &Sandbox, line: &str) -> Self {
+        Self::start_after(sandbox, "", line)
+    }
+
+    pub fn start_after(sandbox: &Sandbox, setup: &str, line: &str) -> Self {
         use std::io::BufRead;
         let mut process =
-            sandbox.command("", &format!("{line} --port 0 >/dev/null")).spawn().unwrap();
+            sandbox.command(setup, &format!("{line} --port 0 >/dev/null")).spawn().unwrap();
         let lines = std::io::BufReader::new(process.stderr.take().unwrap()).lines();
         let (sender, log) = std::sync::mpsc::channel();
         std::thread::spawn(move || {

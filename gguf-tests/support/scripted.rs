@@ -2,10 +2,20 @@
 
 use serde_json::{Value, json};
 
-use super::{CHAT, Listening, Sandbox};
+use super::{CHAT, Listening, Sandbox, data, json, parse};
 
 /// Answer N follows a prompt of N + 1 times this many tokens.
 pub const STRIDE: usize = 2000;
+
+/// The marks of a model of Qwen's kind.
+pub const QWEN: [&[&str]; 2] = [&[], &["<think>", "</think>", "<tool_call>", "</tool_call>"]];
+
+/// One of the reference data's chat templates.
+pub fn template(model: &str) -> String {
+    let folder = data("templates").join(model);
+    std::fs::read_to_string(folder.join("chat_template.jinja"))
+        .unwrap_or_else(|_| parse(&json(folder.join("tokenizer_config.json"))["chat_template"]))
+}
 
 pub struct Scripted {
     pub server: Listening,
@@ -41,24 +51,18 @@ impl Scripted {
         body
     }
 
-    /// The events of a streamed request.
-    pub fn events(&self, route: &str, mut body: Value) -> Vec<Value> {
-        body["stream"] = true.into();
-        let reply = self.server.raw(route, "", body.to_string().as_bytes());
-        reply
-            .lines()
-            .filter_map(|line| serde_json::from_str(line.strip_prefix("data: ")?).ok())
-            .collect()
-    }
-
     /// Answer `index` as `[reasoning, content, [[name, arguments], ...], finish reason]`. It must be
     /// the same whole and streamed.
     #[track_caller]
     pub fn answer(&self, index: usize, body: Value) -> Value {
         let body = self.padded(index, body);
         let whole = self.server.chat(&body).1["choices"][0].take();
-        let chunks: Vec<Value> =
-            self.events(CHAT, body).iter().map(|chunk| chunk["choices"][0].clone()).collect();
+        let chunks: Vec<Value> = self
+            .server
+            .events(CHAT, body)
+            .iter()
+            .map(|chunk| chunk["choices"][0].clone())
+            .collect();
         let summary = |choices: &[Value], key: &str| {
             let text = |value: &Value| value.as_str().unwrap_or_default().to_owned();
             let all = |name: &str| {

@@ -81,9 +81,8 @@ impl Cache {
         Ok(sight == Sight::Recalled)
     }
 
-    /// Call once llama.cpp has run them. The result is what kept them from reading rows, if
-    /// anything did; the cache is sound all the same.
-    pub fn end(&mut self) -> Result<Option<Error>> {
+    /// Call once llama.cpp has run them. It fails if they could not read a row that they looked for.
+    pub fn end(&mut self) -> Result<()> {
         let (tokens, mut failure) = (std::mem::take(&mut self.batch.tokens), None);
         for layer in &mut self.layers {
             layer.append(tokens);
@@ -97,6 +96,7 @@ impl Cache {
                 "llama.cpp split a batch; run this model with --stock".into(),
             ));
         }
-        self.tasks.iter().map(|task| task.outcome()).fold(Ok(()), Result::and).map(|()| failure)
+        let outcomes = self.tasks.iter().map(|task| task.outcome());
+        outcomes.chain(failure.map(Err)).fold(Ok(()), Result::and)
     }
 }

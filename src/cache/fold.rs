@@ -44,12 +44,12 @@ pub struct Folding {
 
 impl Folding {
     pub fn new(fold: Fold, rope: Rope) -> Self {
-        Self { view: fold.view(0, []), rope: rope.into(), turns: Arc::default() }
+        Self { view: fold.view(0, 0, []), rope: rope.into(), turns: Arc::default() }
     }
 
     /// The same, for rows that are as they were written.
     pub fn unturned(&self) -> Self {
-        self.seeing(self.view.fold.view(0, []))
+        self.seeing(self.view.fold.view(0, 0, []))
     }
 
     fn seeing(&self, view: View) -> Self {
@@ -140,7 +140,7 @@ impl Layer {
                 if from != to && !is_at_hand && token < self.spilled() {
                     spilled.push((token, row));
                 } else if from != to {
-                    // Without a spill file, the row itself is all that there is.
+                    // It is as it was written, or has yet to be spilled.
                     records.clear();
                     records.extend_from_slice(&held[row * size..][..size]);
                     old.turn_record(format, &mut records, -from);

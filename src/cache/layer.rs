@@ -26,6 +26,8 @@ pub struct Layer {
     pub number: usize,
     pub(super) placement: Placement,
     pub(super) kernel: Kernel,
+    /// For each dimension of a key, the one that RoPE turns it with.
+    pub(super) partners: Vec<usize>,
     /// What attends, scores and moves rows; `None` for the kernel.
     pub(super) device: Option<Arc<Mutex<Device>>>,
     pub(super) store: Store,
@@ -68,6 +70,7 @@ impl Layer {
         Ok(Self {
             number: info.index,
             placement: info.placement,
+            partners: info.partners.clone(),
             device,
             store: Store::new(kernel.format, kv_heads, info.placement, meter),
             kernel,

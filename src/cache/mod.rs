@@ -19,6 +19,7 @@ pub mod kernel;
 pub mod layer;
 mod rearrange;
 pub mod recall;
+mod rounding;
 mod rows;
 mod signals;
 pub mod spill;
@@ -175,15 +176,6 @@ impl Cache {
         }
         self.layers.push(Layer::new(info, kernel, device, options, self.meter.clone())?);
         Ok(())
-    }
-
-    /// Whether every layer's device could attend to rows of `types`, in batches of `batch` tokens.
-    pub fn supports(&self, types: [CacheType; 2], batch: usize) -> bool {
-        self.layers.iter().filter(|layer| layer.device.is_some()).all(|layer| {
-            let kernel =
-                Kernel { format: layer.format().with_types(types), ..layer.kernel.clone() };
-            graph::check_support(layer.placement, &kernel, batch).is_ok()
-        })
     }
 
     /// Runs its jobs where `other` does, so that their scratch memory exists once.

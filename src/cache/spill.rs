@@ -6,6 +6,7 @@
 
 use std::{
     fs::File,
+    io,
     ops::Range,
     path::{Path, PathBuf},
     sync::{
@@ -71,6 +72,27 @@ impl Coldness {
     }
 }
 
+fn failed(action: &str, folder: &Path, cause: io::Error) -> Error {
+    Error::Spill { problem: format!("cannot {action} spill file in {}: {cause}", folder.display()) }
+}
+
+fn new_file(folder: &Path) -> Result<File> {
+    files::unnamed_in(folder).map_err(|cause| failed("make a", folder, cause))
+}
+
+/// Fails unless `folder` can take `bytes` more of a spill file.
+pub fn check_room(folder: &Path, bytes: usize) -> Result<()> {
+    new_file(folder)?;
+    let Some(free) = os::free_bytes(folder).filter(|&free| free < bytes as u64) else {
+        return Ok(());
+    };
+    let [needed, free] = [bytes as f64, free as f64].map(|bytes| bytes / f64::from(1 << 20));
+    let folder = folder.display();
+    let problem =
+        format!("the spill file in {folder} needs {needed:.1} MiB more, and {free:.1} are free");
+    Err(Error::Spill { problem })
+}
+
 /// One layer's part of the spill file. It has the rows of the text's first [`Spill::len`] tokens.
 #[derive(Clone)]
 pub struct Spill {
@@ -84,7 +106,7 @@ pub struct Spill {
 impl Spill {
     /// Makes a file in `folder` for layers with these numbers of KV heads and bytes in a record.
     pub fn create(folder: &Path, layers: &[(usize, usize)]) -> Result<Vec<Self>> {
-        let file = files::unnamed_in(folder).map_err(Error::io("make a spill file in", folder))?;
+        let file = new_file(folder)?;
         os::advise_random(&file);
         let bytes =
             |layers: &[(usize, usize)]| layers.iter().map(|(heads, bytes)| heads * bytes).sum();
@@ -133,7 +155,7 @@ impl Spill {
         for (offset, run) in self.runs(head, first, records.len()) {
             let (number, started) = (shared.reads.fetch_add(1, Relaxed), Instant::now());
             os::read_at(&shared.file, &mut records[run.clone()], offset)
-                .map_err(|cause| Error::io("read the spill file in", &shared.folder)(cause))?;
+                .map_err(|cause| failed("read the", &shared.folder, cause))?;
             if run.len() <= PAGE && started.elapsed() > SLOW {
                 shared.coldness.note_slow(number);
             }
@@ -171,7 +193,7 @@ impl Spill {
     pub fn write(&self, head: usize, first: usize, records: &[u8]) -> Result<()> {
         self.runs(head, first, records.len())
             .try_for_each(|(offset, run)| os::write_at(&self.shared.file, &records[run], offset))
-            .map_err(|cause| Error::io("write the spill file in", &self.shared.folder)(cause))
+            .map_err(|cause| failed("write the", &self.shared.folder, cause))
     }
 
     /// Keeps the first `end` tokens, and gives the disk back for all layers' later ones.

@@ -46,6 +46,7 @@ fn cache(attention: Attention, cache_type: CacheType, layers: usize, signal: Sig
     let mut model = Layers::default();
     for index in 0..layers {
         model.cached.push(Cached {
+            partners: (0..SHAPE.dims[0]).collect(),
             index,
             shape: SHAPE,
             placement: Placement::host(),

@@ -13,8 +13,8 @@ pub struct Ask {
     pub opening: String,
     pub tools: Vec<Tool>,
     pub choice: ToolChoice,
-    /// Whether an answer may make only one call.
-    pub one_call: bool,
+    /// Whether an answer may make several calls, if the request says.
+    pub parallel_calls: Option<bool>,
     /// For the template, such as `enable_thinking`.
     pub variables: Map<String, Value>,
 }

@@ -1,6 +1,7 @@
 //! A conversation: messages, the model's chat template, and the end of the context.
 
 pub(crate) mod ask;
+mod calls;
 pub(crate) mod prompt;
 pub(crate) mod reader;
 mod room;
@@ -24,7 +25,7 @@ use self::{
     transcript::Transcript,
 };
 use crate::{
-    engine::{Completion, Reading, Session},
+    engine::{Completion, FinishReason, Reading, Session},
     error::{Error, Result},
     event::{Event, Observer},
     llama::{
@@ -105,7 +106,7 @@ impl Chat {
     /// An empty conversation. A model without a chat template is run raw, with a notice.
     pub fn new(mut session: Session, options: &ChatOptions) -> Result<Self> {
         let clock = Local::now().fixed_offset();
-        let prompter = Prompter::new(session.model(), options, clock)?;
+        let prompter = Prompter::new(&session, options, clock)?;
         if prompter.is_raw() && !options.raw {
             session.notice(
                 "the model has no chat template, so it is run raw: it continues your text".into(),
@@ -233,14 +234,7 @@ impl Chat {
 
     fn prompt(&self, messages: &[Message], opening: &str, sampling: &Sampling) -> Result<Prompt> {
         let rendered = self.prompter.render(&Ask::of_messages(messages, opening), sampling)?;
-        Ok(Prompt {
-            tokens: self.prompter.fitting(
-                &rendered.text,
-                &self.transcript,
-                self.session.reach(),
-            )?,
-            rendered,
-        })
+        Ok(Prompt { tokens: self.prompter.fitting(&rendered, &self.transcript)?, rendered })
     }
 
     /// Answers `messages`, as they are. They do not become the conversation.
@@ -255,8 +249,15 @@ impl Chat {
         let prompt = self.prompt(messages, opening, sampling)?;
         // First, so that bad settings do not wait for a long prompt.
         Sampler::new(&self.session.model().weights, &prompt.rendered.sampling, &[])?;
-        let reading = self.session.read(&prompt.tokens, observer)?;
+        let reading = self.read(&prompt, observer)?;
         self.generate(&prompt, reading, observer)
+    }
+
+    /// [`Session::read`], with the system prompt kept in view.
+    #[doc(hidden)]
+    pub fn read(&mut self, prompt: &Prompt, observer: Observer<'_>) -> Result<Reading> {
+        self.session.pin(prompt.rendered.pinned);
+        self.session.read(&prompt.tokens, observer)
     }
 
     /// Answers `prompt`, which the session has just read.
@@ -289,14 +290,18 @@ impl Chat {
                 reading,
                 &prompt.rendered.sampling,
                 &mut |event| match event {
-                    Event::Text(text) => show(reader.push(text), observer),
+                    Event::Text(text) => {
+                        let flow = show(reader.push(text), observer);
+                        if reader.is_complete() { ControlFlow::Break(()) } else { flow }
+                    }
                     other => observer(other),
                 },
             )?;
         let _ = show(reader.finish(), observer);
         let all = (self.session.tokens(), prompt.tokens.len());
         self.prompter.record(&mut self.transcript, &prompt.rendered, &written.text, all);
-        Ok(Completion { text, reasoning, ..written })
+        let finish_reason = reader.stop().map_or(written.finish_reason, |_| FinishReason::Stop);
+        Ok(Completion { text, reasoning, finish_reason, ..written })
     }
 
     pub(crate) fn into_parts(self) -> (Session, Prompter, Vec<Message>) {

@@ -7,14 +7,15 @@ use serde_json::{Map, Value};
 
 use super::{
     ChatOptions,
-    ask::{Ask, Speaker, quoted_json},
+    ask::{Ask, Entry, Speaker, quoted_json},
+    calls::{self, CallWriter},
     reader::Reader,
     specials::Specials,
     template::{ChatTemplate, Format, Framed},
     transcript::Transcript,
 };
 use crate::{
-    engine::reach::Reach,
+    engine::{Session, reach::Reach},
     error::{Error, Result},
     llama::{
         Token,
@@ -25,14 +26,19 @@ use crate::{
 };
 
 /// The bytes in which a long text's tokens are counted, and the most that cutting there adds.
-const SLICE: usize = 1 << 20;
+const SLICE: usize = 1 << 16;
 const CUT_TOKENS: usize = 64;
+/// Few texts that fit have more bytes than this for each token of the context.
+const USUAL_BYTES: usize = 6;
 
 pub struct Prompter {
     model: Model,
     template: Option<ChatTemplate>,
     /// Some models have a second one, for requests with tools.
     for_tools: Option<ChatTemplate>,
+    /// There if neither can do tools by itself.
+    calls: Option<CallWriter>,
+    reach: Reach,
     variables: Map<String, Value>,
     now: i64,
     specials: Specials,
@@ -45,23 +51,40 @@ pub struct Rendered {
     pub sampling: Sampling,
     /// Whether it may quote earlier answers, which then keep the tokens that they had.
     pub is_chat: bool,
+    /// The tokens of its system prompt and its tools, if the text may come to be folded.
+    pub pinned: usize,
     format: Option<Arc<Format>>,
     one_call: bool,
+    /// The stop strings that count only outside reasoning, and so are the reader's to find.
+    stops: Vec<String>,
 }
 
 impl Rendered {
     /// A text that is simply continued.
     pub fn plain(text: String, sampling: Sampling) -> Self {
-        Self { text, sampling, is_chat: false, format: None, one_call: false }
+        Self {
+            text,
+            sampling,
+            is_chat: false,
+            pinned: 0,
+            format: None,
+            one_call: false,
+            stops: Vec::new(),
+        }
     }
 
     pub fn reader(&self) -> Reader {
-        Reader::new(self.format.clone(), self.one_call)
+        Reader::new(self.format.clone(), self.one_call, self.stops.clone())
     }
 }
 
 impl Prompter {
-    pub fn new(model: &Model, options: &ChatOptions, now: DateTime<FixedOffset>) -> Result<Self> {
+    pub fn new(
+        session: &Session,
+        options: &ChatOptions,
+        now: DateTime<FixedOffset>,
+    ) -> Result<Self> {
+        let model = session.model();
         let own = |key: &str| model.weights.metadata(key).filter(|source| !source.is_empty());
         let sources = match &options.template {
             _ if options.raw => [None, None],
@@ -69,8 +92,12 @@ impl Prompter {
             None => [own("tokenizer.chat_template"), own("tokenizer.chat_template.tool_use")],
         };
         let vocab = model.vocab();
-        let specials =
-            Specials::new(&vocab, &sources.iter().flatten().cloned().collect::<String>())?;
+        let written = sources
+            .iter()
+            .flatten()
+            .map(String::as_str)
+            .chain([calls::CALL_MARKS, calls::RESULT_MARKS]);
+        let specials = Specials::new(&vocab, &written.collect::<String>())?;
         let [bos, eos] = [vocab.bos(), vocab.eos()]
             .map(|end| end.map(|token| vocab.spelling(token)).unwrap_or_default());
         let [template, for_tools] =
@@ -79,10 +106,13 @@ impl Prompter {
         let variables = variables.map_err(|cause| {
             Error::Invalid(format!("the chat template's kwargs must be a JSON object: {cause}"))
         })?;
+        let (template, for_tools) = (template.transpose()?, for_tools.and_then(Result::ok));
         let mut prompter = Self {
             model: model.clone(),
-            template: template.transpose()?,
-            for_tools: for_tools.and_then(Result::ok),
+            calls: CallWriter::for_template(for_tools.as_ref().or(template.as_ref()))?,
+            template,
+            for_tools,
+            reach: session.reach(),
             variables: variables.unwrap_or_default(),
             now: 0,
             specials,
@@ -107,10 +137,6 @@ impl Prompter {
         self.template.is_none()
     }
 
-    pub fn has_tools(&self) -> bool {
-        self.for_tools.as_ref().or(self.template.as_ref()).is_some_and(ChatTemplate::has_tools)
-    }
-
     fn quote(&self, text: &str) -> String {
         if self.parse_special { text.into() } else { self.specials.quote(text) }
     }
@@ -123,12 +149,8 @@ impl Prompter {
         let schema =
             sampling.json_schema.as_deref().and_then(|text| serde_json::from_str(text).ok());
         let schema = schema.map(|schema| quoted_json(&schema, &|text| self.quote(text)));
-        let for_tools =
-            self.for_tools.as_ref().filter(|_| !ask.tools.is_empty() || ask.has_calls());
-        let Framed { prompt, format } = match for_tools.or(self.template.as_ref()) {
-            Some(template) => template.frame(&ask, schema, self.now)?,
-            None => Framed { prompt: raw(&ask), format: None },
-        };
+        let Framed { prompt, format } = self.frame(&ask, schema.clone())?;
+        let pinned = self.reach.fold.map_or(0, |_| self.pinned(&ask, schema, &prompt));
         // A grammar that the template did not make binds from the start, and knows no format.
         let is_apart =
             |format: &Format| sampling.is_constrained() && format.applied.grammar.is_empty();
@@ -139,13 +161,48 @@ impl Prompter {
         if is_optional && Constraint::of_syntax(&self.model.weights, &syntax).is_none() {
             syntax.rules = None;
         }
+        let mut sampling = Sampling { syntax, ..sampling.clone() };
+        let writes_calls = self.calls.as_ref().is_some_and(CallWriter::writes_calls);
+        if writes_calls && ask.may_call() {
+            let marks = self.specials.within(calls::RESULT_MARKS);
+            sampling.logit_bias.extend(marks.map(|mark| (mark, f32::NEG_INFINITY)));
+        }
+        let stops = if format.is_some() { std::mem::take(&mut sampling.stop) } else { Vec::new() };
         Ok(Rendered {
             text: prompt,
-            sampling: Sampling { syntax, ..sampling.clone() },
+            sampling,
             is_chat: true,
+            pinned,
             format: format.map(Arc::new),
-            one_call: ask.one_call,
+            // A model that was not trained to make several guesses the arguments of the later ones.
+            one_call: !ask.parallel_calls.unwrap_or(!writes_calls),
+            stops,
         })
+    }
+
+    fn frame(&self, ask: &Ask, schema: Option<Value>) -> Result<Framed> {
+        let has_tools = !ask.tools.is_empty() || ask.has_calls();
+        let template = self.for_tools.as_ref().filter(|_| has_tools).or(self.template.as_ref());
+        let frame = |ask: &Ask| match template {
+            Some(template) => template.frame(ask, schema.clone(), self.now),
+            None => Ok(Framed { prompt: raw(ask), format: None }),
+        };
+        match self.calls.as_ref().filter(|_| has_tools) {
+            Some(calls) => calls.frame(ask, frame),
+            None => frame(ask),
+        }
+    }
+
+    /// The tokens of `prompt` that come before anything that the user says.
+    fn pinned(&self, ask: &Ask, schema: Option<Value>, prompt: &str) -> usize {
+        let system = ask.entries.iter().take_while(|entry| entry.role == Speaker::System);
+        let entries = system.cloned().chain([Entry::new(Speaker::User, "\u{FDD2}")]).collect();
+        let other = self.frame(&Ask { entries, ..ask.clone() }, schema).map(|framed| framed.prompt);
+        let other = other.unwrap_or_default();
+        let same = other.char_indices().zip(prompt.chars()).take_while(|((_, a), b)| a == b);
+        let end = same.last().map_or(0, |((at, last), _)| at + last.len_utf8());
+        let tokens = self.tokenize(&prompt[..end], &Transcript::default());
+        tokens.map_or(self.reach.limit, |tokens| tokens.len())
     }
 
     fn syntax(&self, Format { applied, unenforced, .. }: &Format) -> Syntax {
@@ -154,7 +211,7 @@ impl Prompter {
             unenforced: unenforced.clone(),
             triggers: applied.triggers.clone(),
             opening: self.specials.continuation(&self.model.vocab(), &applied.generation_prompt),
-            reasoning: (applied.reasoning_start.clone(), applied.reasoning_ends.clone()),
+            reasoning: applied.reasoning_marks(),
             marks: applied.marks.iter().flat_map(|mark| self.specials.within(mark)).collect(),
             stops: applied.stops.clone(),
         }
@@ -162,17 +219,32 @@ impl Prompter {
 
     /// The tokens of `prompt`, if they leave room for an answer. Those that `transcript` already has
     /// for its start are kept.
-    pub fn fitting(
-        &self,
-        prompt: &str,
-        transcript: &Transcript,
-        reach: Reach,
-    ) -> Result<Vec<Token>> {
-        let tokens = self.tokenize(prompt, transcript, reach)?;
+    pub fn fitting(&self, prompt: &Rendered, transcript: &Transcript) -> Result<Vec<Token>> {
+        let tokens = self.tokenize(&prompt.text, transcript)?;
+        let reach = self.reach.pinning(prompt.pinned);
         if tokens.len() >= reach.limit {
             return Err(reach.too_long(tokens.len()));
         }
         Ok(tokens)
+    }
+
+    /// Fails quickly for `texts` that are far too long. Rendering and tokenizing them would take
+    /// many times their size in memory, so they are counted in slices, and only as far as the limit.
+    pub fn check_size<'a>(&self, texts: impl Iterator<Item = &'a str> + Clone) -> Result<()> {
+        let (all, limit) = (texts.clone().map(str::len).sum::<usize>(), self.reach.limit);
+        let (vocab, mut done, mut count) = (self.model.vocab(), 0, 0);
+        for mut rest in texts.filter(|_| all > SLICE.max(USUAL_BYTES * limit)) {
+            while let Some(slice) =
+                (1..=SLICE.min(rest.len())).rev().find_map(|size| rest.get(..size))
+            {
+                count += self.specials.tokenize(&vocab, slice).len().saturating_sub(CUT_TOKENS);
+                (done, rest) = (done + slice.len(), &rest[slice.len()..]);
+                if count > limit {
+                    return Err(self.reach.too_long(count * all / done));
+                }
+            }
+        }
+        Ok(())
     }
 
     /// The tokens of `text`, in which the spellings of special tokens count. It gets no BOS token.
@@ -205,20 +277,10 @@ impl Prompter {
         transcript.record(prompt.text.clone(), (text == answer).then_some(&quoted), tokens);
     }
 
-    fn tokenize(&self, prompt: &str, transcript: &Transcript, reach: Reach) -> Result<Vec<Token>> {
+    fn tokenize(&self, prompt: &str, transcript: &Transcript) -> Result<Vec<Token>> {
         let (bytes, tokens) = transcript.shared_with(prompt);
         let (vocab, new) = (self.model.vocab(), &prompt[bytes..]);
-        // Tokenizing takes many times a text's size in memory, so a hopeless one is counted first,
-        // in slices, and only as far as the limit.
-        let (mut done, mut count) = (0, 0);
-        while new.len() > SLICE.max(reach.limit) && done < new.len() {
-            let slice = (0..=SLICE).rev().find_map(|size| new.get(done..done + size)).unwrap_or("");
-            count += self.specials.tokenize(&vocab, slice).len().saturating_sub(CUT_TOKENS);
-            done += slice.len();
-            if count > reach.limit {
-                return Err(reach.too_long(count * new.len() / done));
-            }
-        }
+        self.check_size([new].into_iter())?;
         let new = match bytes {
             0 => self.specials.tokenize(&vocab, new),
             _ => self.specials.continuation(&vocab, new),

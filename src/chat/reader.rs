@@ -6,7 +6,10 @@ use rand::distr::{Alphanumeric, SampleString};
 use serde::de::IgnoredAny;
 
 use super::{specials::unquote, template::Format};
-use crate::llama::chat::{Call, Parsed};
+use crate::{
+    engine::stream::TextStream,
+    llama::chat::{Call, Parsed},
+};
 
 /// Mistral's template takes no other.
 const ID_LENGTH: usize = 9;
@@ -47,15 +50,19 @@ pub struct Reader {
     /// What the model has written, and what has been given out of that.
     written: String,
     given: Parsed,
+    /// Looks for stop strings in all but the reasoning. What it holds back is of this kind.
+    stops: TextStream,
+    kind: Kind,
 }
 
 impl Reader {
-    pub(super) fn new(format: Option<Arc<Format>>, one_call: bool) -> Self {
+    pub(super) fn new(format: Option<Arc<Format>>, one_call: bool, stops: Vec<String>) -> Self {
         let written = format.as_ref().map(|format| format.unparsed.clone()).unwrap_or_default();
         // What the prompt has of the answer is not repeated.
-        let given = format.as_ref().and_then(|format| format.parser.parse(&written, true));
+        let given = format.as_ref().and_then(|format| format.parse(&written, true));
         let most_calls = if one_call { 1 } else { usize::MAX };
-        Self { format, most_calls, written, given: given.unwrap_or_default() }
+        let (given, stops) = (given.unwrap_or_default(), TextStream::new(stops));
+        Self { format, most_calls, written, given, stops, kind: Kind::Reasoning }
     }
 
     /// Takes more of the answer, and gives what is now certain.
@@ -65,8 +72,9 @@ impl Reader {
             None => vec![Part { kind: Kind::Text, text: text.into() }],
             Some(format) => {
                 self.written += text;
-                let parsed = format.parser.parse(&self.written, true);
-                self.news(parsed.unwrap_or_default(), false)
+                let parsed = format.parse(&self.written, true);
+                let parts = self.news(parsed.unwrap_or_default(), false);
+                self.until_stop(parts)
             }
         }
     }
@@ -74,26 +82,58 @@ impl Reader {
     /// Gives the rest, once the answer has ended.
     pub fn finish(&mut self) -> Vec<Part> {
         let Some(format) = self.format.clone() else { return Vec::new() };
-        let parse = |partial| format.parser.parse(&self.written, partial);
+        let parse = |partial| format.parse(&self.written, partial);
         let mut parts = self.news(parse(false).or_else(|| parse(true)).unwrap_or_default(), true);
         let rest = self.unclaimed(&format);
         if self.given.tool_calls.is_empty() && !rest.trim().is_empty() {
             parts.push(Part { kind: Kind::Text, text: rest });
         }
+        let mut parts = self.until_stop(parts);
+        parts.extend(self.held_back());
         parts
+    }
+
+    /// What is certain to come before any stop string.
+    fn until_stop(&mut self, parts: Vec<Part>) -> Vec<Part> {
+        let mut certain = Vec::new();
+        for Part { kind, text } in parts {
+            if self.stop().is_some() {
+                break;
+            } else if kind != self.kind {
+                certain.extend(self.held_back());
+                self.kind = kind.clone();
+            }
+            let text = match kind {
+                Kind::Reasoning => text,
+                _ => self.stops.push(text.as_bytes()).into(),
+            };
+            certain.extend((!text.is_empty()).then_some(Part { kind, text }));
+        }
+        certain
+    }
+
+    fn held_back(&mut self) -> Option<Part> {
+        let text = self.stops.flush();
+        (!text.is_empty()).then(|| Part { kind: self.kind.clone(), text: text.into() })
+    }
+
+    /// The stop string that has ended the answer.
+    pub fn stop(&self) -> Option<&str> {
+        self.stops.stop()
     }
 
     /// Whether it has made calls, and the last is whole.
     pub fn has_calls(&self) -> bool {
-        let last = self.given.tool_calls.last();
+        let last = self.given.tool_calls.last().filter(|_| self.stop().is_none());
         last.is_some_and(|call| {
             serde_json::from_str::<IgnoredAny>(&call.function.arguments).is_ok()
         })
     }
 
-    /// Whether the model has made all the calls that it may, and should be stopped.
+    /// Whether the model has written a stop string or made all the calls that it may, and should be stopped.
     pub fn is_complete(&self) -> bool {
-        self.given.tool_calls.len() == self.most_calls && self.has_calls()
+        self.stop().is_some()
+            || (self.given.tool_calls.len() == self.most_calls && self.has_calls())
     }
 
     /// The text at the end that the parser made nothing of. That is what only looked like a call.

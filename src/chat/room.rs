@@ -15,7 +15,7 @@ const DOCUMENT_SHARE: usize = 4;
 const LEAST_ROOM: usize = 32;
 
 impl Chat {
-    pub(super) fn prompt_length(&self, messages: &[Message], opening: &str) -> Result<usize> {
+    fn prompt_length(&self, messages: &[Message], opening: &str) -> Result<usize> {
         match self.prompt(messages, opening, &Sampling::default()) {
             Ok(prompt) => Ok(prompt.tokens.len()),
             Err(Error::PromptTooLong { tokens, .. }) => Ok(tokens),
@@ -30,9 +30,9 @@ impl Chat {
         &self,
         messages: &mut Vec<Message>,
         opening: &str,
+        context: usize,
         observer: Observer<'_>,
     ) -> Result<bool> {
-        let context = self.session.context_length();
         let starts: Vec<usize> =
             (0..messages.len()).filter(|&i| messages[i].role == Role::User).collect();
         if starts.len() < 2 {

@@ -6,7 +6,8 @@ use super::ask::{Ask, Entry, Speaker, Tool, ToolChoice};
 use crate::{
     error::{Error, Result},
     llama::{
-        chat::{Applied, Inputs, Parser, Template},
+        chat::{Applied, Call, Function, Inputs, Parsed, Parser, Template},
+        reasoning::Marks,
         schema::Rewritten,
     },
 };
@@ -14,8 +15,16 @@ use crate::{
 pub struct ChatTemplate {
     pub source: String,
     template: Template,
-    /// Whether its answers may begin with reasoning.
-    reasons: bool,
+    /// There if its answers may begin with reasoning.
+    pub reasoning: Option<Marks>,
+}
+
+/// What a template writes into a prompt.
+#[derive(Default)]
+pub struct ToolSupport {
+    pub tools: bool,
+    pub calls: bool,
+    pub results: bool,
 }
 
 /// A prompt, and how its answer is held to a format and read.
@@ -34,35 +43,75 @@ pub struct Format {
     pub unenforced: Vec<&'static str>,
 }
 
+impl Format {
+    /// [`Parser::parse`], without the blank lines that set an answer off from its reasoning.
+    pub fn parse(&self, text: &str, partial: bool) -> Option<Parsed> {
+        let mut parsed = self.parser.parse(text, partial)?;
+        let content = &mut parsed.content;
+        let space = &content[..content.len() - content.trim_start().len()];
+        let blank = space.rfind('\n').filter(|_| self.applied.reasons).map_or(0, |at| at + 1);
+        content.drain(..blank);
+        Some(parsed)
+    }
+}
+
 impl ChatTemplate {
     /// `ends` are the spellings of the BOS and EOS tokens.
     pub fn new(source: String, ends: [&str; 2]) -> Result<Self> {
         let template = Template::new(&source, ends)?;
         let probe = template.apply(&Inputs::new(json!([Entry::new(Speaker::User, "Hello")]), 0));
-        Ok(Self { source, template, reasons: probe.is_ok_and(|(applied, _)| applied.reasons) })
+        let applied = probe.ok().map(|(applied, _)| applied).filter(|applied| applied.reasons);
+        Ok(Self { source, template, reasoning: applied.as_ref().map(Applied::reasoning_marks) })
     }
 
-    pub fn has_tools(&self) -> bool {
-        self.template.supports.tools
+    /// Tries it on a short conversation with a call.
+    pub fn tools(&self) -> ToolSupport {
+        let (id, name) = ("probe1234", "tool_of_the_probe");
+        let parameters =
+            json!({"type": "object", "properties": {"x": {"type": "string", "description": ""}}});
+        let tool =
+            Tool { name: name.into(), description: "Probes.".into(), parameters, strict: false };
+        let function = Function { name: name.into(), arguments: json!({"x": "CALL?"}).to_string() };
+        let calls = vec![Call { id: id.into(), function }];
+        let entries = [
+            Entry::new(Speaker::User, "Hello"),
+            Entry { tool_calls: calls, ..Entry::new(Speaker::Assistant, "") },
+            Entry { tool_call_id: id.into(), ..Entry::new(Speaker::Tool, "RESULT?") },
+        ];
+        let render = |entries: &[Entry]| {
+            let inputs = Inputs {
+                tools: vec![described(&tool)],
+                plain: true,
+                ..Inputs::new(json!(entries), 0)
+            };
+            self.template.apply(&inputs).map(|(applied, _)| applied.prompt).unwrap_or_default()
+        };
+        let (first, all) = (render(&entries[..1]), render(&entries));
+        ToolSupport {
+            tools: first.contains(name),
+            calls: self.template.supports.calls && all.contains("CALL?"),
+            results: all.contains("RESULT?"),
+        }
     }
 
     /// `ask` has been quoted. `now` stands still, or each turn would change the prompt's start.
     pub fn frame(&self, ask: &Ask, schema: Option<Value>, now: i64) -> Result<Framed> {
-        let is_parsed = self.reasons || ask.may_call();
+        let is_parsed = self.reasoning.is_some() || ask.may_call();
         // A template with no switch for reasoning gets some that is empty, and has ended.
         let skips_reasoning = ask.variables.get("enable_thinking") == Some(&json!(false))
             && !self.source.contains("enable_thinking")
             && !ask.may_call();
-        let continues = self.reasons && (skips_reasoning || !ask.opening.is_empty());
+        let continues = self.reasoning.is_some() && (skips_reasoning || !ask.opening.is_empty());
         let schema = schema.filter(|_| is_parsed).map(Rewritten::new).transpose()?;
         let mut inputs = Inputs {
-            tools: ask.tools.iter().map(function).collect(),
+            tools: ask.tools.iter().map(described).collect(),
             tool_choice: match ask.choice {
                 ToolChoice::Auto => "auto",
                 ToolChoice::None => "none",
                 ToolChoice::Required | ToolChoice::Named(_) => "required",
             },
-            parallel_tool_calls: !ask.one_call && self.template.supports.parallel_calls,
+            parallel_tool_calls: ask.parallel_calls != Some(false)
+                && self.template.supports.parallel_calls,
             json_schema: schema.as_ref().map(|one| one.schema.to_string()).unwrap_or_default(),
             variables: ask.variables.clone(),
             continues,
@@ -146,7 +195,7 @@ impl ChatTemplate {
             }
             inputs
                 .tools
-                .push(function(&Tool { parameters: schema.schema.clone(), ..tool.clone() }));
+                .push(described(&Tool { parameters: schema.schema.clone(), ..tool.clone() }));
             schemas.push(schema);
         }
         if applied.grammar.is_empty() && ask.must_call() {
@@ -163,7 +212,7 @@ impl ChatTemplate {
     }
 }
 
-fn function(tool: &Tool) -> Value {
+fn described(tool: &Tool) -> Value {
     json!({"type": "function", "function": tool})
 }
 

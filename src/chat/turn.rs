@@ -19,8 +19,11 @@ impl Chat {
     ) -> Result<Completion> {
         let seed = sampling.seed.map(|seed| seed.wrapping_add(self.answers) % u32::MAX);
         let mut sampling = Sampling { seed, ..sampling.clone() };
-        if self.prompt_length(&messages, opening)? >= self.session.context_length() {
-            self.make_room(&mut messages, opening, observer)?;
+        match self.prompt(&messages, opening, &Sampling::default()) {
+            Err(Error::PromptTooLong { context, .. }) => {
+                self.make_room(&mut messages, opening, context, observer)?;
+            }
+            other => drop(other?),
         }
         let mut whole = self.answer(&messages, opening, &sampling, observer)?;
 
@@ -33,8 +36,8 @@ impl Chat {
         {
             sampling.max_tokens = limit.map(|limit| limit - whole.timings.predicted_n);
             let so_far = format!("{opening}{}", whole.text);
-            let is_full = self.session.tokens().len() >= self.session.context_length();
-            if !is_full || !self.make_room(&mut messages, &so_far, observer).unwrap_or(false) {
+            let context = self.session.tokens().len();
+            if !self.make_room(&mut messages, &so_far, context, observer).unwrap_or(false) {
                 let _ = observer(Event::Notice(self.session.filled_notice()));
                 break;
             }

@@ -69,11 +69,13 @@ impl Conversations {
     }
 
     /// Takes a free slot, of which there must be one, and gives it the conversation that has most
-    /// of `prompt`. That may be a copy of one that is `busy`. Returns the prompt's tokens too.
+    /// of `prompt`. That may be a copy of one that is `busy`. Returns the prompt's tokens too, which
+    /// are `fresh` unless it quotes an earlier answer.
     pub fn open(
         &mut self,
         prompter: &Prompter,
         prompt: &Rendered,
+        fresh: Vec<Token>,
         mut busy: Vec<&mut Slot>,
         observer: Observer<'_>,
     ) -> Result<(Slot, Vec<Token>)> {
@@ -83,7 +85,10 @@ impl Conversations {
         let transcripts = histories.map(|history| &history.transcript).filter(|_| prompt.is_chat);
         let transcript = transcripts.max_by_key(|known| known.shared_with(&prompt.text).0);
         let transcript = transcript.cloned().unwrap_or_default();
-        let tokens = prompter.fitting(&prompt.text, &transcript, self.free[0].session.reach())?;
+        let tokens = match transcript.shared_with(&prompt.text) {
+            (0, _) => fresh,
+            _ => prompter.fitting(prompt, &transcript)?,
+        };
 
         let shared =
             |known: &[Token]| known.iter().zip(&tokens).take_while(|(a, b)| a == b).count();
@@ -119,8 +124,21 @@ impl Conversations {
                 Err(error) => slot.session.notice(format!("{error}; a conversation is read again")),
             }
         }
+        // What is only kept in case gives way to a prompt, if that makes room for it.
+        let kept = self.free.iter().map(|other| other.session.usage().spill_bytes).sum::<usize>();
+        if slot.session.check_disk(tokens.len(), kept + self.idle().1 as usize).is_ok() {
+            while slot.session.check_disk(tokens.len(), 0).is_err() && self.free_some_disk() {}
+        }
+        slot.session.pin(prompt.pinned);
         slot.history = History { transcript, prompt: tokens.len() };
         Ok((slot, tokens))
+    }
+
+    /// Drops the conversation that was used least recently, if there is one that no request has.
+    fn free_some_disk(&mut self) -> bool {
+        let mut spilled = self.free.iter_mut().filter(|slot| slot.session.usage().spill_bytes > 0);
+        self.idle.pop_front().is_some()
+            || spilled.next().is_some_and(|slot| slot.session.clear().is_ok())
     }
 
     pub fn close(&mut self, slot: Slot) {

@@ -4,12 +4,10 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::Args;
-use ripple_llama::{
-    Allocation, Chat, ChatOptions, Model, Profile, Sampling, Session, internal::ReadAs,
-};
+use ripple_llama::{Chat, ChatOptions, Model, Sampling, Session, internal::ReadAs};
 use serde_json::{Map, Value};
 
-use super::{args::SessionArgs, setup, terminal, texts};
+use super::{args::SessionArgs, setup, texts};
 
 /// The flags of a command that answers messages.
 #[derive(Args)]
@@ -40,39 +38,28 @@ impl AnswerArgs {
             (&self.session, self.session.settings());
         let model = setup::model(args, &self.session.workload(sessions))?;
         let sampling = self.sampling.over(Sampling::for_model(&model))?;
-        let profile = match &budget.cache.profile {
-            Some(path) => Some(Profile::load(path, &model)?),
-            None if settings.needs_profile() => Profile::find(&model)?,
-            None => None,
-        };
-        let open = |profile| Chat::new(Session::new(&model, &settings, profile)?, options);
-        if profile.is_some() || !settings.needs_profile() {
-            return Ok((open(profile.as_ref())?, sampling));
+        if settings.requires_profile() {
+            // Whatever else is wrong should not wait for a profile to be measured.
+            let mut trial = self.unprofiled(&model, options)?;
+            trial.check(first, &sampling)?;
+            trial.session_mut().open_spill()?;
         }
-
-        // Whatever else is wrong should not wait for a profile to be measured.
-        let uniform = self.unprofiled(&model, options)?;
-        uniform.check(first, &sampling)?;
-        if terminal::can_ask() {
-            let time = terminal::roughly(Profile::estimate(&model, &setup::profile_options(args))?);
-            terminal::notice(&format_args!(
-                "{} has no profile yet, which says how to divide the budget among its layers. Measuring one takes {time}, once.",
-                model.path().display()
-            ));
-            if terminal::confirm("Start at once instead, with the same budget for every layer?")? {
-                return Ok((uniform, sampling));
-            }
-        }
-        drop(uniform);
-        Ok((open(Some(&setup::own_profile(&model, args, None)?))?, sampling))
+        let profile = setup::profile(&model, args, budget.cache.profile.as_deref(), [&settings])?;
+        let chat = Chat::new(Session::new(&model, &settings, profile.as_ref())?, options)?;
+        chat.check(first, &sampling)?;
+        Ok((chat, sampling))
     }
 
     /// A chat with uniform budgets, which need no profile.
     pub fn unprofiled(&self, model: &Model, options: &ChatOptions) -> Result<Chat> {
-        let mut settings = self.session.settings();
+        let settings = self.session.settings();
         Session::check(model, &settings)?;
-        (settings.allocation, settings.ratio) = (Some(Allocation::Uniform), None);
-        Ok(Chat::new(Session::new(model, &settings, None)?, options)?)
+        Ok(Chat::new(Session::without_disk(model, &settings.with_even_budgets(), None)?, options)?)
+    }
+
+    /// Whether the model continues the text as it is.
+    pub fn is_raw(&self) -> bool {
+        self.template.raw
     }
 }
 
@@ -83,6 +70,10 @@ struct SamplingArgs {
     #[arg(short = 'n', long, alias = "n-predict", env = "LLAMA_ARG_N_PREDICT", value_name = "N")]
     #[arg(default_value_t = -1, allow_negative_numbers = true)]
     predict: i64,
+    /// The most of those that a model may reason for, before it is made to answer; -1 for no limit
+    #[arg(long, env = "LLAMA_ARG_THINK_BUDGET", value_name = "N", default_value_t = -1)]
+    #[arg(allow_negative_numbers = true, value_parser = clap::value_parser!(i64).range(-1..))]
+    reasoning_budget: i64,
     /// The random seed; -1 for a new one each time
     #[arg(short, long, default_value_t = -1, allow_negative_numbers = true)]
     #[arg(value_parser = clap::value_parser!(i64).range(-1..=i64::from(u32::MAX)))]
@@ -121,6 +112,7 @@ impl SamplingArgs {
     /// The flags, over the defaults in `sampling`.
     fn over(&self, mut sampling: Sampling) -> Result<Sampling> {
         sampling.max_tokens = self.predict.try_into().ok();
+        sampling.reasoning_budget = self.reasoning_budget.try_into().ok();
         sampling.seed = self.seed.try_into().ok().filter(|&seed| seed != u32::MAX);
         sampling.temperature = self.temp.unwrap_or(sampling.temperature);
         sampling.top_k = self.top_k.unwrap_or(sampling.top_k);

@@ -148,7 +148,7 @@ pub struct CacheArgs {
     /// Where they are kept [default: your cache folder]
     #[arg(long, value_name = "DIR")]
     spill_dir: Option<PathBuf>,
-    /// The most tokens in a text or chat [default: about 2 million with recall, else the model's]
+    /// The most tokens in a text or chat [default: as many as the model was trained on]
     #[arg(short, long, env = "LLAMA_ARG_CTX_SIZE", value_name = "N")]
     ctx_size: Option<u32>,
     /// The most tokens in a batch; it only matters below -ub

@@ -8,7 +8,6 @@ use ripple_llama::{LayerKind, Model, Profile, Session, Settings};
 use serde::Serialize;
 
 use super::{
-    setup,
     svg::{self, Panel},
     terminal::{self, bytes},
 };
@@ -36,8 +35,9 @@ pub struct Chart {
     server: Option<Served>,
     #[serde(skip_serializing_if = "Option::is_none")]
     long_text: Option<LongText>,
+    /// These come from the profile, if there is one.
     agreement: Option<f64>,
-    curve: String,
+    curve: Option<String>,
     /// How much lower its KL was than with uniform budgets.
     curve_gain: Option<f64>,
 }
@@ -50,7 +50,7 @@ struct Served {
     peak_bytes: usize,
 }
 
-/// What a text past the trained context takes with no `-c`.
+/// What a text past the trained context takes, with a `-c` of its length.
 #[derive(Serialize)]
 struct LongText {
     tokens: usize,
@@ -59,7 +59,7 @@ struct LongText {
     spill_bytes: usize,
 }
 
-/// A layer without a budget has 0 for all numbers.
+/// A layer without a budget has 0 for all numbers, and with no profile all have 0 for their sensitivity.
 #[derive(Serialize)]
 struct Layer {
     layer: usize,
@@ -72,13 +72,19 @@ struct Layer {
 }
 
 impl Chart {
-    pub fn new(model: &Model, settings: &Settings, profile: &Profile) -> Result<Self> {
-        let session = setup::announced(model, settings, Some(profile))?;
+    pub fn new(model: &Model, settings: &Settings, profile: Option<&Profile>) -> Result<Self> {
+        let mut session = Session::without_disk(model, settings, profile)?;
+        session.tell(&mut terminal::notices_only);
+        Ok(Self::of(&session, settings, profile))
+    }
+
+    fn of(session: &Session, settings: &Settings, profile: Option<&Profile>) -> Self {
+        let model = session.model();
         let (usage, row_bytes, forecast) =
             (session.usage(), session.row_bytes(), session.forecast());
         let layer = |(layer, kind): (usize, LayerKind)| Layer {
             layer,
-            sensitivity: profile.sensitivity(layer).unwrap_or(0.0),
+            sensitivity: profile.and_then(|profile| profile.sensitivity(layer)).unwrap_or(0.0),
             rows: usage.budgets[layer],
             bytes: usage.budgets[layer] * row_bytes[layer] + forecast.sketch_bytes[layer],
             sketch_bytes: forecast.sketch_bytes[layer],
@@ -86,10 +92,10 @@ impl Chart {
         };
         let layers: Vec<Layer> = model.layer_kinds().into_iter().enumerate().map(layer).collect();
         let ours: usize = layers.iter().map(|layer| layer.bytes).sum();
-        let (curve, curve_gain) = profile.tuning();
+        let (curve, curve_gain) = profile.map(Profile::tuning).unzip();
         let sketch_bytes = forecast.sketch_bytes.iter().sum();
         let total = |budgeted| usage.bytes + if settings.stock { 0 } else { budgeted };
-        Ok(Self {
+        Self {
             model: model.name(),
             context: forecast.context,
             layers,
@@ -101,10 +107,10 @@ impl Chart {
             full_bytes: usage.full_bytes,
             server: None,
             long_text: None,
-            agreement: profile.agreement(),
+            agreement: profile.and_then(Profile::agreement),
             curve,
-            curve_gain,
-        })
+            curve_gain: curve_gain.flatten(),
+        }
     }
 
     /// With the totals for `parallel` requests at once.
@@ -113,32 +119,21 @@ impl Chart {
         Self { server: Some(Served { parallel, bytes, peak_bytes }), ..self }
     }
 
-    /// With what a long text takes with no `-c`: one of this chart's context, if that is past the
-    /// model's.
+    /// With what a text past the trained context takes, if there can be one.
     pub fn with_long_text(
         self,
         model: &Model,
         settings: &Settings,
-        profile: &Profile,
+        profile: Option<&Profile>,
     ) -> Result<Self> {
-        let tokens = match settings.context {
-            None => LONG_TEXT * model.context_length(),
-            Some(tokens) if tokens > model.context_length() => tokens,
-            Some(_) => return Ok(self),
-        };
-        let mut unlimited = settings.clone();
-        unlimited.context = None;
-        let session = Session::new(model, &unlimited, Some(profile))?;
-        let usage = session.usage();
-        let rows = usage.budgets.iter().zip(session.row_bytes()).map(|(rows, bytes)| rows * bytes);
-        let held = usage.bytes + rows.sum::<usize>();
-        let long_text = session.growth(tokens).map(|[sketch_bytes, spill_bytes]| LongText {
-            tokens,
-            bytes: held + sketch_bytes,
-            sketch_bytes,
-            spill_bytes,
-        });
-        Ok(Self { long_text, ..self })
+        let (mut long, trained) = (settings.clone(), model.context_length());
+        let tokens = *long.context.get_or_insert(LONG_TEXT * trained);
+        if !Session::can_fold(model, &long) {
+            return Ok(self);
+        }
+        let session = Session::without_disk(model, &long, profile)?;
+        let Self { bytes, sketch_bytes, spill_bytes, .. } = Self::of(&session, &long, profile);
+        Ok(Self { long_text: Some(LongText { tokens, bytes, sketch_bytes, spill_bytes }), ..self })
     }
 
     pub fn print(&self, json: bool) -> Result<()> {
@@ -152,6 +147,9 @@ impl Chart {
             format!("{}\nlayer  sensitivity    rows     memory\n", style(&self.model).bold());
         for &Layer { layer, sensitivity, rows, bytes: size, kind, .. } in &self.layers {
             match kind {
+                LayerKind::Full if self.curve.is_none() => {
+                    writeln!(text, "{layer:5}  {:>11}  {rows:6}  {:>9}", "-", bytes(size))?
+                }
                 LayerKind::Full => {
                     let bar = style(bar(sensitivity / most)).cyan();
                     writeln!(
@@ -188,11 +186,13 @@ impl Chart {
         if self.spill_bytes > 0 {
             writeln!(text, "on disk, for recall: up to {}", bytes(self.spill_bytes))?;
         }
-        if let Some(LongText { tokens, bytes: held, sketch_bytes, spill_bytes }) = self.long_text {
+        if let Some(LongText { tokens, bytes: held, sketch_bytes, spill_bytes }) = self.long_text
+            && tokens != self.context
+        {
             let [held, sketches, disk] = [held, sketch_bytes, spill_bytes].map(bytes);
             writeln!(
                 text,
-                "with no -c, {tokens} tokens take {held}, of which sketches {sketches}, and {disk} on disk"
+                "with -c {tokens}, which is past the trained context: {held}, of which sketches {sketches}, and {disk} on disk"
             )?;
         }
         if let Some(Served { parallel, bytes: held, peak_bytes }) = self.server {
@@ -205,7 +205,8 @@ impl Chart {
         if let Some(agreement) = self.agreement {
             writeln!(text, "agreement of the profile's two halves: {agreement:.2}")?;
         }
-        write!(text, "tuned curve, for --recall off: {}", self.curve)?;
+        let Some(curve) = &self.curve else { return Ok(text) };
+        write!(text, "tuned curve, for --recall off: {curve}")?;
         if let Some(gain) = self.curve_gain {
             write!(text, " ({:+}% KL against uniform budgets)", (-100.0 * gain).round() as i64)?;
         }
@@ -222,11 +223,9 @@ impl Chart {
             )
         };
         let title = format!("{}: {} of {}", self.model, bytes(self.bytes), bytes(self.full_bytes));
-        svg::write(
-            path,
-            &title,
-            &[panel("sensitivity (KL)", |l| l.sensitivity), panel("rows", |l| l.rows as f64)],
-        )
+        let panels =
+            [panel("sensitivity (KL)", |l| l.sensitivity), panel("rows", |l| l.rows as f64)];
+        svg::write(path, &title, &panels[usize::from(self.curve.is_none())..])
     }
 }
 

@@ -8,6 +8,7 @@ mod chart;
 mod chat;
 mod eval;
 mod flags;
+mod overwrite;
 mod profile;
 mod run;
 mod serve;
@@ -21,7 +22,7 @@ mod worker;
 use std::{io::ErrorKind, process::ExitCode};
 
 use anyhow::Result;
-use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser, Subcommand};
 use ripple_llama::{Error, internal};
 
 const EXAMPLES: &str = "\
@@ -94,13 +95,14 @@ pub fn main() -> ExitCode {
         // Other threads may be in the middle of anything, so nothing is cleaned up.
         signal_hook::low_level::exit(1)
     });
-    match terminal::handle_signals().and_then(|()| dispatch(cli.command, &mut command)) {
+    let checked = terminal::handle_signals().and_then(|()| overwrite::check(&matches));
+    match checked.and_then(|()| dispatch(cli.command, &matches, &mut command)) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => exit_code(&error),
     }
 }
 
-fn dispatch(command: Command, definition: &mut clap::Command) -> Result<()> {
+fn dispatch(command: Command, matches: &ArgMatches, definition: &mut clap::Command) -> Result<()> {
     match command {
         Command::Profile(args) => profile::main(&args),
         Command::Show(args) => show::main(&args),
@@ -108,7 +110,9 @@ fn dispatch(command: Command, definition: &mut clap::Command) -> Result<()> {
         Command::Run(args) => run::main(&args),
         Command::Bundle(args) => bundle::main(&args),
         Command::Serve(args) => serve::main(&args),
-        Command::Eval(command) => eval::main(&command),
+        Command::Eval(command) => {
+            eval::main(command, matches.subcommand_matches("eval").unwrap_or(matches))
+        }
         Command::Bench(args) => bench::main(&args),
         Command::Worker(args) => worker::main(&args),
         Command::Completions { shell } => {

@@ -64,5 +64,5 @@ pub fn main(args: &Args) -> Result<()> {
     let profile = setup::measure(&model, &options, args.output.as_deref())?;
     let mut settings = Settings::default();
     (settings.budget, settings.context) = (args.budget, args.ctx_size.filter(|&tokens| tokens > 0));
-    Chart::new(&model, &settings, &profile)?.print(args.json)
+    Chart::new(&model, &settings, Some(&profile))?.print(args.json)
 }

@@ -73,14 +73,16 @@ pub fn main(args: &Args) -> Result<()> {
         session.load_prompt(path, to_update.is_some(), observer)?;
     }
     let is_cached = session.tokens() == prompt.tokens;
-    let reading = session.read(&prompt.tokens, observer)?;
+    let reading = chat.read(&prompt, observer)?;
+    let session = chat.session_mut();
     if let Some(path) = &args.kept {
         internal::write_bytes(path, &serde_json::to_vec(&session.kept())?)?;
     }
     if let Some(Err(error)) = to_update.filter(|_| !is_cached).map(|path| session.save(path)) {
         terminal::notice(&format_args!("{error}; going on without updating the prompt cache"));
     }
-    let completion = chat.generate(&prompt, reading, observer)?;
+    let completion =
+        chat.generate(&prompt, reading, observer).inspect_err(|_| display.end_line())?;
     let session = chat.session();
     display.finish()?;
     report(&completion, session, args.json)?;
@@ -97,7 +99,8 @@ pub fn main(args: &Args) -> Result<()> {
 
 /// The files or the piped input, and then the prompt.
 fn input(args: &Args) -> Result<String> {
-    let mut read = texts::read_all(&args.file, args.read.how())?;
+    let labelled = args.file.len() > 1 && !args.answer.is_raw();
+    let mut read = texts::read_attachments(&args.file, args.read.how(), labelled)?;
     if read.is_empty() && !std::io::stdin().is_terminal() {
         read.push(texts::read_quietly(Path::new("-"), args.read.how())?);
     }

@@ -9,7 +9,7 @@ use ripple_llama::{
 };
 
 use super::{
-    args::{CacheArgs, ModelArgs},
+    args::ModelArgs,
     terminal::{self, Display},
 };
 
@@ -93,22 +93,21 @@ pub fn profiling(options: &ProfileOptions) -> Workload<'static> {
     whole_cache(Settings::default(), Some(options.prefix))
 }
 
-/// The profile that was named, or the model's own if it is `needed`.
-pub fn profile(
+/// The profile for sessions with these `settings`: the one that was `named`, else the model's own. One is
+/// measured only if they cannot do without.
+pub fn profile<'a>(
     model: &Model,
     args: &ModelArgs,
-    cache: &CacheArgs,
-    needed: bool,
+    named: Option<&Path>,
+    settings: impl IntoIterator<Item = &'a Settings> + Clone,
 ) -> Result<Option<Profile>> {
-    // Whatever else is wrong with the settings should not wait for a profile to be measured.
-    if needed {
-        let mut settings = cache.settings(args, Default::default());
-        (settings.method, settings.recall) = (Method::Full, None);
-        Session::check(model, &settings)?;
+    let any = |test: fn(&Settings) -> bool| settings.clone().into_iter().any(test);
+    if named.is_some() || any(Settings::requires_profile) {
+        // Whatever else is wrong with the settings should not wait for a profile to be measured.
+        settings.clone().into_iter().try_for_each(|settings| Session::check(model, settings))?;
+        return own_profile(model, args, named).map(Some);
     }
-    (needed || cache.profile.is_some())
-        .then(|| own_profile(model, args, cache.profile.as_deref()))
-        .transpose()
+    Ok(if any(Settings::needs_profile) { Profile::find(model)? } else { None })
 }
 
 /// The profile at `named`, else the one that is found, else one that is measured now.
@@ -119,13 +118,13 @@ pub fn own_profile(model: &Model, args: &ModelArgs, named: Option<&Path>) -> Res
         return Ok(profile);
     }
     terminal::notice(&format_args!(
-        "{} has no profile yet; measuring it now, once (chat, run and serve need none with --alloc uniform)",
+        "{} has no profile yet, and what you asked for needs one; measuring it now, once",
         model.path().display()
     ));
     measure(model, &profile_options(args), None)
 }
 
-pub fn profile_options(args: &ModelArgs) -> ProfileOptions {
+fn profile_options(args: &ModelArgs) -> ProfileOptions {
     let mut options = ProfileOptions::default();
     (options.threads, options.attention) = (args.threads(), args.attention);
     options

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
+use ripple_llama::Profile;
 
 use super::{args::SessionArgs, chart::Chart, setup};
 
@@ -23,14 +24,14 @@ pub struct Args {
 
 pub fn main(args: &Args) -> Result<()> {
     let model = setup::model(&args.session.model, &args.session.workload(args.parallel))?;
-    let profile = setup::own_profile(
-        &model,
-        &args.session.model,
-        args.session.budget.cache.profile.as_deref(),
-    )?;
-    let settings = args.session.settings();
-    let chart = Chart::new(&model, &settings, &profile)?.served(args.parallel);
-    let chart = chart.with_long_text(&model, &settings, &profile)?;
+    let (settings, named) = (args.session.settings(), args.session.budget.cache.profile.as_deref());
+    // The sensitivities are shown even where they are not used.
+    let profile = match setup::profile(&model, &args.session.model, named, [&settings])? {
+        None => Profile::find(&model)?,
+        used => used,
+    };
+    let chart = Chart::new(&model, &settings, profile.as_ref())?.served(args.parallel);
+    let chart = chart.with_long_text(&model, &settings, profile.as_ref())?;
     if let Some(path) = &args.svg {
         chart.draw(path)?;
     }

@@ -84,19 +84,6 @@ pub fn error(text: &dyn fmt::Display) {
     let _ = writeln!(io::stderr(), "{} {text}", style("error:").for_stderr().red().bold());
 }
 
-/// Whether there is a person to answer [`confirm`].
-pub fn can_ask() -> bool {
-    io::stdin().is_terminal() && io::stderr().is_terminal()
-}
-
-/// Enter alone means yes.
-pub fn confirm(question: &str) -> Result<bool> {
-    let mut answer = String::new();
-    write!(io::stderr(), "{question} [Y/n] ")?;
-    io::stdin().read_line(&mut answer)?;
-    Ok(!answer.trim_start().starts_with(['n', 'N']))
-}
-
 pub fn roughly(time: Duration) -> String {
     match time.as_secs() {
         ..45 => "under a minute".into(),
@@ -221,10 +208,7 @@ impl Display {
                 self.in_reasoning = true;
             }
             Event::Notice(text) => {
-                self.end_reasoning();
-                if std::mem::take(&mut self.in_line) {
-                    notice(&"");
-                }
+                self.end_line();
                 match &self.bar {
                     Some(bar) => bar.suspend(|| notice(&text)),
                     None => notice(&text),
@@ -235,6 +219,14 @@ impl Display {
         let stop = self.failure.is_some()
             || self.interruptible.as_ref().is_some_and(Interruptible::was_interrupted);
         if stop { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    }
+
+    /// Makes way for a notice or an error in the middle of an answer.
+    pub fn end_line(&mut self) {
+        self.end_reasoning();
+        if std::mem::take(&mut self.in_line) {
+            notice(&"");
+        }
     }
 
     fn end_reasoning(&mut self) {

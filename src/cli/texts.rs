@@ -23,7 +23,7 @@ impl ReadArgs {
 /// A file or a folder, or standard input for `-`. It may be empty, without a word.
 pub fn read_quietly(path: &Path, how: ReadAs) -> Result<String> {
     let text = match path.to_str() {
-        Some("-") => internal::read_stream(std::io::stdin(), Path::new("standard input"), how)?,
+        Some("-") => internal::read_stream(std::io::stdin(), name(path), how)?,
         _ => internal::read_file(path, how)?,
     };
     text.notices.iter().for_each(|notice| terminal::notice(notice));
@@ -33,10 +33,33 @@ pub fn read_quietly(path: &Path, how: ReadAs) -> Result<String> {
 pub fn read(path: &Path, how: ReadAs) -> Result<String> {
     let text = read_quietly(path, how)?;
     if text.trim().is_empty() {
-        let name = if path == Path::new("-") { Path::new("standard input") } else { path };
-        terminal::notice(&format_args!("warning: {} is empty", name.display()));
+        terminal::notice(&format_args!("warning: {} is empty", name(path).display()));
     }
     Ok(text)
+}
+
+fn name(path: &Path) -> &Path {
+    if path == Path::new("-") { Path::new("standard input") } else { path }
+}
+
+/// One of the documents of a message. With `labelled` it is under its name, so that a question can name it.
+pub fn read_attachment(path: &Path, how: ReadAs, labelled: bool) -> Result<String> {
+    if !labelled {
+        return read(path, how);
+    } else if !path.is_dir() {
+        return Ok(internal::with_label(&name(path).to_string_lossy(), &read(path, how)?));
+    }
+    let text = internal::read_folder(path, Path::new("."))?;
+    text.notices.iter().for_each(|notice| terminal::notice(notice));
+    Ok(text.content)
+}
+
+pub fn read_attachments(paths: &[PathBuf], how: ReadAs, labelled: bool) -> Result<Vec<String>> {
+    let mut texts = Vec::new();
+    paths
+        .iter()
+        .try_for_each(|path| add_text(&mut texts, read_attachment(path, how, labelled)?))?;
+    Ok(texts)
 }
 
 pub fn read_document(path: &Path) -> Result<String> {
@@ -44,9 +67,7 @@ pub fn read_document(path: &Path) -> Result<String> {
 }
 
 pub fn read_all(paths: &[PathBuf], how: ReadAs) -> Result<Vec<String>> {
-    let mut texts = Vec::new();
-    paths.iter().try_for_each(|path| add_text(&mut texts, read(path, how)?))?;
-    Ok(texts)
+    read_attachments(paths, how, false)
 }
 
 /// Texts that are used together may be as large as one.

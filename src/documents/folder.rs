@@ -2,31 +2,39 @@
 
 use std::path::Path;
 
-use ignore::WalkBuilder;
+use ignore::{DirEntry, WalkBuilder};
 
-use super::{MAX_BYTES, ReadAs, Text, check_size, read_file};
+use super::{MAX_BYTES, ReadAs, Text, check_size, read_file, with_label};
 use crate::error::{Error, Result};
 
 /// The files that a notice names.
 const MOST_NAMED: usize = 3;
 
 /// Hidden files, links and what `.gitignore` lists are left out, as ripgrep leaves them.
-pub fn read(folder: &Path) -> Result<Text> {
+pub fn files_in(
+    folder: &Path,
+) -> impl Iterator<Item = std::result::Result<DirEntry, ignore::Error>> + use<> {
+    let is_file = |entry: &DirEntry| entry.file_type().is_some_and(|kind| kind.is_file());
+    let walk = WalkBuilder::new(folder).require_git(false).sort_by_file_name(Ord::cmp).build();
+    walk.filter(move |entry| entry.as_ref().map_or(true, is_file))
+}
+
+/// The text of each file in `folder`, under its path without `base`.
+pub fn read(folder: &Path, base: &Path) -> Result<Text> {
     let (mut all, mut skipped) = (Text::default(), Vec::new());
-    for entry in WalkBuilder::new(folder).require_git(false).sort_by_file_name(Ord::cmp).build() {
+    for entry in files_in(folder) {
         let entry = match entry {
-            Ok(entry) if entry.file_type().is_some_and(|kind| kind.is_file()) => entry,
-            Ok(_) => continue,
+            Ok(entry) => entry,
             Err(error) => {
                 all.notices.push(error.to_string());
                 continue;
             }
         };
-        let name = entry.path().strip_prefix(folder).unwrap_or(entry.path()).display();
+        let name = entry.path().strip_prefix(base).unwrap_or(entry.path()).display();
         let fits = entry.metadata().is_ok_and(|file| file.len() <= MAX_BYTES);
         match fits.then(|| read_file(entry.path(), ReadAs::Source)) {
             Some(Ok(Text { content, notices })) => {
-                all.content += &format!("==> {name} <==\n{}\n\n", content.trim_end());
+                all.content += &(with_label(&name.to_string(), &content) + "\n\n");
                 all.notices.extend(notices);
             }
             _ => skipped.push(name.to_string()),

@@ -11,6 +11,7 @@ mod text;
 
 use std::{fs::File, io::Read, path::Path, thread};
 
+pub use self::folder::{files_in, read as read_folder};
 use crate::error::{Error, Result};
 
 /// The largest input, and the most text that one may give: some 16 million tokens.
@@ -45,9 +46,14 @@ type Parsed<T> = std::result::Result<T, Problem>;
 /// Reads a file of bounded size, or a folder.
 pub fn read_file(path: &Path, how: ReadAs) -> Result<Text> {
     if how != ReadAs::Text && path.is_dir() {
-        return folder::read(path);
+        return folder::read(path, path);
     }
     read_stream(File::open(path).map_err(Error::io("read", path))?, path, how)
+}
+
+/// The text of a file, under its name.
+pub fn with_label(name: &str, content: &str) -> String {
+    format!("==> {} <==\n{}", name.replace(char::is_control, " "), content.trim_end())
 }
 
 /// `name` stands for the stream in messages.

@@ -88,6 +88,15 @@ impl Session {
             .fold(MAX_OUTPUTS, usize::min)
     }
 
+    /// [`Self::step`] in one batch with as many of `guesses` as it has room for, which are then all
+    /// taken back. Returns how many that was.
+    #[doc(hidden)]
+    pub fn step_and_miss(&mut self, token: Token, guesses: &[Token]) -> Result<usize> {
+        let count = guesses.len().min(self.room_for_batch(self.plan.reach.limit).saturating_sub(1));
+        self.step_ahead(token, &guesses[..count])?;
+        self.settle().map(|()| count)
+    }
+
     fn step_ahead(&mut self, token: Token, draft: &[Token]) -> Result<()> {
         self.reserve_for_answer(1 + draft.len())?;
         self.decode(&[&[token], draft].concat(), Outputs::All, Phase::Draft)?;
@@ -104,6 +113,6 @@ impl Session {
         }
         self.unweighed = self.unweighed.saturating_sub(count);
         let outcome = self.runner.take_back(self.tokens.len(), count);
-        outcome.or_else(|error| self.clear().and(Err(error)))
+        self.or_clear(outcome)
     }
 }

@@ -40,7 +40,8 @@ impl Session {
     /// Brings the sketches and the spill file up to date, if there are any.
     pub(super) fn back_up(&mut self) -> Result<()> {
         let (horizon, queries) = (self.horizon(), self.tokens.len() - self.turn_start);
-        self.surviving_spill(|session| session.cache.back_up(horizon, queries))
+        let outcome = self.cache.back_up(horizon, queries);
+        self.or_clear(outcome)
     }
 
     pub(super) fn evict(&mut self) -> Result<()> {

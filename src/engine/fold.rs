@@ -1,9 +1,9 @@
 //! Going past the trained context: whether a text can, and [folding](crate::policy::fold) it.
 
-use super::{Phase, Session};
+use super::{Phase, Session, reach::Reach};
 use crate::{
     cache::layer::Layer,
-    error::{Error, Result},
+    error::Result,
     llama::{Token, model::Model},
     policy::{focus, fold::Fold},
 };
@@ -14,6 +14,8 @@ const REFOCUS: usize = 32;
 /// The blocks that are in [focus], the most wanted first.
 #[derive(Default)]
 pub struct Focus {
+    /// The tokens of the system prompt and the tools.
+    pinned: usize,
     of_prompt: Vec<usize>,
     of_answer: Vec<usize>,
     /// Which word each token of the vocabulary is, once there has been a search.
@@ -21,38 +23,21 @@ pub struct Focus {
 }
 
 impl Session {
-    /// Fails for a prompt that is over the limit, or that goes past the trained context with no room
-    /// on disk for its rows.
+    /// Says that the first `tokens` of the next prompts are the system prompt and the tools, which
+    /// stay in view when the text is folded.
+    pub(crate) fn pin(&mut self, tokens: usize) {
+        self.focus.pinned = tokens;
+    }
+
+    /// How long the present text can be.
+    pub(super) fn pinned_reach(&self) -> Reach {
+        self.plan.reach.pinning(self.focus.pinned)
+    }
+
+    /// Fails for a prompt that leaves no room for an answer.
     pub(super) fn check_reach(&self, prompt: &[Token]) -> Result<()> {
-        let (reach, tokens, folder) = (self.plan.reach, prompt.len(), &self.plan.spill_folder);
-        if tokens >= reach.limit {
-            return Err(reach.too_long(tokens));
-        } else if reach.fold_of(tokens).is_none() {
-            return Ok(());
-        }
-        let needed = (tokens * self.plan.spilled_bytes()).saturating_sub(self.cache.spill_bytes());
-        let problem = match crate::os::free_bytes(folder) {
-            // A conversation that has lost its spill file on the way goes on, and has been told.
-            _ if !self.cache.has_spill() && reach.fold_of(self.tokens.len()).is_some() => {
-                return Ok(());
-            }
-            _ if !self.cache.has_spill() => "a spill file, which could not be kept there".into(),
-            Some(free) if free < needed as u64 => {
-                format!(
-                    "{} MiB more on disk, where {} are free",
-                    needed.div_ceil(1 << 20),
-                    free >> 20
-                )
-            }
-            _ => return Ok(()),
-        };
-        Err(Error::file(
-            folder,
-            format!(
-                "cannot take a text of {tokens} tokens: that needs {problem}; name another folder \
-                 with --spill-dir, or shorten the text"
-            ),
-        ))
+        let reach = self.pinned_reach();
+        if prompt.len() < reach.limit { Ok(()) } else { Err(reach.too_long(prompt.len())) }
     }
 
     /// Says, once, that a text of `tokens` is past the trained context.
@@ -77,7 +62,7 @@ impl Session {
             self.focus.of_answer = self.focus.search(&self.model, fold, &self.tokens);
         }
         let blocks = self.focus.of_prompt.iter().chain(&self.focus.of_answer).copied();
-        let view = fold.view(end, blocks.filter(|_| phase != Phase::Body));
+        let view = fold.view(end, self.focus.pinned, blocks.filter(|_| phase != Phase::Body));
         if !is_due && self.cache.sees(&view) {
             return Ok(());
         }
@@ -85,11 +70,10 @@ impl Session {
         // Packing and the spill file both need the rows as they were written.
         self.pack_for(end + 1)?;
         self.back_up()?;
-        self.surviving_spill(|session| {
-            let refold =
-                |_, layer: &mut Layer| layer.drop_faint(&view).and_then(|()| layer.refold(&view));
-            session.cache.for_each(refold)
-        })
+        let refold =
+            |_, layer: &mut Layer| layer.drop_faint(&view).and_then(|()| layer.refold(&view));
+        let outcome = self.cache.for_each(refold);
+        self.or_clear(outcome)
     }
 
     /// The next tokens of an answer that see the text alike.

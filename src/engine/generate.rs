@@ -205,8 +205,7 @@ impl Session {
         }
         self.reset_tally();
         let (syntax, before) = (&sampling.syntax, self.tokens.len());
-        // A model that never stops would otherwise go on until the disk is full.
-        let most = before.saturating_add(sampling.max_tokens.unwrap_or(self.plan.context));
+        let most = before.saturating_add(sampling.max_tokens.unwrap_or(usize::MAX));
         Ok(Generation {
             sampler,
             drafts: Drafts::default(),
@@ -215,7 +214,7 @@ impl Session {
             marks: syntax.marks.clone(),
             reading,
             started: Instant::now(),
-            bounds: [before, most.min(self.plan.reach.limit)],
+            bounds: [before, most.min(self.pinned_reach().limit)],
         })
     }
 }

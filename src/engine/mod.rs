@@ -16,8 +16,9 @@ mod runner;
 pub mod saved;
 mod settings;
 mod siblings;
+pub mod spill;
 mod step;
-mod stream;
+pub mod stream;
 mod usage;
 
 pub use generate::{Completion, FinishReason, Generation, Next, Timings};
@@ -26,15 +27,14 @@ pub use settings::{Drafting, Prefill, Settings};
 pub use usage::CacheUsage;
 
 use self::{
-    plan::{Mode, PACKED, Plan, Sensitivities},
+    plan::{Plan, Sensitivities},
     runner::Runner,
 };
 use crate::{
     cache::{self, Cache, batch::Sight},
-    error::{Error, Result},
+    error::Result,
     event::{Event, Observer},
     llama::{Token, context::Snapshot, model::Model},
-    policy::allocation::Allocation,
 };
 
 /// The part of a turn that tokens are run in.
@@ -90,10 +90,11 @@ impl Session {
         watch: bool,
     ) -> Result<Self> {
         let mut plan = Plan::new(model, settings, sensitivities)?;
+        let roundings = plan.packs().then(|| pack::key_roundings(model, settings)).transpose()?;
         let params = plan.params(model, watch);
         let mut cache = Cache::new(&model.layers, &plan.cache_options())?;
         let runner = Runner::new(model, &params, &mut cache)?;
-        plan.packs = plan.packs && cache.supports(PACKED, plan.chunk);
+        roundings.inspect(|roundings| pack::choose_types(&mut plan, &cache, roundings));
         Ok(Self::of_parts(model, plan, runner, cache))
     }
 
@@ -118,7 +119,6 @@ impl Session {
             noticed: Vec::new(),
         };
         session.budgets = session.planned_budgets();
-        session.open_spill();
         if let Some(notice) = session.plan.raised(session.plan.context) {
             session.notice(notice);
         }
@@ -129,9 +129,14 @@ impl Session {
     #[doc(hidden)]
     pub fn check(model: &Model, settings: &Settings) -> Result<()> {
         plan::check(settings)?;
-        let uniform =
-            Settings { allocation: Some(Allocation::Uniform), ratio: None, ..settings.clone() };
-        Plan::new(model, &uniform, None).map(drop)
+        Plan::new(model, &settings.with_even_budgets(), None).map(drop)
+    }
+
+    /// Whether a session with `settings` has a context past the trained one, and can make use of it.
+    #[doc(hidden)]
+    pub fn can_fold(model: &Model, settings: &Settings) -> bool {
+        Plan::new(model, &settings.with_even_budgets(), None)
+            .is_ok_and(|plan| plan.reach.fold.is_some())
     }
 
     /// The model that it runs.
@@ -139,8 +144,8 @@ impl Session {
         &self.model
     }
 
-    /// The most tokens that it can hold. Without a [`Settings::context`], that is far more than the
-    /// model was trained on, provided that the session recalls.
+    /// The most tokens that it can hold. Without a [`Settings::context`], that is as many as the
+    /// model was trained on.
     pub fn context_length(&self) -> usize {
         self.plan.reach.limit
     }
@@ -186,36 +191,6 @@ impl Session {
         for notice in self.notices.drain(..) {
             let _ = observer(Event::Notice(&notice));
             self.noticed.push(notice);
-        }
-    }
-
-    fn open_spill(&mut self) {
-        if self.plan.mode == Mode::Recall
-            && let Err(error) = self.cache.open_spill(&self.plan.spill_folder)
-        {
-            self.lose_spill(&error);
-        }
-    }
-
-    /// Goes on without recall. The rows get the memory that the sketches had.
-    fn lose_spill(&mut self, error: &Error) {
-        self.cache.close_spill();
-        self.plan.mode = Mode::Probe;
-        self.budgets = self.planned_budgets();
-        self.notice(format!(
-            "{error}; going on without recall, so what is evicted is forgotten (--spill-dir names \
-             another folder)"
-        ));
-    }
-
-    /// Runs `work`, and once more without a spill file if that is what failed.
-    fn surviving_spill<T>(&mut self, mut work: impl FnMut(&mut Self) -> Result<T>) -> Result<T> {
-        match work(self) {
-            Err(error @ Error::Io { .. }) if self.cache.has_spill() => {
-                self.lose_spill(&error);
-                work(self)
-            }
-            result => result,
         }
     }
 }

@@ -1,15 +1,14 @@
 //! How long a text can be, and what keeps it from being longer.
 
-use super::Settings;
+use super::{Settings, plan::MAX_CONTEXT};
 use crate::{
     error::Error,
     llama::{Token, context::Run, model::Model},
     policy::fold::Fold,
 };
 
-/// The most tokens when no context is given. Sliding-window layers still get true positions, and
-/// ggml works out their angles in 32-bit floats, which are an eighth of a radian apart here.
-pub const MAX_TEXT: usize = 1 << 21;
+/// The tokens that a suggested context leaves for the answer.
+const ANSWER_ROOM: usize = 1024;
 
 #[derive(Clone, Copy)]
 pub struct Reach {
@@ -36,13 +35,28 @@ impl Reach {
         } else {
             None
         };
-        let most = if obstacle.is_some() { trained } else { trained.max(MAX_TEXT) };
-        let limit = settings.context.unwrap_or(most);
+        let limit = settings.context.unwrap_or(trained);
         Self {
             limit,
             fold: fold.filter(|_| obstacle.is_none() && limit > trained),
             trained,
             obstacle,
+        }
+    }
+
+    /// For a text whose first `tokens` must stay in view. With too many, it cannot be folded.
+    pub fn pinning(self, tokens: usize) -> Self {
+        match self.fold.filter(|fold| tokens > fold.most_pinned()) {
+            None => self,
+            Some(fold) => Self {
+                limit: fold.start(),
+                fold: None,
+                trained: fold.start(),
+                obstacle: Some(
+                    "the system prompt and the tools must stay in view, and take over half of \
+                     them; a document belongs in a message",
+                ),
+            },
         }
     }
 
@@ -84,7 +98,14 @@ impl Reach {
     pub fn too_long(self, tokens: usize) -> Error {
         let Self { limit: context, trained, .. } = self;
         // A larger context would take the prompt, and answer it with gibberish.
+        let enough = (tokens + ANSWER_ROOM).next_multiple_of(ANSWER_ROOM);
         let way_out = match self.obstacle.filter(|_| tokens >= trained) {
+            None if enough > MAX_CONTEXT => "shorten the prompt".into(),
+            None if tokens >= trained && self.fold.is_none() => format!(
+                "shorten the prompt, or raise -c to {enough}. That is past the {trained} tokens that the \
+                 model was trained on, where it finds a passage only by the question's own words, \
+                 and cannot sum up or count"
+            ),
             None => "raise -c or shorten the prompt".into(),
             Some(obstacle) => format!(
                 "shorten the prompt, or use a model trained on more than this one's {trained}. It \

@@ -67,6 +67,7 @@ impl Session {
             return Err(Error::Invalid("the prompt is empty; give some text".into()));
         }
         self.check_reach(prompt)?;
+        self.check_disk(prompt.len(), 0)?;
         self.settle()?;
         self.notice_folding(prompt.len());
         let started = Instant::now();
@@ -74,7 +75,9 @@ impl Session {
         self.cache.spill().inspect(|spill| spill.reset_traffic());
         self.tally = self.tally.take().map(|_| Default::default());
         self.set_budgets(prompt.len(), prompt.len());
-        self.surviving_spill(|session| session.go_back_for(prompt))?;
+        let outcome = self.go_back_for(prompt);
+        self.or_clear(outcome)?;
+        self.open_spill()?;
         (self.turn_start, self.unweighed) = (self.tokens.len(), 0);
         self.pack_for(prompt.len())?;
         self.reserve_for_prompt(prompt.len())?;
@@ -218,10 +221,6 @@ impl Session {
     /// Without recall, what `auto` evicts now is lost. So the end of the prompt is run as if it
     /// came next, to let it choose.
     fn evict_between_chunks(&mut self, prompt: &[Token]) -> Result<()> {
-        if self.is_over_budget() {
-            // This is where a disk that is full shows, in time to probe instead.
-            self.back_up()?;
-        }
         if self.plan.mode != Mode::Probe || !self.is_over_budget() {
             return self.evict();
         }

@@ -124,7 +124,7 @@ impl Session {
         };
         self.tokens.truncate(end);
         // A checkpoint from a file may be damaged, which only means reading the text again.
-        if cut.is_err() || followed.is_err() {
+        if followed.is_err() {
             self.clear()?;
         }
         cut

@@ -62,7 +62,8 @@ pub struct Settings {
     pub attention: Attention,
     /// Use llama.cpp's own cache and attention, and no budget.
     pub stock: bool,
-    /// The most tokens in the sequence.
+    /// The most tokens in the sequence; by default, as many as the model was trained on. With
+    /// recall it can be more, and a longer text is then folded.
     pub context: Option<usize>,
     /// The tokens that are read at a time: llama.cpp's micro-batch.
     pub chunk: usize,
@@ -72,7 +73,8 @@ pub struct Settings {
     pub key_type: CacheType,
     /// The type of the cached values.
     pub value_type: CacheType,
-    /// Whether, with recall, an f16 cache becomes q8_0 once it is full, so that more rows fit.
+    /// Whether, with recall, an f16 cache becomes q8_0 once it is full, so that more rows fit. Keys
+    /// that this would spoil stay f16.
     pub pack: bool,
     /// How the next tokens are guessed.
     pub drafting: Drafting,
@@ -103,9 +105,24 @@ impl Default for Settings {
 }
 
 impl Settings {
-    /// Whether a session with these settings needs the model's profile.
+    /// Whether a session with these settings needs the model's profile to divide its budget. Without
+    /// one, `auto` gives all layers the same, and a method, allocation or ratio that was chosen fails.
     pub fn needs_profile(&self) -> bool {
         self.evicts() && self.allocation().needs_profile()
+    }
+
+    /// Whether it would fail without one.
+    #[doc(hidden)]
+    pub fn requires_profile(&self) -> bool {
+        let is_chosen =
+            self.method != Method::Auto || self.allocation.is_some() || self.ratio.is_some();
+        is_chosen && self.needs_profile()
+    }
+
+    /// The same settings, but for needing no profile.
+    #[doc(hidden)]
+    pub fn with_even_budgets(&self) -> Self {
+        Self { allocation: Some(Allocation::Uniform), ratio: None, ..self.clone() }
     }
 
     pub(crate) fn evicts(&self) -> bool {

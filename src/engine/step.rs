@@ -79,6 +79,7 @@ impl Session {
         if let Some(token) = tokens.iter().find(|&&token| !self.model.vocab().contains(token)) {
             return Err(Error::Invalid(format!("{token} is not a token of this model")));
         }
+        self.open_spill()?;
         self.refold(phase)?;
         let sight = match phase {
             Phase::Body if self.plan.streams => Sight::Streamed,
@@ -98,12 +99,7 @@ impl Session {
         let ran = ran.and(self.cache.end());
         self.tokens.extend_from_slice(tokens);
         self.unweighed = if recalled { 0 } else { self.unweighed + tokens.len() };
-        match ran {
-            Ok(None) => {}
-            Ok(Some(disk_error)) => self.lose_spill(&disk_error),
-            Err(error) => return self.clear().and(Err(error)),
-        }
-        Ok(())
+        self.or_clear(ran)
     }
 
     pub(super) fn reserve_for_answer(&mut self, tokens: usize) -> Result<()> {
@@ -130,7 +126,7 @@ impl Session {
         let (prompt, end) = (self.planned.0, self.tokens.len());
         let looks_ahead = self.cache.is_offloaded() && self.cache.has_evicted();
         let ahead = end + if looks_ahead { LOOK_AHEAD } else { 0 };
-        let ahead = ahead.min(self.plan.context).max(end);
+        let ahead = ahead.min(self.plan.context);
         let horizons = self.plan.horizon(end)..=self.plan.horizon(ahead);
         if self.plan.mode != Mode::Recall || horizons.contains(&self.horizon()) {
             return self.evict();

@@ -21,7 +21,7 @@ pub struct CacheUsage {
     pub bytes: usize,
     /// The most that has been.
     pub peak_bytes: usize,
-    /// What stock llama.cpp allocates for the same context, or for the text if that is longer.
+    /// What stock llama.cpp allocates for the same context.
     pub full_bytes: usize,
     /// The bytes of rows in the spill file.
     pub spill_bytes: usize,
@@ -80,8 +80,7 @@ impl Session {
 
     fn full_bytes(&self) -> usize {
         let (plan, per_cell) = (&self.plan, self.plan.stock_bytes());
-        let cells = plan.cells().max(self.tokens.len());
-        self.cache.full_bytes() + cells * per_cell - plan.table_cells() * per_cell
+        self.cache.full_bytes() + plan.cells() * per_cell - plan.table_cells() * per_cell
     }
 
     /// The positions that are held, as `[layer][kv head][position]` in the order of the text.
@@ -131,14 +130,6 @@ impl Session {
         }
     }
 
-    /// The bytes of the sketches and of the spill file of a text of `tokens`, if it can be so long.
-    #[doc(hidden)]
-    pub fn growth(&self, tokens: usize) -> Option<[usize; 2]> {
-        let plan = &self.plan;
-        (plan.mode == Mode::Recall && tokens <= plan.reach.limit)
-            .then(|| [plan.sketch_bytes(tokens).iter().sum(), tokens * plan.spilled_bytes()])
-    }
-
     /// Whether no row is ever lost: each stays in memory, or can be recalled.
     pub(crate) fn keeps_every_row(&self) -> bool {
         matches!(self.plan.mode, Mode::KeepAll | Mode::Recall)
@@ -151,9 +142,7 @@ impl Session {
     /// What to say when an answer has used up the context.
     #[doc(hidden)]
     pub fn filled_notice(&self) -> &'static str {
-        if self.tokens.len() < self.plan.reach.limit {
-            "the answer is as long as the model's whole context, and was stopped there; -n allows more"
-        } else if self.plan.reach.is_by_choice() {
+        if self.pinned_reach().is_by_choice() {
             "the answer has filled the context; raise -c for longer ones"
         } else {
             "the answer has filled the context, which is all that the model can read"

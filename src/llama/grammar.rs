@@ -9,6 +9,7 @@ use super::{
     Token,
     forced::Joiner,
     model::Weights,
+    reasoning::{Gate, Marks},
     sampler::Sampling,
     schema::{self, Grammar},
     vocab::Vocab,
@@ -26,11 +27,17 @@ pub struct Syntax {
     pub triggers: Vec<String>,
     /// The end of the prompt that opens the answer, where the rules start.
     pub opening: Vec<Token>,
-    /// No pattern is looked for from this mark to any of those.
-    pub reasoning: (String, Vec<String>),
+    /// No pattern is looked for between these.
+    pub reasoning: Marks,
     /// The special tokens that are part of the answer's text.
     pub marks: Vec<Token>,
     pub stops: Vec<String>,
+}
+
+impl Syntax {
+    pub fn gate(&self, vocab: &Vocab<'_>) -> Gate {
+        Gate::new(vocab, self.reasoning.clone(), &self.opening)
+    }
 }
 
 pub struct Constraint {
@@ -38,54 +45,6 @@ pub struct Constraint {
     /// For a grammar that waits for a trigger.
     gate: Option<Gate>,
     joiner: Joiner,
-}
-
-/// Tells whether the model is reasoning, where it may mention a call without making one. Only the
-/// start of an answer can be that: later, the marks may be part of a call's arguments.
-struct Gate {
-    /// Empty once it is too late for reasoning to start.
-    start: String,
-    ends: Vec<String>,
-    text: Vec<u8>,
-    is_closed: bool,
-}
-
-impl Gate {
-    /// `opening` is what the prompt has of the answer.
-    fn new((start, ends): (String, Vec<String>), opening: &str) -> Self {
-        let start = if ends.is_empty() { String::new() } else { start };
-        let begun = opening.rsplit_once(&start).filter(|_| !start.is_empty());
-        let is_closed = begun.is_some_and(|(_, after)| !ends.iter().any(|end| after.contains(end)));
-        Self {
-            start: if begun.is_some() { String::new() } else { start },
-            ends,
-            text: Vec::new(),
-            is_closed,
-        }
-    }
-
-    /// Takes a token's spelling. Returns the mark that has just ended the reasoning, if one has.
-    fn push(&mut self, spelled: &[u8]) -> Option<&str> {
-        let old = self.text.len();
-        self.text.extend(spelled);
-        if !self.start.is_empty() {
-            let text = self.text.trim_ascii_start();
-            self.is_closed = text.starts_with(self.start.as_bytes());
-            if self.is_closed || !self.start.as_bytes().starts_with(text) {
-                self.start.clear();
-            }
-            return None;
-        }
-        let has = |mark: &&String| {
-            let new = &self.text[old.saturating_sub(mark.len())..];
-            self.is_closed
-                && !mark.is_empty()
-                && new.windows(mark.len()).any(|part| part == mark.as_bytes())
-        };
-        let found = self.ends.iter().find(has)?;
-        self.is_closed = false;
-        Some(found)
-    }
 }
 
 impl Constraint {
@@ -127,9 +86,11 @@ impl Constraint {
         }
         let grammar =
             LlamaSampler::grammar_lazy_patterns(model, rules, "root", &syntax.triggers, &[]);
-        let opening: String = syntax.opening.iter().map(|&token| vocab.spelling(token)).collect();
-        let gate = Gate::new(syntax.reasoning.clone(), &opening);
-        Some(Self { grammar: grammar.ok()?, gate: Some(gate), joiner: Joiner::default() })
+        Some(Self {
+            grammar: grammar.ok()?,
+            gate: Some(syntax.gate(&vocab)),
+            joiner: Joiner::default(),
+        })
     }
 
     /// Bans the candidates that do not fit.
@@ -145,9 +106,11 @@ impl Constraint {
         only.data[0].logit().is_finite()
     }
 
-    /// Notes that it does not allow the token that the model wanted.
-    pub fn overrule(&mut self) {
+    /// Notes that it does not allow the token that the model wanted, and that `token` is the next best.
+    /// Returns a shorter one, if that goes on from a quote to marks that the model did not choose.
+    pub fn overrule(&mut self, vocab: &Vocab<'_>, token: LlamaToken) -> Option<LlamaToken> {
         self.joiner.is_working = true;
+        self.joiner.bare_quote(vocab, &self.grammar, token.0).map(LlamaToken)
     }
 
     /// A longer token that stands for `token`, which it allows, and for text that must follow that.

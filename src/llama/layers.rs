@@ -62,6 +62,8 @@ pub struct Cached {
     pub shape: Shape,
     pub placement: Placement,
     pub sliding: bool,
+    /// For each dimension of a key, the one that RoPE turns it with, or else itself.
+    pub partners: Vec<usize>,
 }
 
 /// All layers of a model.
@@ -170,6 +172,7 @@ unsafe impl Hooks for Layers {
             },
             placement: offer.placement(),
             sliding: offer.sliding,
+            partners: (0..offer.key_dims as usize).collect(),
         });
         false
     }
@@ -185,6 +188,11 @@ unsafe impl Hooks for Layers {
         }
         self.calls.push(call.layer);
         self.has_fixed_keys |= !call.has_movable_keys();
+        for layer in self.cached.iter_mut().filter(|layer| layer.index == call.layer) {
+            for [a, b] in call.pairs().filter(|pair| pair[1] < layer.shape.dims[0]) {
+                (layer.partners[a], layer.partners[b]) = (b, a);
+            }
+        }
         self.biased |= call.biased || call.sinks.is_some_and(|sinks| !sinks.is_weight(F32));
         if let (false, Some(slot @ None)) = (self.biased, self.softmax.get_mut(call.layer)) {
             let sinks = call.sinks.filter(|sinks| sinks.has_data());

@@ -20,6 +20,7 @@ pub mod layers;
 pub mod log;
 pub mod model;
 pub mod ngram;
+pub mod reasoning;
 mod resident;
 pub mod rope;
 pub mod rpc;

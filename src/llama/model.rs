@@ -53,6 +53,8 @@ pub struct Model {
     pub(crate) fingerprint: Fingerprint,
     /// Whether positions are rows of a table, which there is no going past.
     pub(crate) has_learned_positions: bool,
+    /// How far packing its keys would move each layer's logits, once a session has measured that.
+    pub(crate) key_roundings: Arc<std::sync::OnceLock<Vec<f32>>>,
     has_long_rope: bool,
     path: PathBuf,
 }
@@ -97,6 +99,7 @@ impl Model {
             layers,
             fingerprint,
             has_learned_positions,
+            key_roundings: Arc::default(),
             has_long_rope,
             path: path.to_owned(),
         })

@@ -87,21 +87,33 @@ impl<'g> Call<'g> {
         })
     }
 
+    /// The dimensions that turn together, the fastest first.
+    pub fn pairs(self) -> impl Iterator<Item = [usize; 2]> + use<> {
+        let parameters = match find(self.queries) {
+            Found::Rope(node, _) => node.fields().op_params,
+            _ => Default::default(),
+        };
+        let (half, offset) = (parameters[DIMS] as usize / 2, parameters[OFFSET] as usize);
+        (0..half).map(move |i| match parameters[MODE] {
+            sys::LLAMA_ROPE_TYPE_NORM => [offset + 2 * i, offset + 2 * i + 1],
+            _ => [offset + i, offset + half + i],
+        })
+    }
+
     /// Its keys must be movable.
     pub fn rope(self) -> Rope {
         let Found::Rope(node, hadamard) = find(self.queries) else { return Rope::default() };
         let parameters = node.fields().op_params;
-        let (half, offset) = (parameters[DIMS] as usize / 2, parameters[OFFSET] as usize);
-        let is_interleaved = parameters[MODE] == sys::LLAMA_ROPE_TYPE_NORM;
-        let pair = |i: usize| match is_interleaved {
-            true => [offset + 2 * i, offset + 2 * i + 1],
-            false => [offset + i, offset + half + i],
-        };
         let mut probe = vec![0.0; node.shape()[0]];
-        (0..half).for_each(|i| probe[pair(i)[0]] = 1.0);
+        self.pairs().for_each(|[x, _]| probe[x] = 1.0);
         let turned = at_position_one(node, &probe);
         let angle = |[x, y]: [usize; 2]| f64::from(turned[y]).atan2(turned[x].into());
-        Rope { angles: (0..half).map(pair).map(angle).collect(), offset, is_interleaved, hadamard }
+        Rope {
+            angles: self.pairs().map(angle).collect(),
+            offset: parameters[OFFSET] as usize,
+            is_interleaved: parameters[MODE] == sys::LLAMA_ROPE_TYPE_NORM,
+            hadamard,
+        }
     }
 
     /// Has its RoPE nodes read `positions` in place of llama.cpp's, which they must be shaped like.

@@ -12,6 +12,7 @@ use super::{
     Token,
     grammar::{Constraint, Syntax},
     model::Weights,
+    reasoning::ReasoningBudget,
     schema,
     vocab::Vocab,
 };
@@ -32,6 +33,8 @@ const MAX_GRAMMAR_GROUPS: usize = 2000;
 pub struct Sampling {
     /// The most tokens in the answer; no limit by default.
     pub max_tokens: Option<usize>,
+    /// The most of those that a model may reason for, in a [`Chat`](crate::Chat). It is then made to answer.
+    pub reasoning_budget: Option<usize>,
     /// 0 always takes the likeliest token.
     pub temperature: f32,
     /// 0 turns it off.
@@ -50,7 +53,7 @@ pub struct Sampling {
     pub seed: Option<u32>,
     /// Never end the answer before `max_tokens` or the context does.
     pub ignore_eos: bool,
-    /// The answer ends before the first of these.
+    /// The answer ends before the first of these. They do not count in its reasoning.
     pub stop: Vec<String>,
     /// A JSON schema that the answer is made to follow.
     pub json_schema: Option<String>,
@@ -67,6 +70,7 @@ impl Default for Sampling {
     fn default() -> Self {
         Self {
             max_tokens: None,
+            reasoning_budget: None,
             temperature: 0.8,
             top_k: 40,
             top_p: 0.95,
@@ -147,6 +151,7 @@ impl Sampling {
 pub struct Sampler {
     chain: LlamaSampler,
     grammar: Option<Constraint>,
+    reasoning: Option<ReasoningBudget>,
     candidates: LlamaTokenDataArray,
     /// The tokens with a bias against them.
     shunned: Vec<Token>,
@@ -202,9 +207,11 @@ impl Sampler {
         let mut chain = LlamaSampler::chain_simple(chain);
         let recent = &prompt[prompt.len().saturating_sub(PENALTY_WINDOW)..];
         chain.accept_many(recent.iter().copied().map(LlamaToken));
+        let budget = |tokens| ReasoningBudget::new(&vocab, sampling.syntax.gate(&vocab), tokens);
         Ok(Self {
             chain,
             grammar,
+            reasoning: sampling.reasoning_budget.map(budget),
             candidates: LlamaTokenDataArray::new(Vec::new(), false),
             shunned,
             dictated: sampling.dictated.clone().into_iter(),
@@ -221,7 +228,8 @@ impl Sampler {
             return Err(broken());
         }
         // Checking the whole vocabulary against a grammar is slow, and the free choice mostly fits.
-        let mut token = self.choose(logits, false).ok_or_else(broken)?;
+        let forced = self.reasoning.as_mut().and_then(ReasoningBudget::forced).map(LlamaToken);
+        let mut token = forced.or_else(|| self.choose(logits, false)).ok_or_else(broken)?;
         if self.grammar.as_mut().is_some_and(|grammar| !grammar.allows(token)) {
             let stuck = || {
                 Error::Invalid(
@@ -233,7 +241,8 @@ impl Sampler {
             let fitting =
                 chosen.and_then(|(token, grammar)| grammar.allows(token).then_some(token));
             token = fitting.ok_or_else(stuck)?;
-            self.grammar.iter_mut().for_each(Constraint::overrule);
+            let bare = self.grammar.as_mut().and_then(|grammar| grammar.overrule(vocab, token));
+            token = bare.filter(|bare| !self.shunned.contains(&bare.0)).unwrap_or(token);
         }
         let joined = self.grammar.as_mut().and_then(|grammar| grammar.join(vocab, token));
         token = joined.filter(|joined| !self.shunned.contains(&joined.0)).unwrap_or(token);
@@ -242,6 +251,7 @@ impl Sampler {
         {
             self.grammar = None;
         }
+        self.reasoning.iter_mut().for_each(|budget| budget.accept(vocab, token.0));
         self.chain.accept(token);
         Ok(self.dictated.next().unwrap_or(token.0))
     }

@@ -8,7 +8,8 @@
 //!
 //! A few blocks, far or near, are in [focus](super::focus), and are seen close by. All older tokens
 //! move back to make room for them, since a model mixes up texts that share positions. The other far
-//! blocks are *faint*.
+//! blocks are *faint*, but for the *pinned* ones at the start: the system prompt and the tools. Those
+//! also keep their order, in front of the far segments and ending among them.
 
 use std::{cmp::Reverse, ops::Range, sync::Arc};
 
@@ -21,7 +22,7 @@ const SEGMENTS: usize = 8;
 const NEAR: usize = 2;
 /// The blocks in focus end at least this many tokens back, and fewer than twice as many.
 const GAP: usize = 256;
-/// The text's first tokens, where the system prompt is, are never faint.
+/// The fewest tokens that are pinned.
 const OPENING: usize = 256;
 
 /// How one model's texts are cut.
@@ -74,13 +75,27 @@ impl Fold {
         GAP.min(self.segment)
     }
 
-    /// How the token at `index` sees the text, with as many of `blocks` in focus as can be, and fit.
-    /// The first of them is the most wanted.
-    pub fn view(self, index: usize, blocks: impl IntoIterator<Item = usize>) -> View {
+    /// The most tokens that can be pinned. They leave one segment for the focus.
+    pub fn most_pinned(self) -> usize {
+        (self.unfolded - NEAR - 2) * self.segment
+    }
+
+    /// How the token at `index` sees a text that starts with `pinned` tokens, with as many of `blocks`
+    /// in focus as can be, and fit. The first of them is the most wanted.
+    pub fn view(
+        self,
+        index: usize,
+        pinned: usize,
+        blocks: impl IntoIterator<Item = usize>,
+    ) -> View {
         let own = (index >= self.start()).then_some(index / self.segment);
-        let mut view = View { fold: self, own, focus: Arc::default(), displaced: 0 };
+        let pinned = own.map_or(0, |_| pinned).next_multiple_of(BLOCK).max(OPENING);
+        let pinned = pinned.min(self.most_pinned());
+        let mut view = View { fold: self, own, pinned, focus: Arc::default(), displaced: 0 };
         let end = self.focusable(index);
-        let (room, mut chosen) = (((NEAR + 1) * self.segment - self.gap()) / BLOCK, Vec::new());
+        let free = self.most_pinned() + self.segment - pinned.next_multiple_of(self.segment);
+        let room = ((NEAR + 1) * self.segment - self.gap()).min(free) / BLOCK;
+        let mut chosen = Vec::new();
         for block in blocks.into_iter().filter(|block| block * BLOCK < end) {
             if chosen.len() < room && !chosen.contains(&block) {
                 chosen.push(block);
@@ -114,6 +129,8 @@ pub struct View {
     pub fold: Fold,
     /// Their segment; `None` for all that see keys where they were written.
     own: Option<usize>,
+    /// Whole blocks.
+    pinned: usize,
     /// The blocks that are in focus, each with its shift.
     focus: Arc<[(usize, isize)]>,
     /// The focus is put in before this token, and moves all earlier ones back.
@@ -147,7 +164,8 @@ impl View {
     fn folded_shift(&self, index: usize) -> isize {
         let (segment, last) = (index / self.fold.segment, self.fold.unfolded - 1);
         let Some(own) = self.own else { return 0 };
-        let seen = last - own.saturating_sub(segment).min(NEAR + 1);
+        let later_pinned = self.pinned.div_ceil(self.fold.segment).saturating_sub(segment + 1);
+        let seen = last - own.saturating_sub(segment).min(NEAR + 1) - later_pinned;
         let room = if index < self.displaced { self.focus.len() * BLOCK } else { 0 };
         (seen as isize - segment.min(last) as isize) * self.fold.segment as isize - room as isize
     }
@@ -159,7 +177,7 @@ impl View {
     }
 
     pub fn is_faint(&self, index: usize) -> bool {
-        (OPENING..self.far()).contains(&index) && self.shift_in_focus(index).is_none()
+        (self.pinned..self.far()).contains(&index) && self.shift_in_focus(index).is_none()
     }
 
     /// The bits that are taken from a faint token's logit: all together then weigh as one segment.
@@ -190,7 +208,10 @@ impl View {
         let alike = self.fold.start() - self.fold.segment..self.far();
         let end = if alike.contains(&start) { alike.end } else { next(self.fold.segment) };
         let others = self.focus.iter().map(|(block, _)| block * BLOCK);
-        others.chain([OPENING, self.displaced]).filter(|&other| other > start).fold(end, usize::min)
+        others
+            .chain([self.pinned, self.displaced])
+            .filter(|&other| other > start)
+            .fold(end, usize::min)
     }
 }
 
@@ -217,7 +238,7 @@ mod tests {
     #[test]
     fn blocks_in_focus_lie_side_by_side_before_the_gap_and_the_sinks_stay_behind() {
         // This token is written at 7,468, and block 320 is in the gap.
-        let view = FOLD.view(20_780, [200, 0, 320, 17, 200]);
+        let view = FOLD.view(20_780, 0, [200, 0, 320, 17, 200]);
         let seen = [0, 4, 17 * 64, 200 * 64, 201 * 64 - 1].map(|index| position(&view, index));
         assert_eq!(seen, [4096 - 192, 7044, 6976, 7104, 7167]);
         assert_eq!([20_479, 20_480].map(|index| position(&view, index)), [6975, 7168]);
@@ -227,7 +248,7 @@ mod tests {
 
     #[test]
     fn a_near_block_that_is_most_wanted_comes_in_front_of_the_far_ones() {
-        let view = FOLD.view(20_780, [300, 17]);
+        let view = FOLD.view(20_780, 0, [300, 17]);
         let seen = [299, 301, 17, 300, 320].map(|block| position(&view, block * BLOCK));
         assert_eq!(seen, [5696, 5824, 7040, 7104, 7168]);
     }
@@ -245,7 +266,7 @@ mod tests {
             query in prop_oneof![0..20_000_usize, 0..2_000_000_usize],
             back in prop_oneof![0..6000_usize, 0..2_000_000_usize],
         ) {
-            let (key, view) = (query.saturating_sub(back), FOLD.view(query, []));
+            let (key, view) = (query.saturating_sub(back), FOLD.view(query, 0, []));
             let expected = match query < 8192 || query / 1024 - key / 1024 <= NEAR {
                 true => query - key,
                 false => (NEAR + 1) * 1024 + query % 1024 - key % 1024,
@@ -253,7 +274,7 @@ mod tests {
             prop_assert_eq!(position(&view, query) - position(&view, key), expected as isize);
             prop_assert!(FOLD.written_at(query) < 8192);
             let end = query + FOLD.room(query);
-            prop_assert!(FOLD.view(end - 1, []) == view && FOLD.view(end, []) != view);
+            prop_assert!(FOLD.view(end - 1, 0, []) == view && FOLD.view(end, 0, []) != view);
         }
 
         #[test]
@@ -261,7 +282,7 @@ mod tests {
             query in 8192..40_000_usize,
             blocks in prop::collection::vec(4..600_usize, 0..60),
         ) {
-            let view = FOLD.view(query, blocks);
+            let view = FOLD.view(query, 0, blocks);
             let clear = view.runs(OPENING..query + 1).filter(|run| !run.is_faint);
             let tokens = clear.flat_map(|run| run.tokens);
             let mut positions: Vec<isize> = tokens.map(|index| position(&view, index)).collect();
@@ -273,13 +294,28 @@ mod tests {
         }
 
         #[test]
+        fn pinned_tokens_are_never_faint_and_keep_their_order_on_positions_of_their_own(
+            query in 8192..40_000_usize,
+            pinned in 1..=4096_usize,
+            blocks in prop::collection::vec(64..600_usize, 0..60),
+        ) {
+            let view = FOLD.view(query, pinned, blocks);
+            let first = position(&view, 0);
+            let in_order = |index| !view.is_faint(index) && position(&view, index) == first + index as isize;
+            prop_assert!(first >= 0 && (0..pinned).all(in_order));
+            let others = view.runs(view.pinned..query).filter(|run| !run.is_faint);
+            let nearest = others.map(|run| position(&view, run.tokens.start)).min();
+            prop_assert!(nearest >= Some(first + pinned as isize));
+        }
+
+        #[test]
         fn a_batch_with_a_focus_ends_where_the_focus_moves(
             trained in 512..9000_usize,
             query in 9000..40_000_usize,
         ) {
             let fold = Fold::of(trained).unwrap();
-            let (view, end) = (fold.view(query, [5]), query + fold.room_with_focus(query));
-            prop_assert!(fold.view(end - 1, [5]) == view && fold.view(end, [5]) != view);
+            let (view, end) = (fold.view(query, 0, [5]), query + fold.room_with_focus(query));
+            prop_assert!(fold.view(end - 1, 0, [5]) == view && fold.view(end, 0, [5]) != view);
         }
 
         #[test]
@@ -287,9 +323,10 @@ mod tests {
             trained in prop_oneof![512..9000_usize, Just(8192)],
             query in 0..40_000_usize,
             from in 0..9000_usize,
+            pinned in prop_oneof![Just(0), 0..4096_usize],
             blocks in prop::collection::vec(prop_oneof![0..12_usize, 0..600_usize], 0..60),
         ) {
-            let view = Fold::of(trained).unwrap().view(query, blocks.clone());
+            let view = Fold::of(trained).unwrap().view(query, pinned, blocks.clone());
             let (mut next, shifts) = (from.min(query), Vec::from_iter(view.shifts()));
             for run in view.runs(next..query) {
                 prop_assert!(run.tokens.start == next && shifts.contains(&run.shift));

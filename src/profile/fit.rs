@@ -7,7 +7,6 @@ use crate::{
     engine::{Settings, fit::demand},
     error::Result,
     llama::model::{Model, ModelOptions},
-    policy::allocation::Allocation,
 };
 
 /// What a model is loaded for.
@@ -35,7 +34,7 @@ pub fn load_for(
         };
         let mut settings = workload.settings.clone();
         if profile.is_none() && settings.needs_profile() {
-            (settings.allocation, settings.ratio) = (Some(Allocation::Uniform), None);
+            settings = settings.with_even_budgets();
         }
         let sensitivities = profile.as_ref().map(Profile::sensitivities);
         demand(model, &settings, sensitivities, (workload.sessions, margin)).ok()

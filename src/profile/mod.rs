@@ -158,8 +158,21 @@ impl Profile {
 }
 
 impl Session {
-    /// An empty session. `profile` may be left out unless [`Settings::needs_profile`].
+    /// An empty session. [`Settings::needs_profile`] says what `profile` is for. With recall, it fails
+    /// if no spill file can be made.
     pub fn new(model: &Model, settings: &Settings, profile: Option<&Profile>) -> Result<Self> {
+        let mut session = Self::without_disk(model, settings, profile)?;
+        session.open_spill()?;
+        Ok(session)
+    }
+
+    /// The same, but it leaves the disk alone until it reads.
+    #[doc(hidden)]
+    pub fn without_disk(
+        model: &Model,
+        settings: &Settings,
+        profile: Option<&Profile>,
+    ) -> Result<Self> {
         if let Some(mismatch) = profile.and_then(|profile| profile.mismatch(model)) {
             return Err(Error::Invalid(format!("the profile {mismatch}; measure this model")));
         }

@@ -4,10 +4,7 @@ use axum::http::StatusCode;
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::{Map, Value, json};
 
-use super::{
-    attachments,
-    error::{ApiError, Result},
-};
+use super::error::{ApiError, Result};
 use crate::chat::ask::Speaker;
 
 /// Some 80,000 messages. Parsed, each value takes about a hundred bytes.
@@ -80,6 +77,11 @@ impl Fields {
             .collect()
     }
 
+    /// Lets `change` have the field `name`, if there is one. It stays to be taken.
+    pub fn edit<T>(&mut self, name: &str, change: impl FnOnce(&mut Value) -> T) -> Option<T> {
+        self.0.get_mut(name).map(change)
+    }
+
     pub fn object(&mut self, name: &str) -> Result<Option<Self>> {
         self.take(name)?.map(|value| Self::of(value, &format!("{}{name}", self.1))).transpose()
     }
@@ -100,27 +102,6 @@ impl Fields {
         self.objects(name)
     }
 
-    /// A string, or a list of parts that are all text or files.
-    pub fn text(&mut self, name: &str) -> Result<Option<String>> {
-        let unusable = || "must be a string, or a list of parts that are text or files".to_owned();
-        let text = |part: &Value| {
-            let is_text = part["type"].as_str().is_some_and(|kind| kind.ends_with("text"));
-            let plain = || {
-                part["text"].as_str().filter(|_| is_text).map(str::to_owned).ok_or_else(unusable)
-            };
-            // A blank line follows a file.
-            attachments::text_of(part)
-                .map_or_else(plain, |file| Ok(format!("{}\n", file?.trim_end())))
-        };
-        let texts = match self.take(name)? {
-            None => return Ok(None),
-            Some(Value::String(text)) => Ok(vec![text]),
-            Some(Value::Array(parts)) => parts.iter().map(text).collect(),
-            Some(_) => Err(unusable()),
-        };
-        texts.map(|texts| Some(texts.join("\n"))).map_err(|problem| self.error(name, problem))
-    }
-
     pub fn role(&mut self) -> Result<Speaker> {
         match self.require::<String>("role")?.as_str() {
             "system" | "developer" => Ok(Speaker::System),
@@ -129,6 +110,11 @@ impl Fields {
             "tool" => Ok(Speaker::Tool),
             other => Err(self.error("role", format!("is `{other}`, which is not supported"))),
         }
+    }
+
+    /// The object, with the fields that have not been taken.
+    pub fn rest(&mut self) -> Value {
+        std::mem::take(&mut self.0).into()
     }
 
     /// Those that have not been taken, and are not null.

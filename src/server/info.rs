@@ -8,12 +8,12 @@ use super::{
     fields::Fields,
     reply,
 };
-use crate::llama::Token;
+use crate::{engine::spill::Disk, llama::Token};
 
 pub fn model(server: &Server) -> Value {
     json!({
         "id": server.options.model, "object": "model", "created": reply::now(), "owned_by": "ripple-llama",
-        "meta": {"n_ctx": server.reach.limit},
+        "meta": {"n_ctx": server.reach.limit, "n_ctx_train": server.model.context_length()},
     })
 }
 
@@ -30,6 +30,7 @@ pub fn props(server: &Server) -> Value {
     });
     json!({
         "default_generation_settings": {"n_ctx": server.reach.limit, "params": params},
+        "n_ctx_train": server.model.context_length(),
         "total_slots": server.options.parallel,
         "sources": server.has_sources,
         "model_alias": server.options.model,
@@ -40,6 +41,17 @@ pub fn props(server: &Server) -> Value {
         "modalities": {"vision": false, "audio": false},
         "build_info": concat!("ripple-llama ", env!("CARGO_PKG_VERSION")),
     })
+}
+
+/// It is not well while the disk has no room for a spill file.
+pub fn health(server: &Server) -> Result<Value> {
+    // The cause names a folder, and this route needs no key.
+    let failed = |_| {
+        let message = "the disk of the spill file is full, or cannot be written";
+        ApiError::new(axum::http::StatusCode::SERVICE_UNAVAILABLE, message)
+    };
+    server.disk.as_ref().map_or(Ok(()), Disk::check).map_err(failed)?;
+    Ok(json!({"status": "ok"}))
 }
 
 pub fn tokenize(server: &Server, mut fields: Fields) -> Result<Value> {

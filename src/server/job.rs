@@ -19,13 +19,16 @@ use crate::{
         transcript::Transcript,
     },
     engine::Timings,
-    llama::sampler::{Sampler, Sampling},
+    llama::{
+        Token,
+        sampler::{Sampler, Sampling},
+    },
 };
 
 pub struct Job {
     pub prompt: Rendered,
-    /// About the prompt's length: earlier answers in it may yet get the tokens that they had.
-    pub tokens: usize,
+    /// The prompt's. Earlier answers in it may yet get the tokens that they had.
+    pub tokens: Vec<Token>,
     /// How many answers to give, one after another.
     pub choices: usize,
     /// The alternatives to list for each token, if probabilities are wanted.
@@ -67,12 +70,12 @@ pub enum Finish {
 
 impl Job {
     pub fn new(server: &Server, prompt: Rendered) -> Result<Self> {
-        let tokens = server.prompter.fitting(&prompt.text, &Transcript::default(), server.reach)?;
+        let tokens = server.prompter.fitting(&prompt, &Transcript::default())?;
         if tokens.is_empty() {
             return Err(ApiError::field("prompt", "is empty; give some text"));
         }
         Sampler::new(&server.model.weights, &prompt.sampling, &tokens)?;
-        Ok(Self { prompt, tokens: tokens.len(), choices: 1, logprobs: None, documents: None })
+        Ok(Self { prompt, tokens, choices: 1, logprobs: None, documents: None })
     }
 
     /// For a conversation. It takes our own fields, which all protocols have, out of `fields`.
@@ -108,38 +111,30 @@ pub fn render(
     if ask.entries.is_empty() {
         return Err(ApiError::field("messages", "needs a message to answer"));
     }
-    // Open WebUI offers its tools with every message. An answer that calls none is still right.
-    if !ask.tools.is_empty() && !ask.must_call() && !server.prompter.has_tools() {
-        server.note_once("ignoring `tools` in requests, since the chat template has no way to call one; --chat-template-file gives another".into());
-        ask.tools.clear();
-    }
-    check(server, &ask, sampling)?;
+    check(&ask, sampling)?;
+    // A template may leave out parts of earlier answers.
+    let sent = ask.entries.iter().filter(|entry| entry.role != Speaker::Assistant);
+    server.prompter.check_size(sent.map(|entry| &*entry.content).chain([&*ask.opening]))?;
     if ask.entries[0].role != Speaker::System {
         ask.entries.splice(..0, server.system.iter().map(Entry::from));
     }
     Ok(server.prompter.render(&ask, sampling)?)
 }
 
-fn check(server: &Server, ask: &Ask, sampling: &Sampling) -> Result<()> {
+fn check(ask: &Ask, sampling: &Sampling) -> Result<()> {
     let format = if sampling.grammar.is_some() { "grammar" } else { "response_format" };
     let is_unknown = |name: &String| ask.tools.iter().all(|tool| tool.name != *name);
-    let (name, problem) = if (ask.may_call() || ask.has_calls()) && !server.prompter.has_tools() {
-        let way_out = "leave them out, or start the server with a --chat-template-file that has";
-        (
-            "tools",
-            format!("cannot be used, since the chat template has no way to call one; {way_out}"),
-        )
-    } else if matches!(&ask.choice, ToolChoice::Named(name) if is_unknown(name))
+    let (name, problem) = if matches!(&ask.choice, ToolChoice::Named(name) if is_unknown(name))
         || (ask.must_call() && ask.tools.is_empty())
     {
-        ("tool_choice", "asks for a tool that is not in `tools`".into())
+        ("tool_choice", "asks for a tool that is not in `tools`")
     } else if ask.may_call() && sampling.is_constrained() {
-        (format, "cannot go with tools that may be called; leave one out".into())
+        (format, "cannot go with tools that may be called; leave one out")
     } else if ask.must_call() && sampling.ignore_eos {
-        ("tool_choice", "asks for a call, which has to end, so EOS cannot be ignored".into())
+        ("tool_choice", "asks for a call, which has to end, so EOS cannot be ignored")
     } else if (sampling.is_constrained() || ask.must_call()) && !ask.opening.is_empty() {
         let name = if ask.must_call() { "tool_choice" } else { format };
-        (name, "cannot go on from a last message of the assistant's; leave one out".into())
+        (name, "cannot go on from a last message of the assistant's; leave one out")
     } else {
         return Ok(());
     };

@@ -5,10 +5,12 @@
 mod anthropic;
 mod attachments;
 mod connections;
+mod content;
 mod error;
 mod fields;
 mod guard;
 mod info;
+mod intake;
 mod job;
 mod logprobs;
 mod metrics;
@@ -30,7 +32,6 @@ use std::{
 
 use axum::{
     Json, Router,
-    body::Body,
     extract::State,
     http::{StatusCode, Uri},
     middleware,
@@ -43,20 +44,19 @@ pub use self::guard::parse_origin;
 use self::{
     error::{ApiError, Result},
     fields::Fields,
+    intake::{Intake, read},
+    job::Update,
     metrics::Metrics,
     reply::{Reply, Request},
     scheduler::Scheduler,
 };
 use crate::{
     chat::{Chat, Message, prompt::Prompter, warm::Conversations},
-    engine::reach::Reach,
+    engine::{reach::Reach, spill::Disk},
     error::Error,
     llama::{model::Model, sampler::Sampling},
 };
 
-/// The largest request: some 4 million tokens.
-const MAX_BODY: usize = 16 << 20;
-const BODY_PATIENCE: Duration = Duration::from_secs(120);
 /// How often a thread that waits looks whether it is time to stop.
 const POLL: Duration = Duration::from_millis(100);
 const IDLE_BYTES: u64 = 16 << 30;
@@ -86,6 +86,8 @@ struct Server {
     options: Options,
     model: Model,
     reach: Reach,
+    disk: Option<Disk>,
+    intake: Intake,
     has_sources: bool,
     prompter: Prompter,
     /// The system prompt that the server was started with, for requests that bring none.
@@ -117,6 +119,8 @@ pub fn run(listener: TcpListener, chat: Chat, options: Options) -> crate::error:
     let server = Arc::new(Server {
         model: session.model().clone(),
         reach: session.reach(),
+        disk: session.disk(),
+        intake: Intake::default(),
         has_sources: session.can_tally(),
         metrics: Mutex::default(),
         ignored: Mutex::default(),
@@ -130,12 +134,11 @@ pub fn run(listener: TcpListener, chat: Chat, options: Options) -> crate::error:
     let mut conversations = Conversations::new(idle_bytes);
     conversations.add(session);
 
-    // Requests are read one at a time, since that takes many times their size in memory. llama.cpp
-    // reads a schema by recursion, and gets the stack that a main thread has.
+    // llama.cpp reads a schema by recursion, and gets the stack that a main thread has.
     let mut runtime = tokio::runtime::Builder::new_current_thread();
     let runtime = runtime
         .enable_all()
-        .max_blocking_threads(1)
+        .max_blocking_threads(intake::LANES)
         .thread_stack_size(8 << 20)
         .build()
         .map_err(failed)?;
@@ -162,7 +165,10 @@ fn routes(server: &Arc<Server>) -> Router {
         .route("/detokenize", at_once(info::detokenize))
         .route("/props", get(Json(info::props(server))))
         .route("/metrics", get(async |server: State<Arc<Server>>| server.metrics().text()))
-        .route(guard::HEALTH, get(Json(json!({"status": "ok"}))))
+        .route(
+            guard::HEALTH,
+            get(async |server: State<Arc<Server>>| info::health(&server).map(Json)),
+        )
         .fallback(async |uri: Uri| {
             ApiError::new(StatusCode::NOT_FOUND, format!("there is no route {}", uri.path()))
         })
@@ -186,29 +192,20 @@ fn at_once(answer: fn(&Server, Fields) -> Result<Value>) -> MethodRouter<Arc<Ser
 fn queued<R: Reply>(parse: fn(&Server, Fields) -> Result<Request<R>>) -> MethodRouter<Arc<Server>> {
     post(async move |State(server): State<Arc<Server>>, body| -> Result<Response> {
         let parse = move |server: &Server, body: &[u8]| parse(server, Fields::of_body(body)?);
-        let Request { job, reply, stream } = read(server.clone(), body, parse).await?;
-        let updates = server.submit(job)?;
+        let Request { job, reply, stream } =
+            read(server.clone(), body, parse).await.map_err(R::word)?;
+        let updates = match job {
+            Ok(job) => server.submit(job)?,
+            Err(error) => {
+                let (client, updates) = tokio::sync::mpsc::unbounded_channel();
+                let _ = client.send(Update::Done(Err(error)));
+                updates
+            }
+        };
         if stream {
             Ok(reply::streamed(reply, updates))
         } else {
             reply::whole(reply, updates).await
         }
     })
-}
-
-/// Gives `body` to `parse`, on a thread where that keeps no stream waiting.
-async fn read<T: Send + 'static>(
-    server: Arc<Server>,
-    body: Body,
-    parse: impl FnOnce(&Server, &[u8]) -> Result<T> + Send + 'static,
-) -> Result<T> {
-    let late = |_| ApiError::new(StatusCode::REQUEST_TIMEOUT, "the request's body did not arrive");
-    let too_large = |_| {
-        let limit = format!("a request may have at most {} MiB", MAX_BODY >> 20);
-        ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, limit)
-    };
-    let body = tokio::time::timeout(BODY_PATIENCE, axum::body::to_bytes(body, MAX_BODY)).await;
-    let body = body.map_err(late)?.map_err(too_large)?;
-    let parsed = tokio::task::spawn_blocking(move || parse(&server, &body)).await;
-    parsed.map_err(|cause| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, cause.to_string()))?
 }

@@ -141,6 +141,9 @@ impl Running {
         writing.send(parts, &self.client);
         let asked = |stop: &&str| self.job.prompt.sampling.stop.iter().any(|asked| asked == stop);
         let finish = match reason {
+            _ if writing.reader.stop().is_some() => {
+                Finish::Stop(writing.reader.stop().map(str::to_owned))
+            }
             FinishReason::Length => Finish::Length,
             _ if writing.reader.has_calls() => Finish::Calls,
             _ => Finish::Stop(writing.generation.stop().filter(asked).map(str::to_owned)),

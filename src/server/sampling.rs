@@ -33,6 +33,9 @@ pub fn parse(fields: &mut Fields, defaults: &Sampling) -> Result<Sampling> {
             None => {}
         }
     }
+    if let Some(tokens) = fields.take::<i64>("thinking_budget_tokens")? {
+        sampling.reasoning_budget = tokens.try_into().ok();
+    }
     if let Some(top_k) = fields.take::<i64>("top_k")? {
         sampling.top_k = top_k.try_into().unwrap_or(0);
     }

@@ -19,6 +19,7 @@ use super::{
 use crate::{
     chat::warm::Conversations,
     engine::{FinishReason, Session},
+    error::Error,
     event::Event,
     llama::Token,
 };
@@ -134,10 +135,11 @@ impl<'a> Scheduler<'a> {
     fn admit(&mut self) {
         while !self.waiting.is_empty() && self.running.len() < self.slots && self.ensure_free_slot()
         {
-            let Some((job, client)) = self.waiting.pop_front() else { return };
+            let Some((mut job, client)) = self.waiting.pop_front() else { return };
+            let (prompter, tokens) = (&self.server.prompter, std::mem::take(&mut job.tokens));
             let busy = self.running.iter_mut().map(|running| &mut running.slot).collect();
             let observer = &mut self.server.observer();
-            match self.conversations.open(&self.server.prompter, &job.prompt, busy, observer) {
+            match self.conversations.open(prompter, &job.prompt, tokens, busy, observer) {
                 Ok((slot, prompt)) => self.running.push(Running::new(slot, prompt, job, client)),
                 Err(error) => drop(client.send(Update::Done(Err(error.into())))),
             }
@@ -192,7 +194,7 @@ impl<'a> Scheduler<'a> {
     }
 
     /// Returns the requests that failed, by their place.
-    fn generate(&mut self) -> Vec<(usize, crate::error::Error)> {
+    fn generate(&mut self) -> Vec<(usize, Error)> {
         let (mut failures, mut places) = (Vec::new(), Vec::new());
         let mut steps: Vec<(&mut Session, Token)> = Vec::new();
         // A batch of several answers has already saved what a draft would.
@@ -222,12 +224,15 @@ impl<'a> Scheduler<'a> {
     }
 
     /// Frees the slots of the requests that are done, or have failed.
-    fn retire(&mut self, mut failures: Vec<(usize, crate::error::Error)>) {
+    fn retire(&mut self, mut failures: Vec<(usize, Error)>) {
         for place in (0..self.running.len()).rev() {
             self.running[place].slot.session.tell(&mut self.server.observer());
             let failure = failures.extract_if(.., |(failed, _)| *failed == place).next();
             if failure.is_some() || self.running[place].is_done() {
                 let Running { slot, client, .. } = self.running.remove(place);
+                if let Some((_, error @ Error::Spill { .. })) = &failure {
+                    (self.server.options.notice)(&format!("a request failed: {error}"));
+                }
                 self.ended.extend(failure.map(|(_, error)| (client, Err(error.into()))));
                 self.conversations.close(slot);
             }

@@ -73,9 +73,15 @@ pub fn parse_openai(server: &Server, fields: &mut Fields) -> Result<Ask> {
         (_, Some(name)) => ToolChoice::Named(name.into()),
         _ => return Err(fields.error("tool_choice", "must be auto, none, required or a function")),
     };
-    let one_call = fields.take("parallel_tool_calls")? == Some(false)
-        || matches!(choice, ToolChoice::Named(_));
-    Ok(Ask { tools: parse(server, fields, "parameters")?, choice, one_call, ..Ask::default() })
+    let parallel_calls = fields.take("parallel_tool_calls")?;
+    let parallel_calls =
+        if matches!(choice, ToolChoice::Named(_)) { Some(false) } else { parallel_calls };
+    Ok(Ask {
+        tools: parse(server, fields, "parameters")?,
+        choice,
+        parallel_calls,
+        ..Ask::default()
+    })
 }
 
 /// An earlier call, with its `name` and its arguments in `fields`. They are JSON, or a string of it.

@@ -31,6 +31,7 @@ pub struct Lookup {
 pub(super) struct Tables {
     /// The number of the turn that they are for, if any.
     turn: Option<isize>,
+    /// For the means, in their units.
     pub query: Floats,
     rotated: Vec<f32>,
     /// For each column of signs: for its low 4 bits, and for its high ones.
@@ -75,6 +76,7 @@ impl Tables {
         self.rotated.clear();
         self.rotated.extend_from_slice(query);
         rotation.apply_to_query(&mut self.rotated);
+        query.iter_mut().zip(rotation.units()).for_each(|(value, unit)| *value *= unit);
         self.rotated.resize(query.len().next_multiple_of(8), 0.0);
 
         let (fours, mut largest, mut total) = (self.rotated.as_chunks::<4>().0, 1e-20, 0.0);

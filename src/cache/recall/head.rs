@@ -68,7 +68,7 @@ pub struct Head {
     held: Vec<u64>,
     /// There during and after a batch of which some tokens may be taken back.
     pub journal: Option<Journal>,
-    /// Why rows could not be fetched. Attention goes on without them, so the graph is still sound.
+    /// Why rows could not be fetched. The graph runs to its end, and its result is thrown away.
     pub failure: Option<Error>,
 }
 

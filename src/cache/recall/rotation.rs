@@ -3,6 +3,9 @@
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
+/// A factor outside these comes from a dimension that is unused.
+const LIMITS: std::ops::Range<f32> = 1e-4..1e4;
+
 /// A pair of linear maps, one for keys and one for queries, that keeps their dot products.
 ///
 /// Keys are first multiplied by a *balance*, and queries divided by it. Both then go through
@@ -10,6 +13,9 @@ use rand_chacha::ChaCha8Rng;
 /// so that the head size need not be a power of two.
 pub struct Rotation {
     balance: Vec<f32>,
+    /// The usual size of each dimension of a key. A block's mean is rounded in these units, so that
+    /// a huge dimension takes no bits from the others.
+    units: Vec<f32>,
     flips: [Vec<f32>; 2],
 }
 
@@ -19,15 +25,32 @@ impl Rotation {
         let (mut random, size) = (ChaCha8Rng::seed_from_u64(0), 1_usize << balance.len().ilog2());
         let unit = (size as f32).sqrt().recip();
         let mut flip = |_| if random.random() { unit } else { -unit };
-        Self { flips: [(); 2].map(|()| (0..size).map(&mut flip).collect()), balance }
+        let flips = [(); 2].map(|()| (0..size).map(&mut flip).collect());
+        Self { flips, units: vec![1.0; balance.len()], balance }
     }
 
     /// The rotation that gives the least error for `queries` and `keys` like these, each
     /// `[row][dim]`. It evens out dimensions that are large in one and small in the other.
-    pub fn fitted(dims: usize, queries: &[f32], keys: &[f32]) -> Self {
-        let (queries, keys) = (powers(dims, queries, false), powers(dims, keys, true));
+    /// RoPE will turn what is large in one dimension now into its partner later.
+    pub fn fitted(partners: &[usize], queries: &[f32], keys: &[f32]) -> Self {
+        let (queries, keys) = (powers(partners, queries, false), powers(partners, keys, true));
         let balance = queries.iter().zip(keys).map(|(query, key)| (query / key).sqrt().sqrt());
-        Self::new(balance.map(|factor| if factor.is_normal() { factor } else { 1.0 }).collect())
+        Self::new(
+            balance.map(|factor| if LIMITS.contains(&factor) { factor } else { 1.0 }).collect(),
+        )
+    }
+
+    pub fn fit_units(&mut self, partners: &[usize], keys: &[f32]) {
+        let powers = powers(partners, keys, false);
+        let mut sorted = powers.clone();
+        sorted.sort_by(f32::total_cmp);
+        // A dimension that is small in these keys need not stay so.
+        let floor = sorted[sorted.len() / 2].max(1e-12);
+        self.units = powers.iter().map(|power| power.max(floor).sqrt()).collect();
+    }
+
+    pub fn units(&self) -> &[f32] {
+        &self.units
     }
 
     pub fn balance(&self) -> &[f32] {
@@ -54,18 +77,15 @@ impl Rotation {
     }
 }
 
-/// The mean square of each dimension, about its mean if `centred`. A share of the overall mean is
-/// added, since RoPE will turn what is large in one dimension now into another later.
-fn powers(dims: usize, rows: &[f32], centred: bool) -> Vec<f32> {
-    let count = (rows.len() / dims) as f32;
+/// The mean square of each dimension and its partner, about their means if `centred`.
+fn powers(partners: &[usize], rows: &[f32], centred: bool) -> Vec<f32> {
+    let (dims, count) = (partners.len(), (rows.len() / partners.len()) as f32);
     let power = |dim: usize| {
         let values = rows.iter().skip(dim).step_by(dims);
         let centre = if centred { values.clone().sum::<f32>() / count } else { 0.0 };
         values.map(|value| (value - centre).powi(2)).sum::<f32>() / count
     };
-    let powers: Vec<f32> = (0..dims).map(power).collect();
-    let floor = 0.1 * powers.iter().sum::<f32>() / dims as f32;
-    powers.iter().map(|power| power + floor).collect()
+    partners.iter().enumerate().map(|(dim, &partner)| (power(dim) + power(partner)) / 2.0).collect()
 }
 
 /// The fast Walsh-Hadamard transform, unscaled, of 4 values or a greater power of two.

@@ -101,12 +101,19 @@ impl Sketches {
         let (dims, rows) = (self.dims[0], keys.len() / self.dims[0]);
         assert!(self.len.is_multiple_of(BLOCK) && (1..=BLOCK).contains(&rows));
         // The mean is rounded first, so that its error ends up in the residuals.
-        let (mean, mean_step) = to_steps(&mean_of(keys, dims));
+        let (mut mean, units) = (mean_of(keys, dims), rotation.units());
+        mean.iter_mut().zip(units).for_each(|(mean, unit)| *mean /= unit);
+        let (mean, mean_step) = to_steps(&mean);
+        let rounded: Vec<f32> = mean
+            .iter()
+            .zip(units)
+            .map(|(&mean, unit)| f32::from(mean) * mean_step * unit)
+            .collect();
         let (mean_value, value_step) = to_steps(&mean_of(values, self.dims[1]));
 
         let (mut signs, mut scales) = (vec![[0_u8; BLOCK]; dims.div_ceil(8)], [0.0; BLOCK]);
         for (row, key) in keys.chunks_exact_mut(dims).enumerate() {
-            key.iter_mut().zip(&mean).for_each(|(value, &m)| *value -= f32::from(m) * mean_step);
+            key.iter_mut().zip(&rounded).for_each(|(value, mean)| *value -= mean);
             rotation.apply_to_key(key);
             let (mut squares, mut magnitudes) = ([0.0; 8], [0.0; 8]);
             for (column, eight) in signs.iter_mut().zip(key.chunks(8)) {

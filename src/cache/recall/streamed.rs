@@ -42,7 +42,7 @@ impl Layer {
     }
 }
 
-/// [`Builder::attend`], as if nothing had been evicted. If the spill file fails, the rows held serve.
+/// [`Builder::attend`], as if nothing had been evicted.
 pub fn attend<'g>(
     builder: Builder<'_, 'g>,
     recall: &Recall,
@@ -54,7 +54,6 @@ pub fn attend<'g>(
         let outcome = stream(piece, &read(head), &recall.spill);
         if let Err(error) = outcome {
             write(head).failure = Some(error);
-            piece.attend(None, piece.rows());
         }
     })
 }

@@ -179,8 +179,10 @@ fn a_rotation_keeps_dot_products() {
     for dims in [4, 20, 64, 96] {
         let [mut query, mut key] = [(); 2].map(|()| noise(&mut random, dims));
         let samples = [(); 2].map(|()| noise(&mut random, 3 * dims));
-        let (rotation, before) =
-            (Rotation::fitted(dims, &samples[0], &samples[1]), dot(&query, &key));
+        let (rotation, before) = (
+            Rotation::fitted(&Vec::from_iter(0..dims), &samples[0], &samples[1]),
+            dot(&query, &key),
+        );
         rotation.apply_to_query(&mut query);
         rotation.apply_to_key(&mut key);
         assert!((dot(&query, &key) - before).abs() < 1e-4, "{dims}");

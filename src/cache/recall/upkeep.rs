@@ -157,15 +157,20 @@ impl Layer {
                 head.first_records = records[..PROTECTED.first * size].into();
             }
             let ordinary = &keys[PROTECTED.first * dims..];
-            let fitted = || Rotation::fitted(dims, queries(), ordinary);
+            let fitted = || Rotation::fitted(&self.partners, queries(), ordinary);
             let rotation = head.rotation.get_or_insert_with(fitted);
+            if first == 0 {
+                // From keys that every first block has, so that loading gives the same units.
+                rotation
+                    .fit_units(&self.partners, &keys[PROTECTED.first * dims..SKETCH_STEP * dims]);
+            }
             head.sketches.push(&mut keys, &values, rotation);
         }
         Ok(())
     }
 
     /// At most the latest `most` that the window has, as `[kv head][query of its group][dim]`.
-    fn queries_by_head(&self, most: usize) -> Vec<Vec<f32>> {
+    pub(in crate::cache) fn queries_by_head(&self, most: usize) -> Vec<Vec<f32>> {
         let shape = self.kernel.shape;
         let Some(window) = &self.window else { return vec![Vec::new(); shape.kv_heads] };
         let count = window.len.min(most);
@@ -227,7 +232,7 @@ impl Layer {
         }
     }
 
-    /// Goes on without recall.
+    /// Lets go of the sketches and the spill file.
     pub(in crate::cache) fn drop_recall(&mut self) {
         self.store.meter.replace(self.sketch_bytes(), 0);
         (self.recall, self.bookmark) = (None, None);

@@ -89,9 +89,9 @@ pub fn main(args: &Args) -> Result<()> {
     }
     let model = setup::model(&args.session.model, &workload)?;
     let jobs = jobs(args, &model)?;
-    let needs_profile = jobs.iter().any(|job| job.settings.needs_profile());
-    let profile =
-        setup::profile(&model, &args.session.model, &args.session.budget.cache, needs_profile)?;
+    let (named, all) =
+        (args.session.budget.cache.profile.as_deref(), jobs.iter().map(|job| &job.settings));
+    let profile = setup::profile(&model, &args.session.model, named, all)?;
     if let Some(job) =
         std::env::var(JOB).ok().and_then(|number| jobs.get(number.parse::<usize>().ok()?))
     {

@@ -54,6 +54,7 @@ struct Repl {
     sampling: Sampling,
     json: bool,
     how: internal::ReadAs,
+    labels: bool,
     /// The texts of the files that wait for the next message, and their names.
     pending: Vec<String>,
     names: Vec<String>,
@@ -62,7 +63,9 @@ struct Repl {
 
 pub fn main(args: &Args) -> Result<()> {
     let options = args.answer.options()?;
-    let pending = texts::read_all(&args.file, args.read.how())?;
+    // Even one file gets its name, since more may follow.
+    let (how, labels) = (args.read.how(), !args.answer.is_raw());
+    let pending = texts::read_attachments(&args.file, how, labels)?;
     let (mut chat, sampling) =
         args.answer.open(&options, &texts::join(pending.iter().chain(&args.prompt)), 1)?;
     chat.session_mut().keep_tally(true);
@@ -85,7 +88,7 @@ pub fn main(args: &Args) -> Result<()> {
 
     let names = args.file.iter().map(|path| path.display().to_string()).collect();
     let mut repl =
-        Repl { chat, sampling, json: args.json, how: args.read.how(), pending, names, last: None };
+        Repl { chat, sampling, json: args.json, how, labels, pending, names, last: None };
     let mut first = args.prompt.clone().map(Line::Message);
     while let Some(line) = first.take().map_or_else(|| input.next(), |line| Ok(Some(line)))? {
         let outcome = match line {
@@ -111,11 +114,11 @@ impl Repl {
         let message = (&*message, self.names.clone());
         let outcome =
             self.turn(|chat, sampling, observer| chat.send_files(message, sampling, observer));
-        // Files stay through an interruption. One that is too long would fail every later message.
-        if !outcome
-            .as_ref()
-            .is_err_and(|error| matches!(error.downcast_ref(), Some(Error::Interrupted)))
-        {
+        // Files stay through a failure that may pass. One that is too long would fail every later message.
+        let may_pass = |error: &anyhow::Error| {
+            matches!(error.downcast_ref(), Some(Error::Interrupted | Error::Spill { .. }))
+        };
+        if !outcome.as_ref().is_err_and(may_pass) {
             self.pending.clear();
             self.names.clear();
         }
@@ -128,6 +131,9 @@ impl Repl {
     ) -> Result<()> {
         let mut display = Display::for_answer(!self.json);
         let completion = answer(&mut self.chat, &self.sampling, &mut |event| display.show(event));
+        if completion.is_err() {
+            display.end_line();
+        }
         display.finish()?;
         let completion = completion?;
         self.last = Some(completion.timings);
@@ -145,7 +151,10 @@ impl Repl {
             "regen" => return self.turn(Chat::regenerate),
             "read" => {
                 let mut pending = self.pending.clone();
-                texts::add_text(&mut pending, texts::read(&path()?, self.how)?)?;
+                texts::add_text(
+                    &mut pending,
+                    texts::read_attachment(&path()?, self.how, self.labels)?,
+                )?;
                 let fits = self.chat.check(&texts::join(&pending), &self.sampling);
                 fits.with_context(|| format!("{argument} cannot join your next message"))?;
                 let tokens =
@@ -162,7 +171,7 @@ impl Repl {
             }
             "save" => {
                 let path = path()?;
-                internal::check_replaceable(&path)?;
+                self.chat.check_replaceable(&path)?;
                 self.chat.save(path)?;
                 format!("saved {} messages to {argument}", self.chat.messages().len())
             }

@@ -55,7 +55,7 @@ pub struct Args {
     #[command(flatten)]
     output: OutputArgs,
     #[command(flatten)]
-    field: FieldArgs,
+    pub(super) field: FieldArgs,
 }
 
 fn task(name: &str) -> Result<&'static Task, String> {

@@ -11,8 +11,10 @@ mod tasks;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use clap::Subcommand;
-use ripple_llama::{Budget, BudgetOf, Model, Profile, Settings, eval::Contender, internal};
+use clap::{ArgMatches, Subcommand, parser::ValueSource};
+use ripple_llama::{
+    Budget, BudgetOf, Model, Profile, Session, Settings, eval::Contender, internal,
+};
 use serde::Serialize;
 
 use self::depths::Depths;
@@ -39,8 +41,25 @@ pub enum Command {
     Longbench(longbench::Args),
 }
 
-pub fn main(command: &Command) -> Result<()> {
-    match command {
+impl Command {
+    fn field(&mut self) -> Option<&mut FieldArgs> {
+        match self {
+            Self::Tasks(args) => Some(&mut args.field),
+            Self::Needle(args) => Some(&mut args.field),
+            Self::Kl(args) => Some(&mut args.field),
+            Self::Perplexity(args) => Some(&mut args.field),
+            Self::Layers(_) => None,
+            Self::Longbench(args) => Some(&mut args.field),
+        }
+    }
+}
+
+/// `matches` are those that `command` was made of.
+pub fn main(mut command: Command, matches: &ArgMatches) -> Result<()> {
+    if let (Some(field), Some((_, own))) = (command.field(), matches.subcommand()) {
+        field.is_named = own.value_source("method") == Some(ValueSource::CommandLine);
+    }
+    match &command {
         Command::Tasks(args) => tasks::main(args),
         Command::Needle(args) => needle::main(args),
         Command::Kl(args) => kl::main(args),
@@ -106,18 +125,15 @@ impl OutputArgs {
 #[derive(clap::Args)]
 struct FieldArgs {
     /// Methods, or stock. Each may have :ALLOC, :RATIO or :no-recall, as in ripplekv:local
-    #[arg(long, alias = "methods", value_name = "METHOD,...", value_delimiter = ',')]
+    #[arg(long, value_name = "METHOD,...", value_delimiter = ',')]
     method: Vec<Contender>,
     /// What is kept
-    #[arg(
-        long,
-        alias = "budgets",
-        value_name = "BUDGET,...",
-        value_delimiter = ',',
-        default_value = "0.1"
-    )]
+    #[arg(long, value_name = "BUDGET,...", value_delimiter = ',', default_value = "0.1")]
     #[arg(allow_hyphen_values = true)]
     budget: Vec<Budget>,
+    /// Whether `method` is the user's choice.
+    #[arg(skip)]
+    is_named: bool,
     #[command(flatten)]
     model: ModelArgs,
     #[command(flatten)]
@@ -143,8 +159,8 @@ impl FieldArgs {
     /// `budget_of` and `context` are the evaluation's own, for when the user sets none.
     fn load(&self, budget_of: BudgetOf, context: impl FnOnce(&Model) -> usize) -> Result<Field> {
         let model = self.model()?;
-        let context = context(&model);
-        self.with_context(model, budget_of, Some(context))
+        let entries = self.entries(budget_of, context(&model));
+        self.field(model, entries)
     }
 
     fn model(&self) -> Result<Model> {
@@ -152,43 +168,58 @@ impl FieldArgs {
         setup::model(&self.model, &setup::whole_cache(settings, None))
     }
 
-    /// For a text that needs a context of `tokens`. If the model was trained on fewer, it is run as
-    /// with no `-c`, and stock llama.cpp stands for the full cache.
+    /// For a text that needs a context of `tokens`. If the model was trained on fewer, those who cannot
+    /// fold it get a shorter one, and stock llama.cpp stands for the full cache.
     fn on(&self, model: Model, budget_of: BudgetOf, tokens: usize) -> Result<Field> {
-        let context = (tokens <= model.context_length()).then_some(tokens);
-        let mut field = self.with_context(model, budget_of, context)?;
-        for index in 0..field.entries.len() {
-            let entry = &field.entries[index];
-            let is_cut =
-                entry.settings.context.is_none() && field.session(entry)?.context_length() < tokens;
-            let entry = &mut field.entries[index];
-            entry.is_cut = is_cut;
-            if is_cut && entry.contender.keeps_all() {
+        let is_long = tokens > model.context_length()
+            && self.cache.settings(&self.model, budget_of).context.is_none();
+        let mut entries = self.entries(budget_of, tokens);
+        for entry in &mut entries {
+            entry.is_cut = is_long && !Session::can_fold(&model, &entry.settings);
+            if entry.is_cut {
+                entry.settings.context = None;
+            }
+            if entry.is_cut && entry.contender.keeps_all() {
                 entry.contender = "stock".parse()?;
                 entry.settings = entry.contender.settings(&entry.settings, entry.settings.budget);
             }
         }
-        Ok(field)
+        self.field(model, entries)
     }
 
-    fn with_context(
-        &self,
-        model: Model,
-        budget_of: BudgetOf,
-        context: Option<usize>,
-    ) -> Result<Field> {
+    fn entries(&self, budget_of: BudgetOf, context: usize) -> Vec<Entry> {
         let mut base = self.cache.settings(&self.model, budget_of);
-        base.context = base.context.or(context);
+        base.context.get_or_insert(context);
         let entry = |(contender, budget): (Contender, Budget)| Entry {
             settings: contender.settings(&base, budget),
             contender,
             is_cut: false,
         };
-        let entries: Vec<Entry> =
-            Contender::at_budgets(&self.method, &self.budget).into_iter().map(entry).collect();
+        Contender::at_budgets(&self.method, &self.budget).into_iter().map(entry).collect()
+    }
 
-        let needed = entries.iter().any(|entry| entry.settings.needs_profile());
-        let profile = setup::profile(&model, &self.model, &self.cache, needed)?;
+    fn field(&self, model: Model, mut entries: Vec<Entry>) -> Result<Field> {
+        let named = self.cache.profile.as_deref();
+        // Only what the user has named is worth measuring a profile for.
+        let is_asked = self.is_named
+            || named.is_some()
+            || self.cache.settings(&self.model, BudgetOf::Context).requires_profile();
+        let requires = |entry: &Entry| entry.settings.requires_profile();
+        if let Some(entry) = entries.iter().find(|entry| !is_asked && requires(entry))
+            && Profile::find(&model)?.is_none()
+        {
+            let name = &entry.contender;
+            terminal::notice(&format_args!(
+                "{name} needs a profile, and is left out unless --method names it"
+            ));
+            entries.retain(|entry| !requires(entry));
+        }
+        let profile = setup::profile(
+            &model,
+            &self.model,
+            named,
+            entries.iter().map(|entry| &entry.settings),
+        )?;
         let field = Field { model, profile, entries };
         field.entries.iter().try_for_each(|entry| field.session(entry).map(drop))?;
         Ok(field)
@@ -196,7 +227,7 @@ impl FieldArgs {
 }
 
 impl Field {
-    fn session(&self, entry: &Entry) -> Result<ripple_llama::Session> {
+    fn session(&self, entry: &Entry) -> Result<Session> {
         setup::announced(&self.model, &entry.settings, self.profile.as_ref())
     }
 

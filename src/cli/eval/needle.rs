@@ -47,7 +47,7 @@ pub struct Args {
     #[command(flatten)]
     output: OutputArgs,
     #[command(flatten)]
-    field: FieldArgs,
+    pub(super) field: FieldArgs,
     #[command(flatten)]
     template: TemplateArgs,
 }

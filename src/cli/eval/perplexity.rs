@@ -30,7 +30,7 @@ pub struct Args {
     #[command(flatten)]
     output: OutputArgs,
     #[command(flatten)]
-    field: FieldArgs,
+    pub(super) field: FieldArgs,
 }
 
 #[derive(Serialize)]

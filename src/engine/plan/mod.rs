@@ -27,7 +27,7 @@ use crate::{
 pub const MAX_CONTEXT: usize = 1 << 24;
 const MAX_CHUNK: usize = 1 << 14;
 const MAX_THREADS: usize = 512;
-/// What packed rows are encoded as.
+/// What packed rows are encoded as, in a layer whose keys can bear it.
 pub const PACKED: [CacheType; 2] = [CacheType::Q8_0; 2];
 
 /// What becomes of the rows that do not fit the budget.
@@ -61,8 +61,8 @@ pub struct Plan {
     pub chunk: usize,
     pub threads: usize,
     pub types: [CacheType; 2],
-    /// Whether the rows are [packed](super::pack) before any is evicted.
-    pub packs: bool,
+    /// For each layer, the types that its rows are [packed](super::pack) as before any is evicted.
+    pub packed_types: Vec<[CacheType; 2]>,
     pub stock: bool,
     pub method: Method,
     pub mode: Mode,
@@ -126,7 +126,7 @@ impl Plan {
             chunk: settings.chunk.min(context),
             threads: settings.thread_count(),
             types,
-            packs: false,
+            packed_types: vec![types; shapes.len()],
             stock: settings.stock,
             method: settings.method,
             mode,
@@ -149,7 +149,9 @@ impl Plan {
             plan.notices
                 .push("this model's recurrent layers cannot go back, so it drafts nothing".into());
         }
-        plan.packs = settings.pack && plan.mode == Mode::Recall && plan.can_pack();
+        if settings.pack && plan.mode == Mode::Recall && plan.can_pack() {
+            plan.packed_types.fill(PACKED);
+        }
         plan.reach = Reach::of(model, settings, plan.mode == Mode::Recall);
         plan.notices.extend(plan.reach.warning());
         if plan.reach.fold.is_some() {
@@ -176,7 +178,7 @@ impl Plan {
             stock: self.stock,
             attention: self.attention,
             types: self.types,
-            // The method's own scorer takes over if the spill file fails.
+            // Recall needs the latest queries too, to fit its sketches and to weigh a prompt's rows.
             signal: self.scorer().and(self.method.scorer()).map_or(Signal::None, |s| s.signal),
             batch: self.chunk,
             threads: self.threads,
@@ -192,24 +194,33 @@ impl Plan {
         self.types == [CacheType::F16; 2] && self.shapes.iter().zip(&self.formats).all(shrinks)
     }
 
-    pub fn row_types(&self, packed: bool) -> [CacheType; 2] {
-        if packed { PACKED } else { self.types }
+    pub fn packs(&self) -> bool {
+        self.packed_types.iter().any(|&types| types != self.types)
+    }
+
+    /// Those of the layer at `place` among those that have a budget.
+    pub fn row_types(&self, place: usize, packed: bool) -> [CacheType; 2] {
+        if packed { self.packed_types[place] } else { self.types }
     }
 
     /// What `size` gives for one token in each layer that has a budget, over all its heads.
     fn per_token(&self, packed: bool, size: fn(Format) -> usize) -> Vec<usize> {
-        let (types, layers) = (self.row_types(packed), self.shapes.iter().zip(&self.formats));
-        layers.map(|(shape, format)| shape.kv_heads * size(format.with_types(types))).collect()
+        let format = |place: usize| self.formats[place].with_types(self.row_types(place, packed));
+        self.shapes
+            .iter()
+            .enumerate()
+            .map(|(at, shape)| shape.kv_heads * size(format(at)))
+            .collect()
     }
 
     /// The bytes that a token takes in each layer, once the budget is full.
     pub fn token_bytes(&self) -> Vec<usize> {
-        self.per_token(self.packs, Format::held_bytes)
+        self.per_token(true, Format::held_bytes)
     }
 
     /// The bytes of a token in the spill file.
     pub fn spilled_bytes(&self) -> usize {
-        self.per_token(self.packs, Format::record_bytes).iter().sum()
+        self.per_token(true, Format::record_bytes).iter().sum()
     }
 
     /// The bytes of a token as the user counts them: in llama.cpp's cache.
@@ -244,6 +255,11 @@ impl Weights {
             (Allocation::Tuned, Some(profile)) => (profile.curve, profile.output),
             (Allocation::Local, Some(profile)) => (paper, profile.local),
             (_, Some(profile)) => (paper, profile.output),
+            (_, None) if !settings.requires_profile() => {
+                let problem = "the model has no profile, so all layers get the same budget";
+                notices.push(format!("{problem}; `ripple-llama profile` measures one"));
+                return Ok(Self::Uniform);
+            }
             (_, None) => {
                 let way_out = "measure one, or choose the uniform allocation";
                 return Err(Error::Invalid(format!(

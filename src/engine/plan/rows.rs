@@ -32,11 +32,6 @@ impl Plan {
         self.table.next_multiple_of(CELL_PADDING)
     }
 
-    /// The most rows that a layer can come to.
-    fn most_rows(&self) -> usize {
-        self.reach.limit.next_multiple_of(CELL_PADDING)
-    }
-
     pub(super) fn follows_prompt(&self) -> bool {
         self.budget_of == BudgetOf::Prompt && matches!(self.budget, Budget::Share(_))
     }
@@ -50,18 +45,14 @@ impl Plan {
     /// The mean rows that fit the bytes of those.
     fn affordable_rows(&self, prompt: usize) -> usize {
         let (asked, packed) = (self.asked_rows(prompt), self.token_bytes().iter().sum::<usize>());
-        if self.packs { asked.saturating_mul(self.stock_bytes()) / packed.max(1) } else { asked }
+        if self.packs() { asked.saturating_mul(self.stock_bytes()) / packed.max(1) } else { asked }
     }
 
     /// The tokens that sketches are allocated for in a text of `end`. It moves in steps, since the
     /// stores shrink each time that it does.
     pub fn horizon(&self, end: usize) -> usize {
         let step = CELL_PADDING.max(end.next_power_of_two() / 32);
-        (end + 1).next_multiple_of(step).min(if end <= self.context {
-            self.context
-        } else {
-            self.reach.limit
-        })
+        (end + 1).next_multiple_of(step).min(self.context)
     }
 
     /// The bytes of the sketches of each layer that has a budget, in a text of `end` tokens.
@@ -73,8 +64,7 @@ impl Plan {
     /// The mean rows of the budget that recall takes: for sketches, and for the tokens that are
     /// generated between two evictions.
     fn rows_set_aside(&self, end: usize) -> usize {
-        // Past the context, sketches come on top.
-        let sketches: usize = self.sketch_bytes(end.min(self.context)).iter().sum();
+        let sketches: usize = self.sketch_bytes(end).iter().sum();
         let rows =
             || sketches.div_ceil(self.token_bytes().iter().sum::<usize>().max(1)) + RECALL_STEP;
         if self.mode == Mode::Recall { rows() } else { 0 }
@@ -100,12 +90,23 @@ impl Plan {
         let mean = self.kept_rows(prompt, end).clamp(protected, ceiling);
         let floor =
             if self.mode == Mode::Recall { mean.min(recall::ROOMY_ROWS) } else { protected };
-        let weights = match &self.weights {
-            Weights::Uniform => vec![1.0; layers],
-            Weights::Pyramid => allocation::pyramid(layers, mean, floor),
-            Weights::Curve(curve, sensitivities) => curve.weights(sensitivities, mean),
+        let apportion = |mean: usize| {
+            let weights = match &self.weights {
+                Weights::Uniform => vec![1.0; layers],
+                Weights::Pyramid => allocation::pyramid(layers, mean, floor),
+                Weights::Curve(curve, sensitivities) => curve.weights(sensitivities, mean),
+            };
+            allocation::apportion(&weights, mean, floor, ceiling)
         };
-        allocation::apportion(&weights, mean, floor, ceiling)
+        // The layers with the most rows may be those whose keys are not packed.
+        let (rows, sizes) = (apportion(mean), self.token_bytes());
+        let taken: usize = rows.iter().zip(&sizes).map(|(rows, bytes)| rows * bytes).sum();
+        let excess = taken.div_ceil(sizes.iter().sum::<usize>().max(1)).saturating_sub(mean);
+        if excess > 0 && self.packs() {
+            apportion(mean.saturating_sub(excess).max(floor))
+        } else {
+            rows
+        }
     }
 
     /// The longest text that need not be packed: no layer evicts or folds, and all fit the budget.
@@ -146,12 +147,12 @@ impl Plan {
     /// The rows to allocate for a layer that holds `rows` and may grow to `most`. An eighth to
     /// spare keeps both the copying and the unused rows small.
     pub fn room_to_grow(&self, rows: usize, most: usize) -> usize {
-        (rows + (rows / 8).max(LEAST_GROWTH)).min(most).min(self.most_rows())
+        (rows + (rows / 8).max(LEAST_GROWTH)).min(most).min(self.cells())
     }
 
     /// The most rows that a layer with this budget holds while a prompt is read.
     pub fn most_while_reading(&self, budget: usize) -> usize {
-        self.most_rows().min(if self.bounded { budget + self.chunk + QUESTION } else { usize::MAX })
+        self.cells().min(if self.bounded { budget + self.chunk + QUESTION } else { usize::MAX })
     }
 
     /// The tokens between evictions while generating.

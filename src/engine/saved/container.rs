@@ -8,13 +8,10 @@ use std::{
 
 use xxhash_rust::xxh3::Xxh3;
 
-use crate::{
-    error::{Error, Result},
-    files,
-};
+use crate::error::{Error, Result};
 
 const MAGIC: &[u8; 12] = b"RIPPLE-STATE";
-const VERSION: u32 = 2;
+const VERSION: u32 = 3;
 const PREAMBLE: u64 = 16;
 const CHECKSUM: u64 = 8;
 
@@ -124,21 +121,6 @@ impl Reader {
         let count = u64::from_le_bytes(bytemuck::pod_read_unaligned(&self.bytes(8)?));
         self.bytes(count.try_into().unwrap_or(usize::MAX))
     }
-}
-
-/// Fails if `path` holds anything but a saved session, which saving there would destroy.
-pub fn check_replaceable(path: &Path) -> Result<()> {
-    files::check_writable(path)?;
-    let mut start = Vec::new();
-    if path.is_file() {
-        File::open(path)
-            .and_then(|file| file.take(MAGIC.len() as u64).read_to_end(&mut start))
-            .map_err(Error::io("read", path))?;
-    }
-    if start.is_empty() || start == MAGIC {
-        return Ok(());
-    }
-    Err(Error::file(path, "is not a saved chat, and would be lost; name another file"))
 }
 
 fn damaged(path: &Path) -> Error {

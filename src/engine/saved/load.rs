@@ -4,7 +4,12 @@ use std::path::Path;
 
 use super::{ENGINE, Header, container::Reader};
 use crate::{
-    cache::{format::Format, index::RowIndex, layer::Layer, spill::EXTENT},
+    cache::{
+        format::{CacheType, Format},
+        index::RowIndex,
+        layer::Layer,
+        spill::EXTENT,
+    },
     engine::Session,
     error::{Error, Result},
     event::{Event, Observer},
@@ -89,6 +94,12 @@ impl Session {
         // A budget that is a share of the prompt has grown a little with the answer.
         let wants_more = self.keeps_every_row() || held < wanted - wanted / 10;
         let same_choice = header.complete || header.method == self.plan.method.to_string();
+        let is_too_coarse = |place: usize| {
+            let keys = |types: [CacheType; 2]| types[0];
+            let stays_exact =
+                self.plan.packs() && keys(self.plan.packed_types[place]) == CacheType::F16;
+            stays_exact && keys(header.record_types(place)) != CacheType::F16
+        };
         Some(if header.engine != ENGINE {
             "is from another version of llama.cpp"
         } else if header.weights != self.model.fingerprint.weights {
@@ -97,6 +108,8 @@ impl Session {
             "has other cache types"
         } else if header.stock != self.plan.stock || header.rows.len() != layers.len() {
             "differs in --stock"
+        } else if (0..layers.len()).any(is_too_coarse) {
+            "has keys that were rounded more than this model's can bear"
         } else if header.tokens.len() > self.plan.reach.limit {
             "is longer than the context"
         } else if header.long_rope != self.model.uses_long_rope(self.plan.table_cells()) {
@@ -134,14 +147,14 @@ impl Session {
         let packed = header.packed
             || header.fold.is_some()
             || header.rows.iter().zip(&self.budgets).any(outgrown);
-        self.set_packed(self.plan.packs && packed)?;
+        self.set_packed(self.plan.packs() && packed)?;
+        self.open_spill()?;
         let (spills, plain) = (self.cache.has_spill(), self.awaits_packing());
 
-        let (mut spill_failure, mut as_saved) = (None, Vec::new());
+        let mut as_saved = Vec::new();
         let (plan, cache) = (&self.plan, &mut self.cache);
-        for ((layer, &rows), &budget) in
-            cache.layers.iter_mut().zip(&header.rows).zip(&self.budgets)
-        {
+        for (place, layer) in cache.layers.iter_mut().enumerate() {
+            let (rows, budget) = (header.rows[place], self.budgets[place]);
             let heads = layer.index().heads().len();
             let mut lists = || (0..heads).map(|_| rest.words(rows)).collect::<Result<Vec<_>>>();
             let index = RowIndex::from_rows(convert(lists()?, Position), end);
@@ -166,15 +179,10 @@ impl Session {
             layer.reset(index)?;
             layer.received = received;
 
-            let stored = layer.format().with_types(plan.row_types(header.packed));
+            let stored = layer.format().with_types(header.record_types(place));
             for head in 0..heads {
-                let mut spill = |layer: &Layer, first: usize, records: &[u8]| {
-                    if spills && spill_failure.is_none() {
-                        spill_failure = layer.write_spilled(head, first, records).err();
-                    }
-                };
                 let records = match header.complete {
-                    true => pick_rows((rest, stored), layer, head, &mut spill)?,
+                    true => pick_rows((rest, stored), layer, head)?,
                     false => {
                         stored.recode(rest.bytes(rows * stored.record_bytes())?, layer.format())
                     }
@@ -191,9 +199,6 @@ impl Session {
                 layer.set_recall_state(&words).ok_or_else(|| rest.damaged())?;
             }
         }
-        if let Some(error) = spill_failure {
-            self.lose_spill(&error);
-        }
         self.tokens.clone_from(&header.tokens);
         self.turn_start = end;
         self.focus_on(&header.tokens);
@@ -206,13 +211,9 @@ fn convert<T>(lists: Vec<Vec<u32>>, from_word: fn(u32) -> T) -> Vec<Vec<T>> {
     lists.into_iter().map(|list| list.into_iter().map(from_word).collect()).collect()
 }
 
-/// Reads a head's records of all tokens, an extent at a time, and returns those of the rows that it holds.
-fn pick_rows(
-    (file, stored): (&mut Reader, Format),
-    layer: &Layer,
-    head: usize,
-    each_extent: &mut dyn FnMut(&Layer, usize, &[u8]),
-) -> Result<Vec<u8>> {
+/// Reads a head's records of all tokens into the spill file, if there is one, an extent at a time.
+/// Returns those of the rows that it holds.
+fn pick_rows((file, stored): (&mut Reader, Format), layer: &Layer, head: usize) -> Result<Vec<u8>> {
     let (size, end) = (layer.record_bytes(), layer.index().end());
     let mut rows: Vec<(usize, usize)> =
         layer.index().heads()[head].iter().map(|at| at.index()).zip(0..).collect();
@@ -221,7 +222,7 @@ fn pick_rows(
     for first in (0..end).step_by(EXTENT) {
         let extent = file.bytes(EXTENT.min(end - first) * stored.record_bytes())?;
         let extent = stored.recode(extent, layer.format());
-        each_extent(layer, first, &extent);
+        layer.write_spilled(head, first, &extent)?;
         while let Some((at, row)) = rows.next_if(|&(at, _)| at < first + EXTENT) {
             picked[row * size..][..size].copy_from_slice(&extent[(at - first) * size..][..size]);
         }

@@ -14,7 +14,7 @@ use std::{io::Write, path::Path};
 use serde::{Deserialize, Serialize};
 
 use self::container::Writer;
-use super::Session;
+use super::{Session, plan::PACKED};
 use crate::{
     cache::{format::CacheType, layer::Layer, spill::EXTENT},
     error::{Error, Result},
@@ -24,7 +24,7 @@ use crate::{
     policy::fold::Fold,
 };
 
-pub use self::{container::check_replaceable, load::Saved, parked::Parked, shared::SharedStart};
+pub use self::{load::Saved, parked::Parked, shared::SharedStart};
 
 /// Changes when llama.cpp's state, or the encoding of its rows, may have.
 const ENGINE: &str = "llama-cpp-sys-2 0.1.161";
@@ -56,12 +56,23 @@ struct Header {
     /// Whether the records are packed, whatever the `types`. Those of version 1 are not.
     #[serde(default)]
     packed: bool,
+    /// What each layer's are packed as. In version 2, all are q8_0.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    packed_types: Vec<[CacheType; 2]>,
     /// Which factors a LongRoPE model rotated its keys by. Version 1 does not say.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     long_rope: Option<bool>,
     /// How the text is folded, if it is long enough for that. Those of version 1 are not.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     fold: Option<Fold>,
+}
+
+impl Header {
+    /// Those of the records of the layer at `place`.
+    fn record_types(&self, place: usize) -> [CacheType; 2] {
+        let packed = self.packed_types.get(place).copied().unwrap_or(PACKED);
+        if self.packed { packed } else { self.types }
+    }
 }
 
 impl Session {
@@ -129,6 +140,7 @@ impl Session {
             rows: layers.iter().map(Layer::len).collect(),
             recall: self.cache.has_spill(),
             packed: self.packed,
+            packed_types: if self.packed { self.plan.packed_types.clone() } else { Vec::new() },
             long_rope: self.model.uses_long_rope(self.plan.table_cells()),
             fold: self.plan.reach.fold_of(self.tokens.len()),
         };

@@ -12,6 +12,7 @@ use llama_cpp_sys_2 as sys;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::{Map, Value, json};
 
+use super::reasoning::Marks;
 use crate::error::{Error, Result};
 
 const MAX_SOURCE: usize = 1 << 20;
@@ -57,7 +58,7 @@ pub struct Template {
 #[derive(Deserialize)]
 pub struct Capabilities {
     #[serde(rename = "supports_tool_calls")]
-    pub tools: bool,
+    pub calls: bool,
     #[serde(rename = "supports_parallel_tool_calls")]
     pub parallel_calls: bool,
     #[serde(rename = "supports_system_role")]
@@ -117,6 +118,12 @@ pub struct Applied {
     pub reasoning_ends: Vec<String>,
     pub marks: Vec<String>,
     pub stops: Vec<String>,
+}
+
+impl Applied {
+    pub fn reasoning_marks(&self) -> Marks {
+        Marks { start: self.reasoning_start.clone(), ends: self.reasoning_ends.clone() }
+    }
 }
 
 impl Template {

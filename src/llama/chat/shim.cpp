@@ -29,6 +29,7 @@ template <typename Work> static char * guarded(Work work) noexcept {
     } catch (...) {
         text = R"({"error": "llama.cpp gave no reason"})";
     }
+    hooks = {};
     void * copy = std::malloc(text.size() + 1);
     return copy ? static_cast<char *>(std::memcpy(copy, text.c_str(), text.size() + 1)) : nullptr;
 }
@@ -101,6 +102,7 @@ char * ripple_template_apply(const common_chat_templates * templates, const char
         const auto inputs = inputs_of(fields);
         common_chat_hooks_cur.now        = fields.at("now").get<int64_t>();
         common_chat_hooks_cur.no_content = inputs.tool_choice == COMMON_CHAT_TOOL_CHOICE_REQUIRED;
+        common_chat_hooks_cur.any_order  = !inputs.tools.empty() && inputs.json_schema.empty();
         const auto params = common_chat_templates_apply(templates, inputs);
         *out = new common_chat_parser_params(params);
         (*out)->parser.load(params.parser);

@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 use crate::{
     chat::reader::{Kind, Part},
     server::{
+        error::ApiError,
         job::{Answer, Finish, Job, Update},
         reply::{self, Reply},
     },
@@ -21,7 +22,7 @@ impl Message {
         let head = json!({
             "id": reply::new_id("msg_"), "type": "message", "role": "assistant", "model": model,
             "content": [], "stop_reason": null, "stop_sequence": null,
-            "usage": {"input_tokens": job.tokens, "output_tokens": 0},
+            "usage": {"input_tokens": job.tokens.len(), "output_tokens": 0},
         });
         Self { head, parts: Vec::new() }
     }
@@ -49,6 +50,14 @@ impl Message {
 }
 
 impl Reply for Message {
+    fn word(error: ApiError) -> ApiError {
+        error.in_anthropics_words()
+    }
+
+    fn keep_alive(&mut self) -> Option<Value> {
+        Some(json!({"type": "ping"}))
+    }
+
     fn begin(&mut self) -> Vec<Value> {
         vec![json!({"type": "message_start", "message": self.head})]
     }

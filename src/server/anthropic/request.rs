@@ -8,10 +8,10 @@ use crate::{
         ask::{Ask, Entry, Speaker, ToolChoice},
         transcript::Transcript,
     },
-    error::Error,
     llama::sampler::Sampling,
     server::{
-        Server, attachments,
+        Server,
+        content::{Content, History},
         error::Result,
         fields::Fields,
         job::{self, Job},
@@ -25,17 +25,15 @@ pub fn messages(server: &Server, mut fields: Fields) -> Result<Request<Message>>
     let job = Job::of_chat(server, ask, &sampling, &mut fields)?;
     let stream = fields.take("stream")?.unwrap_or(false);
     server.check_rest(&fields)?;
-    Ok(Request { reply: Message::new(&server.options.model, &job), job, stream })
+    Ok(Request { reply: Message::new(&server.options.model, &job), job: Ok(job), stream })
 }
 
 /// A client asks this to learn whether a prompt fits, so one that does not is no error.
 pub fn count_tokens(server: &Server, mut fields: Fields) -> Result<Value> {
     let (ask, sampling) = parse(server, &mut fields)?;
-    let prompt = job::render(server, ask, &sampling, &mut fields)?;
-    let count = match server.prompter.fitting(&prompt.text, &Transcript::default(), server.reach) {
-        Err(Error::PromptTooLong { tokens, .. }) => tokens,
-        tokens => tokens?.len(),
-    };
+    let prompt = job::render(server, ask, &sampling, &mut fields);
+    let fitting = |prompt| Ok(server.prompter.fitting(&prompt, &Transcript::default())?.len());
+    let count = prompt.and_then(fitting).or_else(|error| error.prompt_tokens().ok_or(error))?;
     Ok(json!({"input_tokens": count}))
 }
 
@@ -55,55 +53,63 @@ fn parse(server: &Server, fields: &mut Fields) -> Result<(Ask, Sampling)> {
                 );
             }
         },
-        one_call: choice["disable_parallel_tool_use"] == true || choice["type"] == "tool",
+        parallel_calls: match choice["type"].as_str() {
+            Some("tool") => Some(false),
+            _ => choice["disable_parallel_tool_use"].as_bool().map(|is_off| !is_off),
+        },
         tools: tools::parse(server, fields, "input_schema")?,
         ..Ask::default()
     };
-    if let Some(thinking) = fields.take::<Value>("thinking")? {
-        ask.variables.insert("enable_thinking".into(), json!(thinking["type"] != "disabled"));
+    if let Some(mut thinking) = fields.object("thinking")? {
+        let is_on = thinking.take::<String>("type")?.as_deref() != Some("disabled");
+        ask.variables.insert("enable_thinking".into(), json!(is_on));
+        sampling.reasoning_budget = thinking.take("budget_tokens")?.or(sampling.reasoning_budget);
     }
     if let Some(mut config) = fields.object("output_config")? {
         job::set_effort(&mut ask, config.take("effort")?);
         sampling::take_format(&mut config, "format", &mut sampling)?;
     }
-    ask.entries.extend(fields.text("system")?.map(|text| Entry::new(Speaker::System, text)));
-    for message in fields.objects("messages")? {
-        add(&mut ask.entries, message)?;
+    let mut history = History::default();
+    if let Some(Content { text, .. }) = Content::take(fields, "system")? {
+        history.push(Entry::new(Speaker::System, text), None);
     }
+    for message in fields.objects("messages")? {
+        add(&mut history, message)?;
+    }
+    ask.entries = history.finish()?;
     Ok((ask, sampling))
 }
 
 /// A message's results of tools become messages of their own, before the rest of it.
-fn add(entries: &mut Vec<Entry>, mut message: Fields) -> Result<()> {
-    let (mut entry, mut texts, before) =
-        (Entry::new(message.role()?, ""), Vec::new(), entries.len());
+fn add(history: &mut History, mut message: Fields) -> Result<()> {
+    let (mut entry, before) = (Entry::new(message.role()?, ""), history.entries.len());
+    let mut content: Option<Content> = None;
     for mut block in message.blocks("content")? {
         match block.require::<String>("type")?.as_str() {
-            "text" => texts.push(block.require::<String>("text")?),
             "thinking" => entry.reasoning_content += &block.require::<String>("thinking")?,
             "redacted_thinking" => {}
             "tool_use" => {
                 entry.tool_calls.push(tools::call(block.require("id")?, &mut block, "input")?)
             }
-            "tool_result" => entries.push(Entry {
-                tool_call_id: block.require("tool_use_id")?,
-                ..Entry::new(Speaker::Tool, block.text("content")?.unwrap_or_default())
-            }),
-            "document" => {
-                let part = json!({"type": "document", "source": block.require::<Value>("source")?});
-                let text = attachments::text_of(&part)
-                    .unwrap_or(Err("must have its text as `data`".into()));
-                texts.push(
-                    text.map_err(|problem| block.error("source", problem))?.trim_end().into(),
-                );
+            "tool_result" => {
+                let result = Entry::new(Speaker::Tool, Content::text(&mut block, "content")?);
+                history.push(Entry { tool_call_id: block.require("tool_use_id")?, ..result }, None);
             }
-            other => {
-                return Err(block.error("type", format!("is `{other}`, which is not supported")));
+            kind => {
+                let mut part = block.rest();
+                part["type"] = kind.into();
+                content.iter_mut().for_each(|content| content.text += "\n\n");
+                let content = content.get_or_insert_default();
+                content.push(&part, |problem| message.error("content", problem));
+                if kind == "document" {
+                    content.text.truncate(content.text.trim_end().len());
+                }
             }
         }
     }
-    if !texts.is_empty() || entries.len() == before {
-        entries.push(Entry { content: texts.join("\n\n"), ..entry });
+    if content.is_some() || history.entries.len() == before {
+        let Content { text, refusal } = content.unwrap_or_default();
+        history.push(Entry { content: text, ..entry }, refusal);
     }
     Ok(())
 }

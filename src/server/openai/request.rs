@@ -10,6 +10,7 @@ use crate::{
     },
     server::{
         Server,
+        content::{Content, History},
         error::Result,
         fields::Fields,
         job::{self, Job},
@@ -24,9 +25,11 @@ const MAX_CHOICES: usize = 16;
 pub fn chat(server: &Server, mut fields: Fields) -> Result<Request<Completions>> {
     let sampling = sampling::parse(&mut fields, &server.options.sampling)?;
     let mut ask = tools::parse_openai(server, &mut fields)?;
+    let mut history = History::default();
     for message in fields.objects("messages")? {
-        ask.entries.push(entry(server, message)?);
+        add(server, &mut history, message)?;
     }
+    ask.entries = history.finish()?;
     job::set_effort(&mut ask, fields.take("reasoning_effort")?);
     let job = Job::of_chat(server, ask, &sampling, &mut fields)?;
     finish(server, Endpoint::Chat, job, fields)
@@ -58,7 +61,7 @@ fn finish(
     reply.with_progress = fields.take("return_progress")?.unwrap_or(false);
     let stream = fields.take("stream")?.unwrap_or(false);
     server.check_rest(&fields)?;
-    Ok(Request { job, reply, stream })
+    Ok(Request { job: Ok(job), reply, stream })
 }
 
 /// How many alternatives are wanted for each token, if its probability is.
@@ -80,13 +83,13 @@ fn logprobs(endpoint: Endpoint, fields: &mut Fields) -> Result<Option<usize>> {
         .ok_or_else(|| fields.error("logprobs", problem))
 }
 
-fn entry(server: &Server, mut fields: Fields) -> Result<Entry> {
+fn add(server: &Server, history: &mut History, mut fields: Fields) -> Result<()> {
     let role = fields.role()?;
-    let content = match fields.text("content")? {
+    let Content { text, refusal } = match Content::take(&mut fields, "content")? {
         None if role != Speaker::Assistant => return Err(fields.error("content", "is required")),
         content => content.unwrap_or_default(),
     };
-    let mut entry = Entry::new(role, content);
+    let mut entry = Entry::new(role, text);
     entry.reasoning_content = fields.take("reasoning_content")?.unwrap_or_default();
     entry.tool_call_id = fields.take("tool_call_id")?.unwrap_or_default();
     for mut call in fields.objects("tool_calls")? {
@@ -99,5 +102,6 @@ fn entry(server: &Server, mut fields: Fields) -> Result<Entry> {
         )?);
     }
     server.check_rest(&fields)?;
-    Ok(entry)
+    history.push(entry, refusal);
+    Ok(())
 }

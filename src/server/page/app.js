@@ -39,12 +39,12 @@ function setWaiting(files) {
 }
 
 /**
- * The conversation with a new message, in which the files come first, as in `chat`.
+ * The conversation with a new message, in which the files come first under their names, as in `chat`.
  * @param {Attachment[]} files
  * @param {string} text
  */
 function withMessage(files, text) {
-  const parts = [...files.map((file) => file.text.trimEnd()), text];
+  const parts = [...files.map((file) => `==> ${file.name.replace(/\p{Cc}/gu, " ")} <==\n${file.text.trimEnd()}`), text];
   return [...messages, { role: "user", content: parts.filter(Boolean).join("\n\n") }];
 }
 

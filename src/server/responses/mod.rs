@@ -1,5 +1,6 @@
 //! OpenAI's responses. None is stored, so a request brings its whole conversation.
 
+mod custom;
 mod reply;
 mod request;
 

@@ -2,6 +2,7 @@
 
 use serde_json::{Map, Value, json};
 
+use super::custom;
 use crate::{
     chat::reader::{Kind, Part},
     server::{
@@ -14,6 +15,8 @@ pub struct Response {
     /// With the items that have ended.
     body: Value,
     parts: Vec<Part>,
+    /// The names of the custom tools.
+    custom: Vec<String>,
     /// That of the last part's item.
     item_id: String,
     /// The events that have not been handed over, and how many there have been.
@@ -23,14 +26,21 @@ pub struct Response {
 
 impl Response {
     /// `echo` has the request's fields that a response repeats.
-    pub(super) fn new(model: &str, echo: Map<String, Value>) -> Self {
+    pub(super) fn new(model: &str, echo: Map<String, Value>, custom: Vec<String>) -> Self {
         let mut body = json!({
             "id": reply::new_id("resp_"), "object": "response", "created_at": reply::now(), "model": model,
             "status": "in_progress", "output": [], "error": null, "incomplete_details": null, "usage": null,
             "parallel_tool_calls": true, "tool_choice": "auto", "tools": [], "store": false,
         });
         echo.into_iter().for_each(|(name, value)| body[name] = value);
-        Self { body, parts: Vec::new(), item_id: String::new(), events: Vec::new(), count: 0 }
+        Self {
+            body,
+            parts: Vec::new(),
+            custom,
+            item_id: String::new(),
+            events: Vec::new(),
+            count: 0,
+        }
     }
 
     fn emit(&mut self, name: &str, mut event: Value) {
@@ -47,42 +57,71 @@ impl Response {
         self.emit(name, event);
     }
 
+    fn is_custom(&self, kind: &Kind) -> bool {
+        matches!(kind, Kind::Call { name, .. } if self.custom.contains(name))
+    }
+
     fn add(&mut self, part: &Part) {
         if self.parts.last().is_none_or(|last| last.kind != part.kind) {
             self.close_item("completed");
             self.item_id = reply::new_id(match part.kind {
                 Kind::Reasoning => "rs_",
                 Kind::Text => "msg_",
+                Kind::Call { .. } if self.is_custom(&part.kind) => "ctc_",
                 Kind::Call { .. } => "fc_",
             });
-            let item = item(&self.item_id, &part.kind, None, "in_progress");
+            let item = self.item(&part.kind, None, "in_progress");
             self.emit_in_item("output_item.added", json!({"item": item}));
             if let Some(content) = content(&part.kind, "") {
                 self.emit_in_item("content_part.added", json!({"part": content}));
             }
         }
         part.join(&mut self.parts);
-        self.emit_in_item(
-            &format!("{}.delta", stem(&part.kind)),
-            json!({"delta": part.text, "logprobs": []}),
-        );
+        // A custom tool's text is known once the JSON around it is whole.
+        if !self.is_custom(&part.kind) {
+            let delta = json!({"delta": part.text, "logprobs": []});
+            self.emit_in_item(&format!("{}.delta", stem(&part.kind)), delta);
+        }
     }
 
     fn close_item(&mut self, status: &str) {
         let Some(Part { kind, text }) = self.parts.pop() else { return };
-        let done = match &kind {
-            Kind::Call { name, .. } => json!({"name": name, "arguments": text}),
-            _ => json!({"text": text, "logprobs": []}),
+        let (stem, done) = match &kind {
+            _ if self.is_custom(&kind) => {
+                let input = custom::input(&text);
+                self.emit_in_item("custom_tool_call_input.delta", json!({"delta": input}));
+                ("custom_tool_call_input", json!({"input": input}))
+            }
+            Kind::Call { name, .. } => (stem(&kind), json!({"name": name, "arguments": text})),
+            _ => (stem(&kind), json!({"text": text, "logprobs": []})),
         };
-        self.emit_in_item(&format!("{}.done", stem(&kind)), done);
+        self.emit_in_item(&format!("{stem}.done"), done);
         if let Some(content) = content(&kind, &text) {
             self.emit_in_item("content_part.done", json!({"part": content}));
         }
-        let item = item(&self.item_id, &kind, Some(&text), status);
+        let item = self.item(&kind, Some(&text), status);
         self.emit_in_item("output_item.done", json!({"item": item}));
         if let Some(output) = self.body["output"].as_array_mut() {
             output.push(item);
         }
+    }
+
+    /// The item that is open. One that has just begun has no `text`.
+    fn item(&self, kind: &Kind, text: Option<&str>, status: &str) -> Value {
+        let content: Vec<Value> = text.and_then(|text| content(kind, text)).into_iter().collect();
+        let text = text.unwrap_or_default();
+        let mut item = match kind {
+            Kind::Reasoning => json!({"type": "reasoning", "summary": [], "content": content}),
+            Kind::Text => json!({"type": "message", "role": "assistant", "content": content}),
+            Kind::Call { id, name, .. } if self.is_custom(kind) => {
+                json!({"type": "custom_tool_call", "call_id": id, "name": name, "input": custom::input(text)})
+            }
+            Kind::Call { id, name, .. } => {
+                json!({"type": "function_call", "call_id": id, "name": name, "arguments": text})
+            }
+        };
+        (item["id"], item["status"]) = (json!(self.item_id), json!(status));
+        item
     }
 
     fn end(&mut self, Answer { finish, timings, sources }: Answer) -> &'static str {
@@ -109,14 +148,20 @@ impl Reply for Response {
         std::mem::take(&mut self.events)
     }
 
+    fn keep_alive(&mut self) -> Option<Value> {
+        self.emit("in_progress", json!({"response": self.body}));
+        self.events.pop()
+    }
+
     fn update(&mut self, update: Update) -> Vec<Value> {
         match update {
             Update::Progress(_) => {}
             Update::Parts(parts, _) => parts.iter().for_each(|part| self.add(part)),
             Update::Done(answer) => {
                 let status = answer.map(|answer| self.end(answer)).unwrap_or_else(|error| {
-                    let message = &error.body()["error"]["message"];
-                    self.body["error"] = json!({"code": "server_error", "message": message});
+                    let error = &error.body()["error"];
+                    let code = error["code"].as_str().unwrap_or("server_error");
+                    self.body["error"] = json!({"code": code, "message": error["message"]});
                     "failed"
                 });
                 self.body["status"] = json!(status);
@@ -146,18 +191,4 @@ fn content(kind: &Kind, text: &str) -> Option<Value> {
         Kind::Text => Some(json!({"type": stem(kind), "text": text, "annotations": []})),
         Kind::Call { .. } => None,
     }
-}
-
-/// One that has just begun has no `text`.
-fn item(id: &str, kind: &Kind, text: Option<&str>, status: &str) -> Value {
-    let content: Vec<Value> = text.and_then(|text| content(kind, text)).into_iter().collect();
-    let mut item = match kind {
-        Kind::Reasoning => json!({"type": "reasoning", "summary": [], "content": content}),
-        Kind::Text => json!({"type": "message", "role": "assistant", "content": content}),
-        Kind::Call { id, name, .. } => {
-            json!({"type": "function_call", "call_id": id, "name": name, "arguments": text.unwrap_or_default()})
-        }
-    };
-    (item["id"], item["status"]) = (json!(id), json!(status));
-    item
 }

@@ -1,10 +1,11 @@
 //! Reading a request for a response.
 
-use super::reply::Response;
+use super::{custom, reply::Response};
 use crate::{
     chat::ask::{Entry, Speaker},
     server::{
         Server,
+        content::{Content, History},
         error::Result,
         fields::Fields,
         job::{self, Job},
@@ -32,48 +33,66 @@ pub fn parse(server: &Server, mut fields: Fields) -> Result<Request<Response>> {
     if let Some(mut text) = fields.object("text")? {
         sampling::take_format(&mut text, "format", &mut sampling)?;
     }
+    let custom = fields.edit("tools", custom::to_functions).unwrap_or_default();
     let mut ask = tools::parse_openai(server, &mut fields)?;
     if let Some(mut reasoning) = fields.object("reasoning")? {
         job::set_effort(&mut ask, reasoning.take("effort")?);
     }
-    let instructions = fields.text("instructions")?.filter(|text| !text.is_empty());
-    ask.entries.extend(instructions.map(|text| Entry::new(Speaker::System, text)));
+    let (mut history, instructions) =
+        (History::default(), Content::text(&mut fields, "instructions")?);
+    if !instructions.is_empty() {
+        history.push(Entry::new(Speaker::System, instructions), None);
+    }
     let items = fields.blocks("input")?;
     if items.is_empty() {
         return Err(fields.error("input", "needs a message to answer"));
     }
     for item in items {
-        add(&mut ask.entries, item)?;
+        add(&mut history, item)?;
     }
-    let job = Job::of_chat(server, ask, &sampling, &mut fields)?;
+    ask.entries = history.finish()?;
+    let reply = Response::new(&server.options.model, echo, custom);
     let stream = fields.take("stream")?.unwrap_or(false);
-    server.check_rest(&fields)?;
-    Ok(Request { job, reply: Response::new(&server.options.model, echo), stream })
+    match Job::of_chat(server, ask, &sampling, &mut fields) {
+        // Codex knows a full context only by a `response.failed` event, as OpenAI sends it.
+        Err(error) if error.prompt_tokens().is_some() => {
+            Ok(Request { job: Err(error), reply, stream })
+        }
+        job => {
+            let job = Ok(job?);
+            server.check_rest(&fields)?;
+            Ok(Request { job, reply, stream })
+        }
+    }
 }
 
 /// The reasoning, the text and the calls of one answer are items of their own, and one message.
-fn add(entries: &mut Vec<Entry>, mut item: Fields) -> Result<()> {
-    let mut new = Entry::new(Speaker::Assistant, "");
+fn add(history: &mut History, mut item: Fields) -> Result<()> {
+    let (mut new, mut refusal) = (Entry::new(Speaker::Assistant, ""), None);
     match item.take::<String>("type")?.as_deref().unwrap_or("message") {
         "text" => new = Entry::new(Speaker::User, item.require::<String>("text")?),
-        "message" => new = Entry::new(item.role()?, item.text("content")?.unwrap_or_default()),
-        "reasoning" => new.reasoning_content = item.text("content")?.unwrap_or_default(),
+        "message" => {
+            let content = Content::take(&mut item, "content")?.unwrap_or_default();
+            (new, refusal) = (Entry::new(item.role()?, content.text), content.refusal);
+        }
+        "reasoning" => new.reasoning_content = Content::text(&mut item, "content")?,
         "function_call" => {
             new.tool_calls.push(tools::call(item.require("call_id")?, &mut item, "arguments")?)
         }
-        "function_call_output" => {
-            new = Entry::new(Speaker::Tool, item.text("output")?.unwrap_or_default());
+        "custom_tool_call" => new.tool_calls.push(custom::call(&mut item)?),
+        "function_call_output" | "custom_tool_call_output" => {
+            new = Entry::new(Speaker::Tool, Content::text(&mut item, "output")?);
             new.tool_call_id = item.require("call_id")?;
         }
         other => return Err(item.error("type", format!("is `{other}`, which is not supported"))),
     }
-    match entries.last_mut() {
+    match history.entries.last_mut() {
         Some(last) if [last.role, new.role] == [Speaker::Assistant; 2] => {
             last.reasoning_content += &new.reasoning_content;
             last.content += &new.content;
             last.tool_calls.extend(new.tool_calls);
         }
-        _ => entries.push(new),
+        _ => history.push(new, refusal),
     }
     Ok(())
 }

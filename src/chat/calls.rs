@@ -1,0 +1,185 @@
+//! Tools under a chat template that cannot show them, or cannot write an earlier call.
+//!
+//! What it lacks is put in the messages as text. The grammar and the parser of the answer then come from
+//! `calls.jinja`, which writes calls in the same way.
+
+use serde_json::{Value, json};
+
+use super::{
+    ask::{Ask, Entry, Speaker, ToolChoice},
+    template::{ChatTemplate, Framed, ToolSupport},
+};
+use crate::{
+    error::Result,
+    llama::{chat::Call, reasoning::Marks},
+};
+
+/// What stands around the JSON objects of an answer's calls.
+struct Style {
+    /// What a template that asks for this style has in its source.
+    mark: &'static str,
+    first: &'static str,
+    between: &'static str,
+    last: &'static str,
+}
+
+/// That of Hermes, Qwen and SmolLM3, which most models have seen.
+const TAGS: Style = Style {
+    mark: "<tool_call>",
+    first: "<tool_call>\n",
+    between: "\n</tool_call>\n<tool_call>\n",
+    last: "\n</tool_call>",
+};
+/// Granite's.
+const LIST: Style =
+    Style { mark: "<|tool_call|>", first: "<|tool_call|>[", between: ", ", last: "]" };
+
+/// The marks that are written here. They are no more a user's to write than a template's own.
+pub const CALL_MARKS: &str = "<tool_call></tool_call>";
+/// Nor are these the model's. SmolLM3 hardly tells them from those of a call.
+pub const RESULT_MARKS: &str = "<tool_response></tool_response>";
+
+const HOW_TO_CALL: &str = "\n\nTo call one, write:\n<tool_call>\n{\"name\": \"its name\", \"arguments\": \
+    {its arguments}}\n</tool_call>\nIts result comes back in the next message. If you need no tool, just answer.";
+
+pub struct CallWriter {
+    style: &'static Style,
+    /// Whether the template shows the tools, and asks for that style.
+    is_shown: bool,
+    /// Whether it also has a place for their results.
+    has_results: bool,
+    reasoning: Marks,
+    /// `None` if the template writes calls itself, and only fails to show the tools.
+    stand_in: Option<ChatTemplate>,
+}
+
+impl CallWriter {
+    /// `None` if `template` needs no help.
+    pub fn for_template(template: Option<&ChatTemplate>) -> Result<Option<Self>> {
+        let ToolSupport { tools, calls, results } =
+            template.map(ChatTemplate::tools).unwrap_or_default();
+        if tools && calls {
+            return Ok(None);
+        }
+        let asks_for = |style: &&Style| template.is_some_and(|one| one.source.contains(style.mark));
+        let own = [&TAGS, &LIST].into_iter().find(asks_for).filter(|_| tools);
+        let style = own.unwrap_or(&TAGS);
+        let reasoning = template.and_then(|one| one.reasoning.clone()).unwrap_or_default();
+        let constants = [
+            // The parser takes white space there, but would insist on what it is shown.
+            ("first", style.first.replace('\n', "")),
+            ("between", style.between.replace('\n', "")),
+            ("last", style.last.replace('\n', "")),
+            ("think_start", reasoning.start.clone()),
+            ("think_end", reasoning.ends.first().cloned().unwrap_or_default()),
+        ];
+        let constants =
+            constants.map(|(name, text)| format!("{{%- set {name} = {} -%}}", json!(text)));
+        let stand_in =
+            ChatTemplate::new(constants.concat() + include_str!("calls.jinja"), ["", ""])?;
+        let stand_in = (!calls).then_some(stand_in);
+        let is_shown = own.is_some();
+        Ok(Some(Self { style, is_shown, has_results: is_shown && results, reasoning, stand_in }))
+    }
+
+    /// Whether the model is asked for calls that its template does not know.
+    pub fn writes_calls(&self) -> bool {
+        self.stand_in.is_some()
+    }
+
+    /// What `frame`, which is the template's, would make of `ask` if it had tools.
+    pub fn frame(&self, ask: &Ask, frame: impl Fn(&Ask) -> Result<Framed>) -> Result<Framed> {
+        let Some(stand_in) = &self.stand_in else {
+            let entries = with_tools(ask, ask.entries.clone(), "");
+            return frame(&Ask { entries, ..ask.clone() });
+        };
+        let written = |lead: &str| {
+            frame(&Ask {
+                entries: self.entries(ask, lead),
+                opening: ask.opening.clone(),
+                tools: if self.is_shown { ask.tools.clone() } else { Vec::new() },
+                choice: ToolChoice::None,
+                parallel_calls: ask.parallel_calls,
+                variables: ask.variables.clone(),
+            })
+        };
+        let Framed { mut prompt, format: own } = written("")?;
+        // The prompt may have opened the reasoning, and closed it again.
+        let Marks { start, ends } = &self.reasoning;
+        let reasons = own.as_ref().filter(|_| ask.opening.is_empty() && !start.is_empty());
+        let last = reasons.map_or("", |own| &own.applied.generation_prompt);
+        let mut begun = last.find(start).map_or("", |at| &last[at..]).to_owned();
+        // Left to reason about a result, SmolLM3 answers within its reasoning, or repeats its calls. So it
+        // gets reasoning that is empty. It leaves the tags off its next call unless the earlier ones have that too.
+        let is_free = self.has_results && reasons.is_some() && begun.is_empty();
+        if let Some(end) = ends.first().filter(|_| is_free && ask.has_calls()) {
+            let empty = format!("{start}\n\n{end}\n");
+            if ask.entries.last().is_some_and(|last| last.role == Speaker::Tool) {
+                begun.clone_from(&empty);
+            }
+            prompt = written(&empty)?.prompt + &begun;
+        }
+        if !ask.may_call() {
+            return Ok(Framed { prompt, format: own });
+        }
+        let question = Ask {
+            entries: vec![Entry::new(Speaker::User, "?")],
+            opening: ask.opening.clone(),
+            tools: ask.tools.clone(),
+            choice: ask.choice.clone(),
+            parallel_calls: ask.parallel_calls,
+            variables: [("begun".into(), begun.into())].into_iter().collect(),
+        };
+        Ok(Framed { prompt, format: stand_in.frame(&question, None, 0)?.format })
+    }
+
+    /// Those of `ask`, with what the template cannot write as their text. One with calls starts with `lead`.
+    fn entries(&self, ask: &Ask, lead: &str) -> Vec<Entry> {
+        let mut entries = Vec::new();
+        for run in ask.entries.chunk_by(|a, b| [a.role, b.role] == [Speaker::Tool; 2]) {
+            match run[0].role {
+                Speaker::Tool if self.has_results => entries.extend_from_slice(run),
+                Speaker::Tool => entries.push(results(run)),
+                _ => entries.push(self.with_calls(run[0].clone(), lead)),
+            }
+        }
+        if self.is_shown { entries } else { with_tools(ask, entries, HOW_TO_CALL) }
+    }
+
+    fn with_calls(&self, mut entry: Entry, lead: &str) -> Entry {
+        let object = |Call { function, .. }| {
+            format!(
+                r#"{{"name": {}, "arguments": {}}}"#,
+                Value::from(function.name),
+                function.arguments
+            )
+        };
+        let calls: Vec<String> = entry.tool_calls.drain(..).map(object).collect();
+        if !calls.is_empty() {
+            let Style { first, between, last, .. } = self.style;
+            let is_apart = entry.content.is_empty() || entry.content.ends_with('\n');
+            let gap = if is_apart { "" } else { "\n" };
+            entry.content =
+                format!("{lead}{}{gap}{first}{}{last}", entry.content, calls.join(between));
+        }
+        entry
+    }
+}
+
+/// The messages of some tools, as one of the user's.
+fn results(run: &[Entry]) -> Entry {
+    let tagged = |entry: &Entry| format!("<tool_response>\n{}\n</tool_response>", entry.content);
+    Entry::new(Speaker::User, run.iter().map(tagged).collect::<Vec<_>>().join("\n"))
+}
+
+/// `entries`, with the tools that `ask` may call in their system prompt, and then `advice`.
+fn with_tools(ask: &Ask, mut entries: Vec<Entry>, advice: &str) -> Vec<Entry> {
+    let listed: Vec<String> = ask.tools.iter().map(|tool| json!(tool).to_string()).collect();
+    let text = format!("You can call these tools:\n{}{advice}", listed.join("\n"));
+    match entries.first_mut().filter(|first| first.role == Speaker::System) {
+        _ if !ask.may_call() => {}
+        Some(system) => system.content += &format!("\n\n{text}"),
+        None => entries.insert(0, Entry::new(Speaker::System, text)),
+    }
+    entries
+}

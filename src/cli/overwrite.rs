@@ -1,0 +1,48 @@
+//! No command writes over a file that it reads.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, bail};
+use clap::ArgMatches;
+use ripple_llama::internal;
+use same_file::Handle;
+
+/// The flags that name files, by their IDs. A prompt cache is both.
+const INPUTS: [&str; 5] =
+    ["file", "system_prompt_file", "chat_template_file", "profile", PROMPT_CACHE];
+const OUTPUTS: [&str; 4] = ["output", "output_file", "svg", "kept"];
+const PROMPT_CACHE: &str = "prompt_cache";
+
+/// Fails if an output of the command is one of its inputs, under any name.
+pub fn check(matches: &ArgMatches) -> Result<()> {
+    if let Some((_, inner)) = matches.subcommand() {
+        return check(inner);
+    }
+    let paths =
+        |id: &&str| matches.try_get_many::<PathBuf>(id).ok().flatten().into_iter().flatten();
+    for output in OUTPUTS.iter().flat_map(paths) {
+        let is_cache = paths(&PROMPT_CACHE).any(|cache| cache == output);
+        // A pipe or a terminal is not replaced.
+        let target = Some(output)
+            .filter(|path| path.is_file())
+            .and_then(|path| Handle::from_path(path).ok());
+        let is_input = target.is_some_and(|target| {
+            let is_target = |path: &Path| {
+                path.is_file() && Handle::from_path(path).is_ok_and(|file| file == target)
+            };
+            let has_target = |input: &PathBuf| match input.is_dir() {
+                true => internal::files_in(input).flatten().any(|entry| is_target(entry.path())),
+                false => is_target(input),
+            };
+            INPUTS.iter().flat_map(paths).any(has_target)
+                || Handle::stdin().is_ok_and(|input| input == target)
+        });
+        if is_cache || is_input {
+            bail!(
+                "{} is read by this command, and would be written over; name another output",
+                output.display()
+            );
+        }
+    }
+    Ok(())
+}
