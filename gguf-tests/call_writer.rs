@@ -78,6 +78,25 @@ fn a_template_that_asks_for_calls_in_tags_gets_them() {
 }
 
 #[test]
+fn a_call_without_its_tags_is_a_call_and_other_json_is_text() {
+    let bare = "{\n  \"name\": \"weather\",\n  \"arguments\": {\"city\": \"Oslo\"}\n}";
+    let calls =
+        [format!("<think>\nHm.\n</think>\n{bare}\n{bare}"), format!("```json\n{bare}\n```")];
+    let texts =
+        [&bare.replace("weather", "Ann"), "{\"name\": \"weather\"}", "```sh\nls\n```", &bare[..30]];
+    let answers = [&[&*calls[0], &calls[1]], &texts[..]].concat();
+    let model = Scripted::start(include_str!("templates/thinking.jinja"), MARKS, &answers);
+    let oslo = weather("Oslo");
+    assert_eq!(model.answer(0, tools()), json!(["Hm.", "", [oslo], "tool_calls"]));
+    let parallel = with_tools(json!({"parallel_tool_calls": true}));
+    assert_eq!(model.answer(0, parallel.clone())[2], json!([oslo, oslo]));
+    assert_eq!(model.answer(1, parallel), json!(["", "", [oslo], "tool_calls"]));
+    for (text, at) in texts.iter().zip(2..) {
+        assert_eq!(model.answer(at, tools()), json!(["", text, [], "stop"]));
+    }
+}
+
+#[test]
 #[ignore = "needs RIPPLE_LLAMA_DATA"]
 fn smollm3_reasons_and_calls_under_its_own_template() {
     // Its own system prompt is longer than a scripted model's prompts are.

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::{
     ask::{Ask, Entry, Speaker, ToolChoice},
-    template::{ChatTemplate, Framed, ToolSupport},
+    template::{ChatTemplate, Format, Framed, ToolSupport},
 };
 use crate::{
     error::Result,
@@ -130,7 +130,9 @@ impl CallWriter {
             parallel_calls: ask.parallel_calls,
             variables: [("begun".into(), begun.into())].into_iter().collect(),
         };
-        Ok(Framed { prompt, format: stand_in.frame(&question, None, 0)?.format })
+        let untagged = ask.tools.iter().map(|tool| tool.name.clone()).collect();
+        let format = stand_in.frame(&question, None, 0)?.format;
+        Ok(Framed { prompt, format: format.map(|format| Format { untagged, ..format }) })
     }
 
     /// Those of `ask`, with what the template cannot write as their text. One with calls starts with `lead`.

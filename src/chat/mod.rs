@@ -11,6 +11,7 @@ mod specials;
 mod template;
 pub(crate) mod transcript;
 mod turn;
+mod untagged;
 pub(crate) mod warm;
 
 use std::ops::ControlFlow;

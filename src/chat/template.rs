@@ -41,6 +41,8 @@ pub struct Format {
     pub unparsed: String,
     /// The keywords of schemas that the grammar lets an answer break.
     pub unenforced: Vec<&'static str>,
+    /// The tools whose calls count even without their tags.
+    pub untagged: Vec<String>,
 }
 
 impl Format {
@@ -51,6 +53,7 @@ impl Format {
         let space = &content[..content.len() - content.trim_start().len()];
         let blank = space.rfind('\n').filter(|_| self.applied.reasons).map_or(0, |at| at + 1);
         content.drain(..blank);
+        super::untagged::take_calls(&mut parsed, &self.untagged, partial);
         Some(parsed)
     }
 }
@@ -135,7 +138,13 @@ impl ChatTemplate {
         }
         Ok(Framed {
             prompt,
-            format: is_parsed.then_some(Format { applied, parser, unparsed, unenforced }),
+            format: is_parsed.then_some(Format {
+                applied,
+                parser,
+                unparsed,
+                unenforced,
+                untagged: Vec::new(),
+            }),
         })
     }
 
