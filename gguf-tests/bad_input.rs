@@ -107,7 +107,7 @@ fn a_prompt_is_never_cut_silently() {
 fn a_file_that_is_not_text_and_a_template_that_fails() {
     let sandbox = Sandbox::profiled("tiny-llama");
     sandbox.write("paper.pdf", b"%PDF-1.4\n\xff\x00");
-    sandbox.run("run -f paper.pdf").fails(1, &["paper.pdf is a damaged PDF"]);
+    sandbox.run("run -f paper.pdf").fails(1, &["paper.pdf is damaged"]);
     for template in [
         "",
         "{% if",

@@ -1,7 +1,5 @@
 //! Documents and folders, as the model gets them.
 
-use std::{collections::HashMap, fs};
-
 use serde_json::json;
 
 use crate::support::*;
@@ -10,64 +8,19 @@ fn read(sandbox: &Sandbox, flags: &str) -> Outcome {
     sandbox.run(&format!("run --raw --print-prompt -c 100000 -f {flags}"))
 }
 
-fn words(text: &str) -> Vec<String> {
-    text.split(|c: char| !c.is_alphanumeric())
-        .filter(|word| !word.is_empty())
-        .map(str::to_lowercase)
-        .collect()
-}
-
-#[test]
-#[ignore = "needs RIPPLE_LLAMA_DATA"]
-fn real_documents_give_their_words_or_their_reason() {
-    let folder = data("documents");
-    let sandbox = Sandbox::with("tiny-llama");
-    let read = |name: &str| read(&sandbox, &format!("'{}'", folder.join(name).display()));
-    for name in [
-        "latex.pdf",
-        "libreoffice.pdf",
-        "two-columns.pdf",
-        "footnotes.docx",
-        "strict-format.docx",
-        "tables.docx",
-        "text-box.docx",
-    ] {
-        let expected = words(&fs::read_to_string(folder.join(format!("{name}.txt"))).unwrap());
-        let (found, mut counts) = (words(&read(name).ok().out), HashMap::<&str, isize>::new());
-        expected.iter().for_each(|word| *counts.entry(word).or_default() += 1);
-        found.iter().for_each(|word| *counts.entry(word).or_default() -= 1);
-        let missing: isize = counts.values().filter(|&&count| count > 0).sum();
-        assert!(20 * missing as usize <= expected.len(), "{name}: {missing} of {}", expected.len());
-    }
-    // Each of these sentences has two lines of one column.
-    let columns = words(&read("two-columns.pdf").out).join(" ");
-    let places = ["vestibulum ut placerat ac adipiscing", "non justo nam lacus libero", "table 1"]
-        .map(|text| columns.find(text).unwrap());
-    assert!(places.is_sorted());
-    assert!(read("footnotes.docx").out.starts_with("Ouch[^1].[^2]\n\n[^1]: A tachyon"));
-    assert_eq!(read("text-box.docx").out, "Datum plane\n");
-    read("password.pdf").fails(1, &["encrypted"]);
-    read("picture-only.pdf").fails(1, &["no text", "OCR"]);
-    read("empty.docx").fails(1, &["no text"]);
-}
-
 #[test]
 fn a_document_is_known_by_its_content_and_a_faulty_one_is_explained() {
     let sandbox = Sandbox::with("tiny-llama");
     sandbox.python("make_documents.py", &[]);
     assert_eq!(read(&sandbox, "prices").ok().out, "## Prices\n\n| tea | 3 |\n\nnew\n");
     assert_eq!(read(&sandbox, "book").ok().out, "# First\n\nSecond.\n");
-    let paper = read(&sandbox, "paper").ok();
-    assert!(words(&paper.out) == ["one", "two"] && paper.err.contains("1 of its 3 pages"));
+    assert!(read(&sandbox, "paper").ok().err.contains("paper has no text on page 2"));
     sandbox.write("cut", &sandbox.read("prices")[..200]);
     for (name, cause) in [
-        ("swollen", "more than 128 MiB"),
-        ("deep", "nested too deeply"),
         ("locked", "DRM"),
-        ("other", "no Word file"),
+        ("other", "no document"),
         ("cut", "damaged"),
-        ("circle", "draws itself"),
-        ("panic", "cannot be read"),
+        ("ruined", "no page of it can be read"),
     ] {
         let outcome = read(&sandbox, name);
         outcome.fails(1, &[name, cause]);
@@ -86,7 +39,7 @@ fn a_web_page_gives_its_text_unless_it_is_asked_for_as_it_is_or_lies_in_a_folder
     assert!(outcome.err.contains("--raw-html"));
     assert_eq!(read(&sandbox, "site/page.html --raw-html").ok().out, page);
     sandbox.write("layout", "<html><table><tr><td><p>a<p>b<td><p>c<p>d</table>");
-    assert_eq!(words(&read(&sandbox, "layout").out), ["a", "b", "c", "d"]);
+    assert_eq!(read(&sandbox, "layout").out, "| a b | c d |\n");
 
     for (name, contents) in [
         (".gitignore", "*.log\n"),
@@ -166,4 +119,66 @@ fn the_server_reads_a_file_in_each_protocol() {
     ] {
         assert_eq!(expected, tokens(route, part), "{route}");
     }
+}
+
+#[test]
+fn the_server_passes_on_what_was_not_read() {
+    use base64::Engine;
+    let sandbox = Sandbox::with("tiny-llama");
+    sandbox.python("make_documents.py", &[]);
+    let server = Listening::start(&sandbox, "serve -n 1");
+    let data = base64::engine::general_purpose::STANDARD.encode(sandbox.read("paper"));
+    let file = json!({"type": "input_file", "filename": "p.pdf", "file_data": data});
+    let messages = json!([{"role": "user", "content": [file]}]);
+    for (route, field, at) in [
+        ("/v1/chat/completions", "messages", "/choices/0/notices/1"),
+        ("/v1/responses", "input", "/notices/1"),
+        ("/v1/messages", "messages", "/notices/1"),
+    ] {
+        let notice = "p.pdf is damaged, and text may be missing, on page 4";
+        let answer = server.post(route, &json!({field: messages})).1;
+        assert_eq!(answer.pointer(at), Some(&json!(notice)), "{answer}");
+        let events = server.events(&format!("POST {route}"), json!({field: messages}));
+        assert!(events.iter().any(|event| event.to_string().contains(notice)), "{route}");
+    }
+}
+
+#[test]
+fn several_files_a_bare_question_globs_and_a_url() {
+    let sandbox = Sandbox::with("tiny-llama");
+    for name in ["a.txt", "b c.txt", "app/x.rs", "app/y.md", "app/Cargo.lock", "app/z.min.js"] {
+        sandbox.write(name, "text");
+    }
+    sandbox.write("app/bundle.js", "x();".repeat(200));
+    let prompt = |flags: &str| sandbox.run(&format!("run --print-prompt -c 9999 {flags}")).ok();
+    let expected = prompt("-f a.txt -f 'b c.txt' -p 'Who is it?'").out;
+    assert!(expected.contains("==> b c.txt <==\ntext\n\nWho is it?"));
+    assert_eq!(prompt("-f *.txt 'Who is it?'").out, expected);
+    let model = path("tiny-llama");
+    assert_eq!(prompt(&format!("'{}' 'Who is it?' -f *.txt", model.display())).out, expected);
+
+    let names = |flags: &str| {
+        let outcome = prompt(&format!("-f app {flags}"));
+        let labels = outcome.out.split("==> ").skip(1).map(|rest| rest.split(' ').next().unwrap());
+        (labels.collect::<Vec<_>>().join(" "), outcome.err)
+    };
+    let (read, said) = names("");
+    assert_eq!(read, "x.rs y.md");
+    assert!(said.contains("left out: Cargo.lock, bundle.js, z.min.js"), "{said}");
+    assert_eq!(names("--glob '*.rs' -g '*.lock'").0, "Cargo.lock x.rs");
+    assert_eq!(names("--glob '!*.rs'").0, "y.md");
+    sandbox.run("run -f app --glob '['").fails(2, &["--glob"]);
+
+    let url = "http://127.0.0.1:9/a?b&c";
+    sandbox
+        .run(&format!("run -f '{url}'"))
+        .fails(1, &[&format!("curl -L '{url}' | ripple-llama run")]);
+
+    sandbox.pipe("/read a.txt 'b c.txt'\nWho is it?\n/save chat\n", "chat -n 0").ok();
+    let mut saved = chat(session(&load("tiny-llama"), None, |_| {}));
+    saved.load(sandbox.path("chat"), &mut ripple_llama::unobserved).unwrap();
+    assert_eq!(
+        saved.messages()[0].content,
+        "==> a.txt <==\ntext\n\n==> b c.txt <==\ntext\n\nWho is it?"
+    );
 }

@@ -87,11 +87,11 @@ fn a_piped_chat_goes_on_after_a_flawed_line_and_counts_a_files_tokens() {
     let cut = &"雨が降っていて、寒い".as_bytes()[..20];
     sandbox.write(
         "lines",
-        [cut, b"\n\x01\x02\x03\n/read long\n/read R\\&D\\ \\(2\\).txt\nlast\n"].concat(),
+        [cut, b"\n\0\x01\0\x03\0\n/read long\n/read R\\&D\\ \\(2\\).txt\nlast\n"].concat(),
     );
     let outcome = sandbox.run("chat -n 1 -c 2048 --json <lines");
     assert_eq!(outcome.lines().len(), 2);
-    let said = ["not valid UTF-8", "binary", "long cannot join", "(33 tokens)"];
+    let said = ["is not UTF-8", "binary", "long cannot join", "(33 tokens)"];
     assert!(said.iter().all(|text| outcome.err.contains(text)), "{}", outcome.err);
 }
 

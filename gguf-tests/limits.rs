@@ -55,3 +55,23 @@ fn evaluations_and_manifests() {
     run("eval needle -c 512 --tokens 4000000000").fails(2, &["lower --tokens"]);
     run("show ollama:tiny").fails(1, &["too large"]);
 }
+
+#[test]
+fn documents_of_each_format() {
+    let sandbox = Sandbox::with("tiny-llama");
+    sandbox.python("make_documents.py", &["large"]);
+    let many =
+        ["docx", "xlsx", "pptx", "odt", "rtf", "html", "eml"].map(|kind| format!("many.{kind}"));
+    let others = [
+        ("swollen", "more than 128 MiB"),
+        ("deep", "nested too deeply"),
+        ("deep.html", "nested too deeply"),
+        ("far.xlsx", "too large"),
+        ("far.ods", "too large"),
+        ("busy", "draws too much"),
+    ];
+    for (name, cause) in many.iter().map(|name| (&**name, "2000000 tags")).chain(others) {
+        let caps = format!("{CAP}; ulimit -t 20");
+        sandbox.run_after(&caps, &format!("run -t 1 -f {name}"), "").fails(1, &[name, cause]);
+    }
+}

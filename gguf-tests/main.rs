@@ -10,6 +10,7 @@ mod clients;
 mod commands;
 #[cfg(target_os = "linux")]
 mod disk;
+mod document_formats;
 mod documents;
 mod drafts;
 mod evals;

@@ -34,7 +34,7 @@ install_packages() {
 
 need_toolchain() {
   have cargo || PATH=$HOME/.cargo/bin:$PATH
-  have cargo || die "Rust 1.89 or later is needed; install it from https://rustup.rs, and run this again"
+  have cargo || die "Rust 1.92 or later is needed; install it from https://rustup.rs, and run this again"
   if [ "$(uname)" = Darwin ] && ! xcode-select -p >/dev/null 2>&1; then
     die "Apple's compiler is needed; run: xcode-select --install"
   fi

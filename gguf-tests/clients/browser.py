@@ -38,17 +38,17 @@ with sync_playwright() as playwright:
     expect(page.locator("#model")).to_contain_text("2,048 tokens")
 
     attach("paper.pdf", b"%PDF-1.4\n\xff\x00")
-    expect(page.get_by_role("alert")).to_contain_text("is a damaged PDF")
+    expect(page.get_by_role("alert")).to_contain_text("is damaged")
     attach("long.txt", b"word " * 3000)
     expect(page.get_by_role("alert")).to_contain_text("no room for an answer")
-    page.set_input_files("#file", "notes.txt")
+    page.set_input_files("#file", ["other.txt", "notes.txt"])
     expect(page.locator("#tokens")).to_contain_text("Reading")
     ask("What code opens the locker by the boathouse?")
     expect(page.locator(".assistant .text")).to_contain_text("7319")
     first = page.locator(".sources blockquote").first
     expect(first).to_contain_text(fact)
     expect(first).to_contain_text("notes.txt, line")
-    expect(page.locator(".user li")).to_have_text(["notes.txt"])
+    expect(page.locator(".user li")).to_have_text(["other.txt", "notes.txt"])
     expect(page.locator("#bytes")).to_contain_text("Stock llama.cpp: 80.0 MiB")
 
     page.get_by_role("button", name="New chat").click()
@@ -57,11 +57,15 @@ with sync_playwright() as playwright:
     page.get_by_role("button", name="Stop").click()
     expect(page.locator(".note")).to_have_text("Stopped.")
 
+    page.get_by_role("button", name="New chat").click()
+    attach("old.txt", "Grüße aus Köln".encode("latin-1"))
+    expect(page.get_by_role("alert")).to_contain_text("old.txt: the file is not UTF-8")
+
     # No model can be counted on to write this, so the answer is put in its place.
     html = "<img src=x onerror=alert(1)>"
     choice = {
         "delta": {"content": f"**bold** {html}", "reasoning_content": html},
-        "sources": [{"text": html}],
+        "sources": [{"text": html, "file": html, "place": "line 1"}],
     }
     stream = f"data: {json.dumps({'choices': [choice]})}\n\ndata: [DONE]\n\n"
     page.route("**/chat/completions", lambda route: route.fulfill(body=stream))

@@ -1,7 +1,14 @@
-"""Writes small documents, sound and faulty, into the current folder."""
+"""Writes small documents, sound and faulty, into the current folder.
 
+With the argument `large`, also those that are past a limit.
+"""
+
+import sys
 import zipfile
+from email.message import EmailMessage
 from pathlib import Path
+
+MADE = Path(__file__).parent.parent / "documents"
 
 
 def archive(name, files):
@@ -11,15 +18,18 @@ def archive(name, files):
 
 
 def word(name, body):
-    kind = "http://schemas.openxmlformats.org/officeDocument/2006/relationships"
-    main = f'<Relationship Type="{kind}/officeDocument" Target="word/document.xml"/>'
+    schemas = "http://schemas.openxmlformats.org"
+    kind = f"{schemas}/officeDocument/2006/relationships/officeDocument"
+    main = f'<Relationship Id="a" Type="{kind}" Target="word/document.xml"/>'
+    links = f'xmlns="{schemas}/package/2006/relationships"'
     style = '<w:style w:styleId="Titre2"><w:name w:val="heading 2"/></w:style>'
+    w = f'xmlns:w="{schemas}/wordprocessingml/2006/main"'
     archive(
         name,
         {
-            "_rels/.rels": f"<Relationships>{main}</Relationships>",
-            "word/styles.xml": f'<w:styles xmlns:w="w">{style}</w:styles>',
-            "word/document.xml": f'<w:document xmlns:w="w"><w:body>{body}</w:body></w:document>',
+            "_rels/.rels": f"<Relationships {links}>{main}</Relationships>",
+            "word/styles.xml": f"<w:styles {w}>{style}</w:styles>",
+            "word/document.xml": f"<w:document {w}><w:body>{body}</w:body></w:document>",
         },
     )
 
@@ -28,6 +38,7 @@ def book(name, more):
     items = '<item id="a" href="../text/a%20b.xhtml"/><item id="z" href="z.xhtml"/>'
     spine = '<itemref idref="z"/><itemref idref="a"/>'
     files = {
+        "mimetype": "application/epub+zip",
         "META-INF/container.xml": '<c><rootfile full-path="opf/book.opf"/></c>',
         "opf/book.opf": f"<package>{items}{spine}</package>",
         "text/a b.xhtml": "<html><body><p>Second.</p></body></html>",
@@ -36,8 +47,10 @@ def book(name, more):
     archive(name, files | more)
 
 
-def pdf(name, pages, form=""):
-    resources = "/Resources<</Font<</F 3 0 R>>/XObject<</X 4 0 R>>>>"
+def pdf(name, pages, form="", page_keys=""):
+    # The font G has a letter for no code from 128 up.
+    fonts = "/F 3 0 R/G<</Subtype/Type1/BaseFont/X/Encoding<</Differences[128/q9]>>>>"
+    resources = f"/Resources<</Font<<{fonts}>>/XObject<</X 4 0 R>>>>{page_keys}"
     kids = " ".join(f"{5 + 2 * page} 0 R" for page in range(len(pages)))
 
     def stream(text, keys=""):
@@ -47,11 +60,14 @@ def pdf(name, pages, form=""):
         "<</Type/Catalog/Pages 2 0 R>>",
         f"<</Type/Pages/Kids[{kids}]/Count {len(pages)}/MediaBox[0 0 600 800]>>",
         "<</Type/Font/Subtype/Type1/BaseFont/Helvetica>>",
-        stream(form, "/Subtype/Form"),
+        stream(form, "/Subtype/Form/BBox[0 0 600 800]"),
     ]
     for text in pages:
         contents = f"/Contents {len(objects) + 2} 0 R"
-        objects += [f"<</Type/Page/Parent 2 0 R{resources}{contents}>>", stream(text)]
+        drawing = (
+            stream("xxxx", "/Filter/FlateDecode") if text is None else stream(text)
+        )
+        objects += [f"<</Type/Page/Parent 2 0 R{resources}{contents}>>", drawing]
     body, table = "%PDF-1.4\n", ""
     for number, text in enumerate(objects, 1):
         table += f"{len(body):010} 00000 n \n"
@@ -62,8 +78,69 @@ def pdf(name, pages, form=""):
     Path(name).write_text(body + table + end)
 
 
-def says(text):
-    return f"BT /F 12 Tf 50 700 Td ({text}) Tj ET"
+def says(text, x=50, y=700, font="F"):
+    return f"BT /{font} 12 Tf {x} {y} Td ({text}) Tj ET "
+
+
+def changed(name, source, part, old, new):
+    with zipfile.ZipFile(MADE / source) as made:
+        files = {path: made.read(path) for path in made.namelist()}
+    assert old.encode() in files[part]
+    archive(name, files | {part: files[part].replace(old.encode(), new.encode(), 1)})
+
+
+def mail():
+    message, earlier = EmailMessage(), EmailMessage()
+    message["From"], message["Subject"] = "Zoë <zoe@example.com>", "Счёт"
+    message.set_content("Rent 900")
+    message.add_alternative("<p>Rent<table><tr><td>May<td>900 €</table>", "html")
+    talk = (MADE / "talk.pptx").read_bytes()
+    message.add_attachment(talk, "application", "zip", filename="talk.pptx")
+    message.add_attachment(b"\x89PNG\r\n\x1a\n", "image", "png", filename="logo.png")
+    message.add_attachment("Grüße", charset="latin-1", filename="note.txt")
+    earlier["Subject"] = "Old"
+    earlier.set_content("Rent 750")
+    message.add_attachment(earlier, filename="old.eml")
+    Path("mail").write_bytes(bytes(message))
+
+
+def layouts():
+    field = "/Subtype/Widget/FT/Tx/Rect[90 696 200 712]/V(Alice)/AP<</N 4 0 R>>"
+    box = "/Subtype/Widget/FT/Btn/Rect[36 676 46 686]/AS/Yes"
+    labels = says("Name") + says("Paid", y=678)
+    pdf("form", [labels], page_keys=f"/Annots[<<{field}>><<{box}>>]")
+    rows = [("Parts", "2,100"), ("Labour", "300")]
+    body = "".join(
+        says(label, y=700 - 14 * row) + says(cost, 200, 700 - 14 * row)
+        for row, (label, cost) in enumerate(rows)
+    )
+    frame = "40 670 300 70 re S 40 720 m 340 720 l S 300 670 m 300 740 l S "
+    pdf("frame", [frame + says("Bill", y=725) + body])
+    pdf("overlap", [says("Paid 1357") + says("2468", 83)])
+    pdf("late", [says("One")])
+    Path("late").write_text("A printer's line\n" + Path("late").read_text())
+
+
+def large():
+    word("swollen", " " * (129 << 20))
+    word("deep", "<w:p>" * 99_999)
+    word("many.docx", "<w:p/>" * 2_000_000)
+    many = "<a/>" * 2_000_000
+    sheet = "xl/worksheets/sheet1.xml"
+    changed("many.xlsx", "stock.xlsx", sheet, "<row", f"{many}<row")
+    changed("many.pptx", "talk.pptx", "ppt/slides/slide1.xml", "<a:p>", f"{many}<a:p>")
+    changed("many.odt", "lease.odt", "content.xml", "<text:h", f"{many}<text:h")
+    far = '<row r="999999"><c r="XFD999999"><v>1</v></c></row></sheetData>'
+    changed("far.xlsx", "stock.xlsx", sheet, "</sheetData>", far)
+    row = "<table:table-row "
+    repeated = f'{row}table:number-rows-repeated="99999999" '
+    changed("far.ods", "stock.ods", "content.xml", row, repeated)
+    pdf("busy", ["/X Do " * 2000], "0 0 9 9 re f " * 2000)
+    Path("many.rtf").write_text("{\\rtf1" + "{" * 3_000_000)
+    Path("many.html").write_text("<html>" + "<p>a" * 2_000_000)
+    Path("deep.html").write_text("<html>" + "<div>" * 99_999)
+    header = "MIME-Version: 1.0\nContent-Type: message/rfc822\n\n"
+    Path("many.eml").write_text(header * 99_999)
 
 
 def run(text):
@@ -75,11 +152,14 @@ if __name__ == "__main__":
     cells = "".join(f"<w:tc><w:p>{run(text)}</w:p></w:tc>" for text in ["tea", "3"])
     change = f"<w:p><w:del>{run('old')}</w:del><w:ins>{run('new')}</w:ins></w:p>"
     word("prices", f"{heading}<w:tbl><w:tr>{cells}</w:tr></w:tbl>{change}")
-    word("swollen", " " * (129 << 20))
-    word("deep", "<w:p>" * 99_999)
     book("book", {})
     book("locked", {"META-INF/encryption.xml": '<e URI="opf/z.xhtml"/>'})
     archive("other", {"a.txt": "a"})
-    pdf("paper", [says("One"), "", says("Two")])
-    pdf("circle", [says("One") + " /X Do"], "/X Do")
-    pdf("panic", ["BT /Missing 12 Tf (a) Tj ET"])
+    pdf("paper", [says("One"), "", says("Two"), None, says(r"a\200b", font="G")])
+    pdf("circle", [says("One") + "/X Do"], "/X Do")
+    pdf("ruined", [None])
+    changed("torn", "talk.pptx", "ppt/slides/slide2.xml", "<p:cSld>", "<p:cSld><<")
+    mail()
+    layouts()
+    if sys.argv[1:] == ["large"]:
+        large()

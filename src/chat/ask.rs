@@ -4,7 +4,10 @@ use serde::Serialize;
 use serde_json::{Map, Value};
 
 use super::{Message, Role};
-use crate::llama::chat::Call;
+use crate::{
+    documents::{Text, place::Span},
+    llama::chat::Call,
+};
 
 #[derive(Clone, Default)]
 pub struct Ask {
@@ -31,6 +34,11 @@ pub struct Entry {
     /// The call that a tool's message answers.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub tool_call_id: String,
+    /// The files in its content, and what the user is to be told about them.
+    #[serde(skip)]
+    pub spans: Vec<Span>,
+    #[serde(skip)]
+    pub notices: Vec<String>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, Serialize)]
@@ -126,6 +134,11 @@ impl Entry {
         Self { role, content: content.into(), ..Self::default() }
     }
 
+    /// A message that may have files in it.
+    pub fn of(role: Speaker, Text { content, spans, notices }: Text) -> Self {
+        Self { role, content, spans, notices, ..Self::default() }
+    }
+
     pub fn is_about_a_call(&self) -> bool {
         self.role == Speaker::Tool || !self.tool_calls.is_empty()
     }
@@ -138,6 +151,6 @@ impl From<&Message> for Entry {
             Role::User => Speaker::User,
             Role::Assistant => Speaker::Assistant,
         };
-        Self::new(role, &message.content)
+        Self { spans: message.spans.clone(), ..Self::new(role, &message.content) }
     }
 }

@@ -26,6 +26,7 @@ use self::{
     transcript::Transcript,
 };
 use crate::{
+    documents::{Text, place::Span},
     engine::{Completion, FinishReason, Reading, Session},
     error::{Error, Result},
     event::{Event, Observer},
@@ -59,12 +60,15 @@ pub struct Message {
     /// The names of the files whose text is in it.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     files: Vec<String>,
+    /// Where that text is.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    spans: Vec<Span>,
 }
 
 impl Message {
     /// A message.
     pub fn new(role: Role, content: impl Into<String>) -> Self {
-        Self { role, content: content.into(), files: Vec::new() }
+        Self { role, content: content.into(), files: Vec::new(), spans: Vec::new() }
     }
 }
 
@@ -160,11 +164,12 @@ impl Chat {
     #[doc(hidden)]
     pub fn send_files(
         &mut self,
-        (text, files): (&str, Vec<String>),
+        (text, files): (Text, Vec<String>),
         sampling: &Sampling,
         observer: Observer<'_>,
     ) -> Result<Completion> {
-        let message = Message { files, ..Message::new(Role::User, text) };
+        let message =
+            Message { files, spans: text.spans, ..Message::new(Role::User, text.content) };
         self.converse([&self.messages[..], &[message]].concat(), "", sampling, observer)
     }
 

@@ -10,6 +10,7 @@ use super::{
     ask::{Entry, Speaker},
 };
 use crate::{
+    documents::{Text, place::Place},
     engine::Session,
     error::{Error, Result},
     policy::recall::PROTECTED,
@@ -33,25 +34,30 @@ pub struct Source {
     pub text: String,
     /// Its share of the attention that all passages had.
     pub weight: f32,
+    /// If it is in a file that has a name.
+    #[serde(flatten)]
+    pub place: Option<Place>,
 }
 
 /// What may be a source: all that the model did not write itself, but for the last question.
-pub fn documents(entries: &[Entry]) -> Vec<String> {
-    let mut texts: Vec<&str> = Vec::new();
+pub fn documents(entries: &[Entry]) -> Vec<Text> {
+    let mut texts = Vec::new();
     for (entry, left) in entries.iter().zip((0..entries.len()).rev()) {
-        let text = entry.content.trim_end();
-        let (before, last) = text.rsplit_once("\n\n").unwrap_or(("", text));
-        match entry.role {
-            Speaker::Assistant => {}
-            Speaker::User if left == 0 && last.len() <= QUESTION_BYTES => texts.push(before),
-            _ => texts.push(text),
+        let mut text =
+            Text { spans: entry.spans.clone(), ..entry.content.trim_end().to_owned().into() };
+        let last = text.content.rfind("\n\n").unwrap_or(0);
+        let is_question = text.content.len() - last <= QUESTION_BYTES
+            && text.place(text.content.len().saturating_sub(1)).is_none();
+        if entry.role == Speaker::User && left == 0 && is_question {
+            text.content.truncate(last);
         }
+        texts.extend((entry.role != Speaker::Assistant).then_some(text));
     }
-    texts.into_iter().map(str::to_owned).collect()
+    texts
 }
 
 /// The sources of the last answer of `session`, the first one first.
-pub fn find(session: &mut Session, documents: &[String]) -> Result<Vec<Source>> {
+pub fn find(session: &mut Session, documents: &[Text]) -> Result<Vec<Source>> {
     let attended = session.attended()?;
     let (vocab, tokens) = (session.model().vocab(), &session.tokens()[..attended.len()]);
     let pieces: Vec<String> = tokens.iter().map(|&token| vocab.text(&[token])).collect();
@@ -72,10 +78,14 @@ pub fn find(session: &mut Session, documents: &[String]) -> Result<Vec<Source>> 
     }
     let places = Places::of(documents, &prompt);
     let source = |(weight, at): (f32, Range<usize>)| {
-        let is_quoted = places.have(starts[at.start]..starts[at.end]);
+        let (document, offset) = places.find(starts[at.start]..starts[at.end])?;
         let text = vocab.text(&tokens[at]).trim().to_owned();
         let is_question = text.trim_end_matches(CLOSERS).ends_with(['?', '？']);
-        (is_quoted && !is_question).then_some(Source { text, weight: weight / total })
+        (!is_question).then(|| Source {
+            text,
+            weight: weight / total,
+            place: document.place(offset),
+        })
     };
     let attended = ranked.into_iter().take_while(|&(weight, _)| weight > 0.0);
     Ok(attended.take(MOST_TRIED).filter_map(source).take(MOST_SOURCES).collect())
@@ -84,30 +94,41 @@ pub fn find(session: &mut Session, documents: &[String]) -> Result<Vec<Source>> 
 /// Where the documents lie in a prompt. Its other parts may have the same words, such as "assistant".
 struct Places<'a> {
     prompt: &'a [u8],
-    found: Vec<Range<usize>>,
+    /// Each without the white space around it.
+    found: Vec<(&'a Text, Range<usize>)>,
     /// The documents that the template changed, as by escaping them. Only their words can be matched.
-    changed: Vec<&'a [u8]>,
+    changed: Vec<&'a Text>,
 }
 
 impl<'a> Places<'a> {
-    fn of(documents: &'a [String], prompt: &'a [u8]) -> Self {
+    fn of(documents: &'a [Text], prompt: &'a [u8]) -> Self {
         let mut places = Self { prompt, found: Vec::new(), changed: Vec::new() };
-        for document in documents.iter().map(|text| text.trim_ascii().as_bytes()) {
-            let from = places.found.last().map_or(0, |last| last.end);
-            match memmem::find(&prompt[from..], document) {
-                Some(at) => places.found.push(from + at..from + at + document.len()),
+        for document in documents {
+            let (text, from) = (
+                document.content.trim_ascii(),
+                places.found.last().map_or(0, |(_, last)| last.end),
+            );
+            match memmem::find(&prompt[from..], text.as_bytes()) {
+                Some(at) => places.found.push((document, from + at..from + at + text.len())),
                 None => places.changed.push(document),
             }
         }
         places
     }
 
-    /// Whether these bytes of the prompt are a document's, but for the white space around them.
-    fn have(&self, passage: Range<usize>) -> bool {
+    /// The document that these bytes of the prompt are in, but for the white space around them, and where they start in it.
+    fn find(&self, passage: Range<usize>) -> Option<(&'a Text, usize)> {
         let spaced = &self.prompt[passage.clone()];
         let (start, text) = (passage.end - spaced.trim_ascii_start().len(), spaced.trim_ascii());
-        self.found.iter().any(|place| place.start <= start && start + text.len() <= place.end)
-            || self.changed.iter().any(|document| memmem::find(document, text).is_some())
+        match self.found.iter().find(|(_, at)| at.start <= start && start + text.len() <= at.end) {
+            Some((document, at)) => {
+                let trimmed = document.content.len() - document.content.trim_ascii_start().len();
+                Some((document, trimmed + start - at.start))
+            }
+            None => self.changed.iter().find_map(|&document| {
+                Some((document, memmem::find(document.content.as_bytes(), text)?))
+            }),
+        }
     }
 }
 
@@ -159,16 +180,17 @@ mod tests {
 
     #[test]
     fn a_role_or_an_answer_is_no_source_though_a_document_has_its_words() {
-        let documents = [" My assistant came.\nYes.\n", "A \"tool\".\nIt is 7."].map(String::from);
+        let documents = [" My assistant came.\nYes.\n", "A \"tool\".\nIt is 7."]
+            .map(|text| Text::from(text.to_owned()));
         let prompt =
             "user\n|My assistant came.\n|Yes.|\nassistant\n|Yes.|\nA \\\"tool\\\".|\nIt is 7.";
         let (joined, mut start) = (prompt.replace('|', ""), 0);
         let places = Places::of(&documents, joined.as_bytes());
         let quoted = prompt.split('|').map(|passage| {
             start += passage.len();
-            places.have(start - passage.len()..start)
+            places.find(start - passage.len()..start).map(|(_, at)| at)
         });
-        assert_eq!(Vec::from_iter(quoted), [false, true, true, false, false, false, true]);
+        assert_eq!(Vec::from_iter(quoted), [None, Some(1), Some(20), None, None, None, Some(10)]);
     }
 
     #[test]

@@ -52,7 +52,7 @@ pub fn rewrite(
     arguments.map(rewrite_one).collect()
 }
 
-fn takes_value(command: &Command, flag: &str) -> bool {
+pub fn takes_value(command: &Command, flag: &str) -> bool {
     let is_named = |argument: &clap::Arg| {
         argument.get_short().is_some_and(|short| flag == format!("-{short}"))
             || argument.get_long().is_some_and(|long| flag == format!("--{long}"))

@@ -8,6 +8,7 @@ mod chart;
 mod chat;
 mod eval;
 mod flags;
+mod operands;
 mod overwrite;
 mod profile;
 mod run;
@@ -75,8 +76,9 @@ pub fn main() -> ExitCode {
     let version =
         format!("{} (llama.cpp {})", env!("CARGO_PKG_VERSION"), internal::llama_version());
     let mut command = Cli::command().version(version);
-    let arguments =
-        flags::rewrite(std::env::args_os(), &command).unwrap_or_else(|error| error.exit());
+    let arguments = flags::rewrite(std::env::args_os(), &command)
+        .and_then(|arguments| operands::rewrite(arguments, &command))
+        .unwrap_or_else(|error| error.exit());
     let matches = command.clone().get_matches_from(arguments);
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
 

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 use clap::ArgMatches;
-use ripple_llama::internal;
+use ripple_llama::internal::folder;
 use same_file::Handle;
 
 /// The flags that name files, by their IDs. A prompt cache is both.
@@ -20,6 +20,8 @@ pub fn check(matches: &ArgMatches) -> Result<()> {
     }
     let paths =
         |id: &&str| matches.try_get_many::<PathBuf>(id).ok().flatten().into_iter().flatten();
+    let patterns: Vec<String> =
+        matches.try_get_many("glob").ok().flatten().into_iter().flatten().cloned().collect();
     for output in OUTPUTS.iter().flat_map(paths) {
         let is_cache = paths(&PROMPT_CACHE).any(|cache| cache == output);
         // A pipe or a terminal is not replaced.
@@ -31,7 +33,9 @@ pub fn check(matches: &ArgMatches) -> Result<()> {
                 path.is_file() && Handle::from_path(path).is_ok_and(|file| file == target)
             };
             let has_target = |input: &PathBuf| match input.is_dir() {
-                true => internal::files_in(input).flatten().any(|entry| is_target(entry.path())),
+                true => folder::globs(input, &patterns).is_ok_and(|globs| {
+                    folder::files_in(input, globs).flatten().any(|entry| is_target(entry.path()))
+                }),
                 false => is_target(input),
             };
             INPUTS.iter().flat_map(paths).any(has_target)

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use ripple_llama::{Budget, ProfileOptions, Settings, internal::ReadAs};
+use ripple_llama::{Budget, ProfileOptions, Settings};
 
 use super::{args::ModelArgs, chart::Chart, setup, texts};
 
@@ -50,7 +50,7 @@ pub struct CalibrationArgs {
 impl CalibrationArgs {
     pub fn options(&self, model: &ModelArgs) -> Result<ProfileOptions> {
         let mut options = ProfileOptions::default();
-        options.texts = texts::read_all(&self.file, ReadAs::Document)?;
+        options.texts = texts::read_all(&self.file)?;
         (options.passages, options.prefix) = (self.passages, self.prefix);
         (options.alpha, options.seed) = (self.alpha, self.seed);
         (options.threads, options.attention) = (model.threads(), model.attention);

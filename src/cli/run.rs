@@ -18,10 +18,10 @@ use super::{
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// A text, PDF, Word file, book, web page or folder to read first, or - for piped input [default: piped input]
-    #[arg(short, long, value_name = "FILE")]
+    /// Documents or folders to read first, or - for piped input [default: piped input]
+    #[arg(short, long, value_name = "FILE...")]
     file: Vec<PathBuf>,
-    /// The question, which follows the text after a blank line
+    /// The question, which follows the text after a blank line. After MODEL it needs no -p
     #[arg(short, long, allow_hyphen_values = true)]
     prompt: Option<String>,
     /// Keep the prompt's cache in FILE, and reuse what a later prompt shares with it
@@ -100,11 +100,12 @@ pub fn main(args: &Args) -> Result<()> {
 /// The files or the piped input, and then the prompt.
 fn input(args: &Args) -> Result<String> {
     let labelled = args.file.len() > 1 && !args.answer.is_raw();
-    let mut read = texts::read_attachments(&args.file, args.read.how(), labelled)?;
-    if read.is_empty() && !std::io::stdin().is_terminal() {
-        read.push(texts::read_quietly(Path::new("-"), args.read.how())?);
+    let mut read = internal::Text::default();
+    args.read.attach(&args.file, labelled, &mut read)?;
+    if args.file.is_empty() && !std::io::stdin().is_terminal() {
+        read = texts::read_quietly(Path::new("-"), args.read.how())?.into();
     }
-    let text = texts::join(read.iter().chain(&args.prompt));
+    let text = texts::followed_by(read, args.prompt.as_ref()).content;
     if text.is_empty() {
         return Err(Error::Invalid(
             "the prompt is empty; give -p, -f or piped input, or use chat".into(),

@@ -2,13 +2,16 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, ensure};
-use ripple_llama::internal::{self, ReadAs};
+use anyhow::{Result, bail, ensure};
+use ripple_llama::internal::{self, ReadAs, Text, folder};
 
 use super::terminal;
 
-#[derive(clap::Args)]
+#[derive(clap::Args, Clone)]
 pub struct ReadArgs {
+    /// In a folder, read only the files that match; with ! before it, leave them out
+    #[arg(short, long)]
+    glob: Vec<String>,
     /// Read a web page as it is, with its tags and scripts
     #[arg(long)]
     raw_html: bool,
@@ -18,16 +21,49 @@ impl ReadArgs {
     pub fn how(&self) -> ReadAs {
         if self.raw_html { ReadAs::Source } else { ReadAs::Document }
     }
+
+    /// Adds the documents at `paths` to `message`. If `labelled`, each is under its name, so that a question can name it.
+    pub fn attach(&self, paths: &[PathBuf], labelled: bool, message: &mut Text) -> Result<()> {
+        for path in paths {
+            let text = match (path.is_dir(), labelled) {
+                (true, true) => told(folder::read(path, Path::new("."), &self.glob)?),
+                (true, false) => told(folder::read(path, path, &self.glob)?),
+                (false, true) => {
+                    Text::from(read(path, self.how())?).labelled(&name(path).to_string_lossy())
+                }
+                (false, false) => read(path, self.how())?.into(),
+            };
+            message.join(text);
+            check_size(message.content.len())?;
+        }
+        Ok(())
+    }
+}
+
+fn told(mut text: Text) -> Text {
+    text.notices.drain(..).for_each(|notice| terminal::notice(&notice));
+    text
 }
 
 /// A file or a folder, or standard input for `-`. It may be empty, without a word.
 pub fn read_quietly(path: &Path, how: ReadAs) -> Result<String> {
     let text = match path.to_str() {
         Some("-") => internal::read_stream(std::io::stdin(), name(path), how)?,
+        Some(url) if is_url(url) => {
+            let quoted = shlex::try_quote(url)?;
+            bail!(
+                "{url} is a URL, and only files are read; pipe it in: curl -L {quoted} | ripple-llama run"
+            )
+        }
+        _ if how != ReadAs::Text && path.is_dir() => folder::read(path, path, &[])?,
         _ => internal::read_file(path, how)?,
     };
-    text.notices.iter().for_each(|notice| terminal::notice(notice));
-    Ok(text.content)
+    Ok(told(text).content)
+}
+
+pub fn is_url(text: &str) -> bool {
+    ["http://", "https://"].iter().any(|scheme| text.starts_with(scheme))
+        && !text.contains(char::is_whitespace)
 }
 
 pub fn read(path: &Path, how: ReadAs) -> Result<String> {
@@ -42,39 +78,18 @@ fn name(path: &Path) -> &Path {
     if path == Path::new("-") { Path::new("standard input") } else { path }
 }
 
-/// One of the documents of a message. With `labelled` it is under its name, so that a question can name it.
-pub fn read_attachment(path: &Path, how: ReadAs, labelled: bool) -> Result<String> {
-    if !labelled {
-        return read(path, how);
-    } else if !path.is_dir() {
-        return Ok(internal::with_label(&name(path).to_string_lossy(), &read(path, how)?));
-    }
-    let text = internal::read_folder(path, Path::new("."))?;
-    text.notices.iter().for_each(|notice| terminal::notice(notice));
-    Ok(text.content)
-}
-
-pub fn read_attachments(paths: &[PathBuf], how: ReadAs, labelled: bool) -> Result<Vec<String>> {
-    let mut texts = Vec::new();
-    paths
-        .iter()
-        .try_for_each(|path| add_text(&mut texts, read_attachment(path, how, labelled)?))?;
-    Ok(texts)
-}
-
 pub fn read_document(path: &Path) -> Result<String> {
     read(path, ReadAs::Document)
 }
 
-pub fn read_all(paths: &[PathBuf], how: ReadAs) -> Result<Vec<String>> {
-    read_attachments(paths, how, false)
-}
-
 /// Texts that are used together may be as large as one.
-pub fn add_text(texts: &mut Vec<String>, text: String) -> Result<()> {
-    check_size(texts.iter().map(String::len).sum::<usize>() + text.len())?;
-    texts.push(text);
-    Ok(())
+pub fn read_all(paths: &[PathBuf]) -> Result<Vec<String>> {
+    let mut texts: Vec<String> = Vec::new();
+    for path in paths {
+        texts.push(read_document(path)?);
+        check_size(texts.iter().map(String::len).sum())?;
+    }
+    Ok(texts)
 }
 
 /// Fails for more `bytes` of text than one file may have.
@@ -88,15 +103,8 @@ pub fn check_size(bytes: usize) -> Result<()> {
     Ok(())
 }
 
-/// The texts that are not empty, with one blank line between each two.
-pub fn join<'a>(texts: impl IntoIterator<Item = &'a String>) -> String {
-    let mut joined = String::new();
-    for text in texts.into_iter().filter(|text| !text.is_empty()) {
-        if !joined.is_empty() {
-            joined.truncate(joined.trim_end_matches('\n').len());
-            joined.push_str("\n\n");
-        }
-        joined.push_str(text);
-    }
-    joined
+/// `files`, and then `text` after a blank line.
+pub fn followed_by(mut files: Text, text: Option<&String>) -> Text {
+    files.join(text.cloned().unwrap_or_default().into());
+    files
 }

@@ -1,72 +1,91 @@
-//! Web pages, without their scripts, styles and tags.
+//! Web pages. `anydoc` reads HTML only in a book, and only if it is XML, so a page is made into one.
 
 use std::sync::LazyLock;
 
-use encoding_rs::Encoding;
-use regex::Regex;
+use regex::{Captures, Regex};
+use scraper::{ElementRef, Html, Node};
 
-use super::{Parsed, Text, text, tidy};
+use super::{Parsed, Text, check_markup, markup, office};
 
-/// Where a page says what it is.
-const HEAD_BYTES: usize = 4096;
-/// So wide that no line is wrapped.
-const WIDTH: usize = 100_000;
-const CELL: char = '│';
+/// Elements below this depth give only their text.
+const MAX_DEPTH: usize = 200;
+/// With more elements open than this, the parser would take very long.
+const MAX_OPEN: usize = 5000;
+/// Those that say what a reader sees.
+const ATTRIBUTES: [&str; 9] =
+    ["alt", "colspan", "rowspan", "start", "reversed", "type", "value", "style", "display"];
 
 static START: LazyLock<Regex> = LazyLock::new(|| {
-    Regex::new(r"^(\s|<\?xml[^>]*>|<!--(?s:.)*?-->)*<(!doctype\s+html|html|head|body)[\s>]")
+    Regex::new(r"^(\s|<\?xml[^>]*>|<!--(?s:.)*?-->)*<(?i-u:!doctype\s+html|html|head|body)[\s>]")
         .expect("it is valid")
 });
-static CHARSET: LazyLock<Regex> =
-    LazyLock::new(|| Regex::new(r#"<meta[^>]*charset\s*=\s*["']?([\w-]+)"#).expect("it is valid"));
 
-/// The ASCII at the start, in lower case, whatever the encoding.
-fn head(bytes: &[u8]) -> String {
-    let ascii = bytes.iter().take(HEAD_BYTES).filter(|byte| matches!(byte, 1..0x80));
-    ascii.map(|byte| char::from(byte.to_ascii_lowercase())).collect()
+/// An end tag; the start of an element that needs none; another start tag.
+static TAGS: LazyLock<Regex> = LazyLock::new(|| {
+    Regex::new(r"<(?i-u:(/)|(p|li|t[dhr]|d[dt]|[bh]r|wbr|img|input|meta|link|option|col|area|source)\b|[a-z])[^<>]*?(/?)>").expect("it is valid")
+});
+
+pub fn is_page(text: &str) -> bool {
+    START.is_match(text)
 }
 
-pub fn is_page(bytes: &[u8]) -> bool {
-    START.is_match(&head(bytes))
-}
-
-pub fn read(bytes: &[u8]) -> Parsed<Text> {
-    let head = head(bytes);
-    let declared =
-        CHARSET.captures(&head).and_then(|found| Encoding::for_label(found[1].as_bytes()));
-    let Text { content, mut notices } =
-        text::decode_as(bytes, declared.filter(|encoding| encoding.is_ascii_compatible()))?;
-    let content = to_text(&content)?;
-    if content.trim().is_empty() {
-        return Err(
-            "is a web page with no text but what its scripts make; --raw-html reads it as it is"
-                .into(),
-        );
+pub fn read(mut page: Text) -> Parsed<Text> {
+    page.content = to_text(&page.content)?;
+    let way_out = "--raw-html reads it as it is";
+    if page.content.trim().is_empty() {
+        return Err(format!("is a web page with no text but what its scripts make; {way_out}"));
     }
-    notices.push("is a web page, and only its text is read; --raw-html reads it as it is".into());
-    Ok(Text { content, notices })
+    page.notices.push(format!("is a web page, and only its text is read; {way_out}"));
+    Ok(page)
 }
 
 pub fn to_text(html: &str) -> Parsed<String> {
-    let render = |cells_apart: bool| {
-        let config = html2text::config::plain().link_footnotes(false).allow_width_overflow();
-        // `raw_mode(false)` would turn the borders off too.
-        let config = if cells_apart { config.raw_mode(true) } else { config };
-        config
-            .string_from_read(html.as_bytes(), WIDTH)
-            .map_err(|cause| format!("is HTML that cannot be read ({cause}); try --raw-html"))
+    // The parser adds the tags that may be left out.
+    check_markup(2 * markup(html.as_bytes()))?;
+    let open = |open: usize, tag: Captures<'_>| match (tag.get(1), tag.get(2), &tag[3]) {
+        (Some(_), ..) => Some(open.saturating_sub(1)),
+        (None, None, "") => (open < MAX_OPEN).then_some(open + 1),
+        _ => Some(open),
     };
-    let text = render(false)?;
-    // Cells of several lines are a page's layout. Side by side, their lines would be mixed up.
-    let rows: Vec<bool> = text.lines().map(|line| line.contains(CELL)).collect();
-    let text = if rows.windows(2).any(|pair| pair == [true; 2]) { render(true)? } else { text };
-    let is_border =
-        |line: &&str| !line.trim().is_empty() && line.trim().chars().all(|c| "─┬┴┼".contains(c));
-    let row = |line: &str| match line.contains(CELL) {
-        true => {
-            format!("| {} |\n", line.split(CELL).map(str::trim).collect::<Vec<_>>().join(" | "))
+    TAGS.captures_iter(html)
+        .try_fold(0, open)
+        .ok_or("is a web page that is nested too deeply; save it as PDF")?;
+    let mut xml = String::new();
+    write(Html::parse_document(html).root_element(), 0, &mut xml);
+    let book = office::pack([
+        ("META-INF/container.xml", r#"<c><rootfile full-path="book"/></c>"#),
+        ("book", r#"<b><item id="p" href="page.html"/><itemref idref="p"/></b>"#),
+        ("page.html", &xml),
+    ])?;
+    Ok(office::read_as(&book, anydoc::Format::Epub)?.content)
+}
+
+fn write(element: ElementRef<'_>, depth: usize, xml: &mut String) {
+    let escaped =
+        |text: &str| text.replace('&', "&amp;").replace('<', "&lt;").replace('"', "&quot;");
+    let style = element.attr("style").unwrap_or_default().replace(' ', "");
+    let name = match element.value().name() {
+        "script" | "style" | "template" | "noscript" | "iframe" => return,
+        _ if depth > MAX_DEPTH => {
+            return xml.extend(element.text().map(|text| escaped(text) + " "));
         }
-        false => format!("{line}\n"),
+        "span" if style.contains("vertical-align:super") => "sup",
+        "span" if style.contains("vertical-align:sub") => "sub",
+        // `anydoc` would run the cells of a table in a paragraph together.
+        "p" | "option" | "button" | "address" | "form" | "legend" => "div",
+        name if name != "a" && name.bytes().all(|byte| byte.is_ascii_alphanumeric()) => name,
+        _ => "span",
     };
-    Ok(tidy(&text.lines().filter(|line| !is_border(line)).map(row).collect::<String>()))
+    let kept = element.value().attrs().filter(|(name, _)| ATTRIBUTES.contains(name));
+    let attributes: String =
+        kept.map(|(name, value)| format!(r#" {name}="{}""#, escaped(value))).collect();
+    *xml += &format!("<{name}{attributes}>");
+    for child in element.children() {
+        match (child.value(), ElementRef::wrap(child)) {
+            (Node::Text(text), _) => *xml += &escaped(text),
+            (_, Some(inner)) => write(inner, depth + 1, xml),
+            _ => {}
+        }
+    }
+    *xml += &format!("</{name}>");
 }

@@ -1,31 +1,43 @@
-//! Reading what people have: text, PDF, Word files, books, web pages and folders. Every text input
-//! comes through here.
+//! Reading what people have: text, PDF, office files, books, web pages, email and folders. Every text
+//! input comes through here.
 
-mod archive;
-mod docx;
-mod epub;
-mod folder;
+mod email;
+pub mod folder;
 mod html;
+mod office;
 mod pdf;
-mod text;
+pub mod place;
+mod plain;
 
 use std::{fs::File, io::Read, path::Path, thread};
 
-pub use self::folder::{files_in, read as read_folder};
+use self::place::Span;
 use crate::error::{Error, Result};
 
 /// The largest input, and the most text that one may give: some 16 million tokens.
 pub const MAX_BYTES: u64 = 64 << 20;
+/// The most tags and attributes in a file. Its parser holds some 400 bytes for each.
+const MAX_MARKUP: usize = 2_000_000;
 /// The name of the threads that parse. A panic there becomes an error, and need not be printed.
 pub const PARSER_THREAD: &str = "document parser";
+/// The items that a notice names.
+const MOST_NAMED: usize = 10;
 
 /// Decoded text, with `\n` for every line end.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Text {
     /// The text.
     pub content: String,
     /// For the user: what had to be guessed, or was left out.
     pub notices: Vec<String>,
+    /// The files that are in it under their names.
+    pub spans: Vec<Span>,
+}
+
+impl From<String> for Text {
+    fn from(content: String) -> Self {
+        Self { content, ..Self::default() }
+    }
 }
 
 /// How much is made of an input.
@@ -33,7 +45,7 @@ pub struct Text {
 pub enum ReadAs {
     /// It must be text.
     Text,
-    /// A document gives its text, and a folder its files.
+    /// A document gives its text.
     Document,
     /// The same, but HTML stays as it is.
     Source,
@@ -43,57 +55,92 @@ pub enum ReadAs {
 type Problem = String;
 type Parsed<T> = std::result::Result<T, Problem>;
 
-/// Reads a file of bounded size, or a folder.
+/// Reads a file of bounded size.
 pub fn read_file(path: &Path, how: ReadAs) -> Result<Text> {
-    if how != ReadAs::Text && path.is_dir() {
-        return folder::read(path, path);
-    }
     read_stream(File::open(path).map_err(Error::io("read", path))?, path, how)
-}
-
-/// The text of a file, under its name.
-pub fn with_label(name: &str, content: &str) -> String {
-    format!("==> {} <==\n{}", name.replace(char::is_control, " "), content.trim_end())
 }
 
 /// `name` stands for the stream in messages.
 pub fn read_stream(stream: impl Read, name: &Path, how: ReadAs) -> Result<Text> {
     let mut bytes = Vec::new();
     stream.take(MAX_BYTES + 1).read_to_end(&mut bytes).map_err(Error::io("read", name))?;
-    let text = check_size(bytes.len()).and_then(|()| parse(&bytes, how));
+    let text = check_size(bytes.len()).and_then(|()| match how {
+        ReadAs::Text => plain::decode(&bytes),
+        _ => guarded(|| parse(&bytes, how)),
+    });
     let mut text = text.map_err(|problem| Error::file(name, problem))?;
     text.notices.iter_mut().for_each(|notice| *notice = format!("{} {notice}", name.display()));
     Ok(text)
 }
 
 fn check_size(bytes: usize) -> Parsed<()> {
-    match bytes as u64 {
-        ..=MAX_BYTES => Ok(()),
-        _ => {
-            Err(format!("is larger than the {} MiB that a text may be; split it", MAX_BYTES >> 20))
-        }
-    }
+    let too_large =
+        || format!("is larger than the {} MiB that a text may be; split it", MAX_BYTES >> 20);
+    (bytes as u64 <= MAX_BYTES).then_some(()).ok_or_else(too_large)
+}
+
+fn check_markup(count: usize) -> Parsed<()> {
+    let too_much = || format!("has more than {MAX_MARKUP} tags and attributes; split it");
+    (count <= MAX_MARKUP).then_some(()).ok_or_else(too_much)
+}
+
+/// The tags and attributes in XML or HTML, roughly.
+fn markup(text: &[u8]) -> usize {
+    memchr::memchr2_iter(b'<', b'=', text).count()
+}
+
+/// Runs a parser on a deep stack, and makes an error of its panic.
+fn guarded(parser: impl FnOnce() -> Parsed<Text> + Send) -> Parsed<Text> {
+    let builder = thread::Builder::new().name(PARSER_THREAD.into()).stack_size(64 << 20);
+    let text = thread::scope(|scope| builder.spawn_scoped(scope, parser).ok()?.join().ok());
+    text.unwrap_or_else(|| Err(damaged("its reader failed")))
 }
 
 fn parse(bytes: &[u8], how: ReadAs) -> Parsed<Text> {
-    let parser: fn(&[u8]) -> Parsed<Text> = match how {
-        ReadAs::Text => return text::decode(bytes),
-        _ if bytes.starts_with(b"%PDF-") => pdf::read,
-        _ if bytes.starts_with(b"PK\x03\x04") => archive::read,
-        ReadAs::Document if html::is_page(bytes) => html::read,
-        _ => return text::decode(bytes),
+    let mut text = match bytes {
+        _ if pdf::is_pdf(bytes) => pdf::read(bytes)?,
+        _ if office::is_document(bytes) => office::read(bytes)?,
+        _ if email::is_message(bytes) => email::read(bytes)?,
+        _ => match plain::decode(bytes)? {
+            page if how == ReadAs::Document && html::is_page(&page.content) => html::read(page)?,
+            text => return Ok(text),
+        },
     };
-    let text = thread::scope(|scope| {
-        let builder = thread::Builder::new().name(PARSER_THREAD.into()).stack_size(64 << 20);
-        builder.spawn_scoped(scope, || parser(bytes)).ok()?.join().ok()
-    });
-    let way_out = "save it again with another program, or as plain text";
-    let text =
-        text.ok_or_else(|| format!("is damaged, or has parts that cannot be read; {way_out}"))??;
+    text.content = tidy(&text.content);
     if text.content.trim().is_empty() {
         return Err("has no text in it; give another file".into());
     }
     check_size(text.content.len()).map(|()| text)
+}
+
+fn damaged(cause: impl std::fmt::Display) -> Problem {
+    format!("is damaged ({cause}); get another copy, or save it again with another program")
+}
+
+/// For a notice.
+fn listed(items: &[impl ToString]) -> String {
+    let named: Vec<String> = items.iter().take(MOST_NAMED).map(ToString::to_string).collect();
+    match items.len() - named.len() {
+        0 => named.join(", "),
+        more => format!("{} and {more} more", named.join(", ")),
+    }
+}
+
+/// A table's row, as in Markdown.
+fn row(cells: &[String]) -> String {
+    let cell =
+        |text: &String| text.split_whitespace().collect::<Vec<_>>().join(" ").replace('|', "\\|");
+    format!("| {} |\n", cells.iter().map(cell).collect::<Vec<_>>().join(" | "))
+}
+
+/// Text that is raised (`^`) or lowered (`_`), as in TeX.
+fn shifted(mark: char, text: &str) -> String {
+    let (bare, after) = (text.trim(), &text[text.trim_end().len()..]);
+    match bare {
+        "" | "st" | "nd" | "rd" | "th" | "®" | "™" => text.into(),
+        _ if bare.bytes().all(|byte| byte.is_ascii_digit()) => format!("{mark}{bare}{after}"),
+        _ => format!("{mark}{{{bare}}}{after}"),
+    }
 }
 
 /// Without white space at the ends of lines, and with at most one blank line in a row.

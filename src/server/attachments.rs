@@ -5,10 +5,10 @@ use std::path::Path;
 use base64::{Engine, engine::general_purpose::STANDARD};
 use serde_json::Value;
 
-use crate::documents::{self, ReadAs};
+use crate::documents::{self, ReadAs, Text};
 
 /// The text of `part` under its name, if it is a file in any of the protocols, or what is wrong with it.
-pub fn text_of(part: &Value) -> Option<Result<String, String>> {
+pub fn text_of(part: &Value) -> Option<Result<Text, String>> {
     let (name, data) = match part["type"].as_str()? {
         "file" => (&part["file"]["filename"], &part["file"]["file_data"]),
         "input_file" => (&part["filename"], &part["file_data"]),
@@ -16,10 +16,12 @@ pub fn text_of(part: &Value) -> Option<Result<String, String>> {
         _ => return None,
     };
     let name = name.as_str().filter(|name| !name.is_empty());
-    let labelled =
-        |text: &str| name.map_or_else(|| text.into(), |name| documents::with_label(name, text));
+    let labelled = |mut text: Text| {
+        text.content.truncate(text.content.trim_end().len());
+        name.into_iter().fold(text, Text::labelled)
+    };
     if let Some(text) = data.as_str().filter(|_| part["source"]["type"] == "text") {
-        return Some(Ok(labelled(text)));
+        return Some(Ok(labelled(text.to_owned().into())));
     }
     // It may be a data URL.
     let bytes = data.as_str().and_then(|data| STANDARD.decode(data.rsplit(',').next()?).ok());
@@ -30,8 +32,5 @@ pub fn text_of(part: &Value) -> Option<Result<String, String>> {
     };
     let text =
         documents::read_stream(&bytes[..], Path::new(name.unwrap_or("the file")), ReadAs::Document);
-    Some(
-        text.map(|text| labelled(&text.content))
-            .map_err(|error| format!("cannot be read: {error}")),
-    )
+    Some(text.map(labelled).map_err(|error| format!("cannot be read: {error}")))
 }

@@ -10,7 +10,10 @@ use super::{
     error::{ApiError, Result},
     fields::Fields,
 };
-use crate::chat::ask::{Entry, Speaker};
+use crate::{
+    chat::ask::{Entry, Speaker},
+    documents::Text,
+};
 
 /// Claude Code begins its system prompt with such a line. It is for the provider, and changes between
 /// requests, so that nothing after it could be reused.
@@ -18,7 +21,7 @@ const BILLING_HEADER: &str = "x-anthropic-billing-header:";
 
 #[derive(Default)]
 pub struct Content {
-    pub text: String,
+    pub text: Text,
     /// Why the first of its parts that has become a note could not be taken.
     pub refusal: Option<ApiError>,
 }
@@ -28,7 +31,9 @@ impl Content {
     pub fn take(fields: &mut Fields, name: &str) -> Result<Option<Self>> {
         let parts = match fields.take(name)? {
             None => return Ok(None),
-            Some(Value::String(text)) => return Ok(Some(Self { text, refusal: None })),
+            Some(Value::String(text)) => {
+                return Ok(Some(Self { text: text.into(), refusal: None }));
+            }
             Some(Value::Array(parts)) if parts.iter().all(|part| part["type"].is_string()) => parts,
             Some(_) => {
                 return Err(
@@ -37,25 +42,33 @@ impl Content {
             }
         };
         let mut content = Self::default();
-        for (index, part) in parts.iter().enumerate() {
-            content.text += if index > 0 { "\n" } else { "" };
-            content.push(part, |problem| fields.error(name, problem));
+        let mut gap = "";
+        for part in &parts {
+            content.text.content += gap;
+            let is_file = content.push(part, |problem| fields.error(name, problem));
+            gap = if is_file { "\n\n" } else { "\n" };
         }
         Ok(Some(content))
     }
 
     /// The same where no part is ever refused. Empty if there is no such field.
-    pub fn text(fields: &mut Fields, name: &str) -> Result<String> {
+    pub fn text(fields: &mut Fields, name: &str) -> Result<Text> {
         Ok(Self::take(fields, name)?.unwrap_or_default().text)
     }
 
     /// Appends a part in any of the protocols. `refuse` makes an error of what is wrong with it.
-    pub fn push(&mut self, part: &Value, refuse: impl FnOnce(&str) -> ApiError) {
+    /// Returns whether it was a file.
+    pub fn push(&mut self, part: &Value, refuse: impl FnOnce(&str) -> ApiError) -> bool {
         let kind = part["type"].as_str().unwrap_or_default();
         let (problem, note) = match (attachments::text_of(part), part["text"].as_str()) {
-            // A blank line follows a file.
-            (Some(Ok(text)), _) => return self.text += &format!("{}\n", text.trim_end()),
-            (None, Some(text)) if kind.ends_with("text") => return self.text += text,
+            (Some(Ok(text)), _) => {
+                self.text.append(text);
+                return true;
+            }
+            (None, Some(text)) if kind.ends_with("text") => {
+                self.text.content += text;
+                return false;
+            }
             (Some(Err(problem)), _) => (problem, "[A file was here, which could not be read.]"),
             _ if kind.contains("image") => (
                 "has an image, which this server cannot show to the model; send text or a document"
@@ -69,8 +82,9 @@ impl Content {
                 "[Something other than text was here, which you cannot see.]",
             ),
         };
-        self.text += note;
+        self.text.content += note;
         self.refusal.get_or_insert_with(|| refuse(&problem));
+        false
     }
 }
 
@@ -92,7 +106,7 @@ impl History {
             Speaker::Tool => self.refusal = None,
             Speaker::System if entry.content.starts_with(BILLING_HEADER) => {
                 let (_, rest) = entry.content.split_once('\n').unwrap_or_default();
-                entry.content = rest.trim_start_matches('\n').into();
+                (entry.content, entry.spans) = (rest.trim_start_matches('\n').into(), Vec::new());
                 return self.entries.extend((!entry.content.is_empty()).then_some(entry));
             }
             _ => {}

@@ -18,6 +18,7 @@ use crate::{
         sources::{self, Source},
         transcript::Transcript,
     },
+    documents::Text,
     engine::Timings,
     llama::{
         Token,
@@ -34,7 +35,9 @@ pub struct Job {
     /// The alternatives to list for each token, if probabilities are wanted.
     pub logprobs: Option<usize>,
     /// The texts to name sources in, if those are wanted.
-    pub documents: Option<Vec<String>>,
+    pub documents: Option<Vec<Text>>,
+    /// What had to be guessed about its files, or was left out of them.
+    pub notices: Vec<String>,
 }
 
 pub enum Update {
@@ -57,7 +60,22 @@ pub struct Progress {
 pub struct Answer {
     pub finish: Finish,
     pub timings: Timings,
+    pub extras: Extras,
+}
+
+/// Our own fields of an answer, which all protocols have.
+pub struct Extras {
     pub sources: Option<Vec<Source>>,
+    pub notices: Vec<String>,
+}
+
+impl Extras {
+    pub fn add_to(&self, object: &mut Value) {
+        self.sources.iter().for_each(|sources| object["sources"] = json!(sources));
+        if !self.notices.is_empty() {
+            object["notices"] = json!(self.notices);
+        }
+    }
 }
 
 pub enum Finish {
@@ -75,7 +93,14 @@ impl Job {
             return Err(ApiError::field("prompt", "is empty; give some text"));
         }
         Sampler::new(&server.model.weights, &prompt.sampling, &tokens)?;
-        Ok(Self { prompt, tokens, choices: 1, logprobs: None, documents: None })
+        Ok(Self {
+            prompt,
+            tokens,
+            choices: 1,
+            logprobs: None,
+            documents: None,
+            notices: Vec::new(),
+        })
     }
 
     /// For a conversation. It takes our own fields, which all protocols have, out of `fields`.
@@ -92,7 +117,12 @@ impl Job {
             );
         }
         let documents = wants_sources.then(|| sources::documents(&ask.entries));
-        Ok(Self { documents, ..Self::new(server, render(server, ask, sampling, fields)?)? })
+        let notices = ask.entries.iter().flat_map(|entry| entry.notices.clone()).collect();
+        Ok(Self {
+            documents,
+            notices,
+            ..Self::new(server, render(server, ask, sampling, fields)?)?
+        })
     }
 }
 

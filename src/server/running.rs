@@ -4,7 +4,7 @@ use tokio::sync::mpsc::UnboundedSender;
 
 use super::{
     Server,
-    job::{Answer, Finish, Job, Progress, Update},
+    job::{Answer, Extras, Finish, Job, Progress, Update},
     logprobs::Logprob,
 };
 use crate::{
@@ -154,7 +154,8 @@ impl Running {
         self.answers += 1;
         let sources =
             self.job.documents.as_ref().map(|texts| sources::find(&mut self.slot.session, texts));
-        Ok(Some(Answer { finish, timings: completion.timings, sources: sources.transpose()? }))
+        let extras = Extras { sources: sources.transpose()?, notices: self.job.notices.clone() };
+        Ok(Some(Answer { finish, timings: completion.timings, extras }))
     }
 }
 

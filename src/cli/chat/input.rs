@@ -110,10 +110,21 @@ pub fn path(argument: &str) -> Option<PathBuf> {
         ripple_llama::internal::split_paths(argument).filter(|_| !Path::new(argument).exists());
     let name = words.and_then(|words| <[String; 1]>::try_from(words).ok());
     let name = name.map_or_else(|| argument.to_owned(), |[name]| name);
-    match name.strip_prefix("~/").zip(dirs::home_dir()) {
-        Some((rest, home)) => Some(home.join(rest)),
-        None => (!name.is_empty()).then(|| name.into()),
-    }
+    (!name.is_empty()).then(|| at_home(&name))
+}
+
+/// The names in `argument`, if it has several and is not the name of one file.
+pub fn paths(argument: &str) -> Option<Vec<PathBuf>> {
+    let words =
+        ripple_llama::internal::split_paths(argument).filter(|_| !at_home(argument).exists())?;
+    let paths: Vec<PathBuf> = words.iter().map(|word| at_home(word)).collect();
+    (paths.len() > 1 && paths.iter().any(|path| path.exists())).then_some(paths)
+}
+
+fn at_home(name: &str) -> PathBuf {
+    name.strip_prefix("~/")
+        .zip(dirs::home_dir())
+        .map_or_else(|| name.into(), |(rest, home)| home.join(rest))
 }
 
 #[cfg(test)]

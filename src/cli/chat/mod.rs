@@ -17,7 +17,7 @@ use super::{
     texts,
 };
 
-const HELP: &str = r#"/read FILE   join a document or a folder to your next message
+const HELP: &str = r#"/read FILE   join documents or folders, one or several, to your next message
 /regen       answer the last message again
 /clear       forget the conversation, but not the system prompt
 /stats       show the cache's size and the last answer's speed
@@ -31,8 +31,8 @@ Tab completes commands and paths. Ctrl-C stops an answer, and keeps the conversa
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// A document or a folder to join to the first message, as /read does
-    #[arg(short, long, value_name = "FILE")]
+    /// Documents or folders to join to the first message, as /read does
+    #[arg(short, long, value_name = "FILE...")]
     file: Vec<PathBuf>,
     /// The first message
     #[arg(short, long, allow_hyphen_values = true)]
@@ -53,10 +53,10 @@ struct Repl {
     chat: Chat,
     sampling: Sampling,
     json: bool,
-    how: internal::ReadAs,
+    read: texts::ReadArgs,
     labels: bool,
     /// The texts of the files that wait for the next message, and their names.
-    pending: Vec<String>,
+    pending: internal::Text,
     names: Vec<String>,
     last: Option<Timings>,
 }
@@ -64,10 +64,11 @@ struct Repl {
 pub fn main(args: &Args) -> Result<()> {
     let options = args.answer.options()?;
     // Even one file gets its name, since more may follow.
-    let (how, labels) = (args.read.how(), !args.answer.is_raw());
-    let pending = texts::read_attachments(&args.file, how, labels)?;
-    let (mut chat, sampling) =
-        args.answer.open(&options, &texts::join(pending.iter().chain(&args.prompt)), 1)?;
+    let (read, labels) = (args.read.clone(), !args.answer.is_raw());
+    let mut pending = internal::Text::default();
+    read.attach(&args.file, labels, &mut pending)?;
+    let first = texts::followed_by(pending.clone(), args.prompt.as_ref());
+    let (mut chat, sampling) = args.answer.open(&options, &first.content, 1)?;
     chat.session_mut().keep_tally(true);
     chat.session_mut().tell(&mut terminal::notices_only);
     let mut input = Input::new(!args.no_history)?;
@@ -88,7 +89,7 @@ pub fn main(args: &Args) -> Result<()> {
 
     let names = args.file.iter().map(|path| path.display().to_string()).collect();
     let mut repl =
-        Repl { chat, sampling, json: args.json, how, labels, pending, names, last: None };
+        Repl { chat, sampling, json: args.json, read, labels, pending, names, last: None };
     let mut first = args.prompt.clone().map(Line::Message);
     while let Some(line) = first.take().map_or_else(|| input.next(), |line| Ok(Some(line)))? {
         let outcome = match line {
@@ -110,8 +111,7 @@ pub fn main(args: &Args) -> Result<()> {
 
 impl Repl {
     fn send(&mut self, text: &String) -> Result<()> {
-        let message = texts::join(self.pending.iter().chain([text]));
-        let message = (&*message, self.names.clone());
+        let message = (texts::followed_by(self.pending.clone(), Some(text)), self.names.clone());
         let outcome =
             self.turn(|chat, sampling, observer| chat.send_files(message, sampling, observer));
         // Files stay through a failure that may pass. One that is too long would fail every later message.
@@ -119,7 +119,7 @@ impl Repl {
             matches!(error.downcast_ref(), Some(Error::Interrupted | Error::Spill { .. }))
         };
         if !outcome.as_ref().is_err_and(may_pass) {
-            self.pending.clear();
+            self.pending = internal::Text::default();
             self.names.clear();
         }
         outcome
@@ -150,22 +150,22 @@ impl Repl {
         let said = match name {
             "regen" => return self.turn(Chat::regenerate),
             "read" => {
-                let mut pending = self.pending.clone();
-                texts::add_text(
-                    &mut pending,
-                    texts::read_attachment(&path()?, self.how, self.labels)?,
-                )?;
-                let fits = self.chat.check(&texts::join(&pending), &self.sampling);
+                let (mut pending, mut new) = (self.pending.clone(), internal::Text::default());
+                let paths =
+                    input::paths(argument).map_or_else(|| path().map(|one| vec![one]), Ok)?;
+                self.read.attach(&paths, self.labels, &mut new)?;
+                pending.join(new.clone());
+                texts::check_size(pending.content.len())?;
+                let fits = self.chat.check(&pending.content, &self.sampling);
                 fits.with_context(|| format!("{argument} cannot join your next message"))?;
-                let tokens =
-                    self.chat.session().model().tokenize(&pending[pending.len() - 1]).len();
+                let tokens = self.chat.session().model().tokenize(&new.content).len();
                 self.pending = pending;
-                self.names.push(path()?.display().to_string());
+                self.names.extend(paths.iter().map(|path| path.display().to_string()));
                 format!("{argument} ({tokens} tokens) joins your next message")
             }
             "clear" => {
                 self.chat.clear()?;
-                self.pending.clear();
+                self.pending = internal::Text::default();
                 self.names.clear();
                 "the conversation is cleared".into()
             }
@@ -199,7 +199,13 @@ impl Repl {
                 .split(|c: char| c.is_whitespace() || c.is_control())
                 .filter(|word| !word.is_empty())
                 .collect();
-            format!("{:3.0}%  {}", 100.0 * source.weight, words.join(" "))
+            let place = source.place.as_ref().map(|at| format!("{}, {}: ", at.file, at.place));
+            format!(
+                "{:3.0}%  {}{}",
+                100.0 * source.weight,
+                place.unwrap_or_default(),
+                words.join(" ")
+            )
         };
         Ok(match &sources[..] {
             _ if self.json => json!({"sources": sources}).to_string(),

@@ -6,7 +6,6 @@ use anyhow::Result;
 use ripple_llama::{
     BudgetOf, Model,
     eval::{Contender, kl, summary::Mean},
-    internal::ReadAs,
 };
 use serde::Serialize;
 use serde_json::json;
@@ -46,7 +45,7 @@ struct Row {
 
 pub fn main(args: &Args) -> Result<()> {
     args.output.check()?;
-    let texts = texts::read_all(&args.file, ReadAs::Document)?;
+    let texts = texts::read_all(&args.file)?;
     let context = |model: &Model| model.context_length().min(args.tokens as usize + kl::WINDOW);
     let field = args.field.load(BudgetOf::Prompt, context)?;
     let passages = kl::passages(&field.model, &texts, args.passages.into(), args.tokens as usize)?;

@@ -27,7 +27,7 @@ impl Message {
         Self { head, parts: Vec::new() }
     }
 
-    fn end(&mut self, Answer { finish, timings, sources }: Answer) -> Vec<Value> {
+    fn end(&mut self, Answer { finish, timings, extras }: Answer) -> Vec<Value> {
         let (reason, sequence) = match finish {
             Finish::Stop(None) => ("end_turn", None),
             Finish::Stop(sequence) => ("stop_sequence", sequence),
@@ -42,9 +42,8 @@ impl Message {
         let mut last = json!({"type": "message_delta", "delta": delta, "usage": usage});
         (self.head["stop_reason"], self.head["stop_sequence"]) = (json!(reason), json!(sequence));
         self.head["usage"] = usage;
-        if let Some(sources) = sources {
-            (last["sources"], self.head["sources"]) = (json!(sources), json!(sources));
-        }
+        extras.add_to(&mut last);
+        extras.add_to(&mut self.head);
         stop(self.parts.len()).into_iter().chain([last, json!({"type": "message_stop"})]).collect()
     }
 }

@@ -8,6 +8,7 @@ use crate::{
         ask::{Ask, Entry, Speaker, ToolChoice},
         transcript::Transcript,
     },
+    documents::Text,
     llama::sampler::Sampling,
     server::{
         Server,
@@ -71,7 +72,7 @@ fn parse(server: &Server, fields: &mut Fields) -> Result<(Ask, Sampling)> {
     }
     let mut history = History::default();
     if let Some(Content { text, .. }) = Content::take(fields, "system")? {
-        history.push(Entry::new(Speaker::System, text), None);
+        history.push(Entry::of(Speaker::System, text), None);
     }
     for message in fields.objects("messages")? {
         add(&mut history, message)?;
@@ -92,24 +93,22 @@ fn add(history: &mut History, mut message: Fields) -> Result<()> {
                 entry.tool_calls.push(tools::call(block.require("id")?, &mut block, "input")?)
             }
             "tool_result" => {
-                let result = Entry::new(Speaker::Tool, Content::text(&mut block, "content")?);
+                let result = Entry::of(Speaker::Tool, Content::text(&mut block, "content")?);
                 history.push(Entry { tool_call_id: block.require("tool_use_id")?, ..result }, None);
             }
             kind => {
                 let mut part = block.rest();
                 part["type"] = kind.into();
-                content.iter_mut().for_each(|content| content.text += "\n\n");
+                content.iter_mut().for_each(|content| content.text.content += "\n\n");
                 let content = content.get_or_insert_default();
                 content.push(&part, |problem| message.error("content", problem));
-                if kind == "document" {
-                    content.text.truncate(content.text.trim_end().len());
-                }
             }
         }
     }
     if content.is_some() || history.entries.len() == before {
-        let Content { text, refusal } = content.unwrap_or_default();
-        history.push(Entry { content: text, ..entry }, refusal);
+        let Content { text: Text { content, spans, notices }, refusal } =
+            content.unwrap_or_default();
+        history.push(Entry { content, spans, notices, ..entry }, refusal);
     }
     Ok(())
 }

@@ -99,7 +99,7 @@ impl Completions {
                 Finish::Length => "length",
                 Finish::Calls => "tool_calls",
             });
-            answer.sources.iter().for_each(|sources| choice["sources"] = json!(sources));
+            answer.extras.add_to(choice);
         }
         last["timings"] = json!(answer.timings);
         match self.done.len() {

@@ -89,7 +89,7 @@ fn add(server: &Server, history: &mut History, mut fields: Fields) -> Result<()>
         None if role != Speaker::Assistant => return Err(fields.error("content", "is required")),
         content => content.unwrap_or_default(),
     };
-    let mut entry = Entry::new(role, text);
+    let mut entry = Entry::of(role, text);
     entry.reasoning_content = fields.take("reasoning_content")?.unwrap_or_default();
     entry.tool_call_id = fields.take("tool_call_id")?.unwrap_or_default();
     for mut call in fields.objects("tool_calls")? {

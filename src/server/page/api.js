@@ -1,8 +1,8 @@
 // The page's requests to its server.
 
 /**
- * @typedef {{role: string, content: string}} Message
- * @typedef {{text: string, weight: number}} Source
+ * @typedef {{role: string, content: string | object[]}} Message
+ * @typedef {{text: string, weight: number, file?: string, place?: string}} Source
  * @typedef {{total: number, processed: number}} Progress
  * @typedef {{cache_n: number, prompt_n: number, predicted_n: number, predicted_per_second: number}} Timings
  * @typedef {{delta: {content?: string, reasoning_content?: string}, finish_reason: string | null, sources?: Source[]}} Choice

@@ -10,8 +10,6 @@ const picker = element("file", HTMLInputElement);
 
 /** @type {api.Message[]} */
 let messages = [];
-/** @type {Attachment[]} Those in `messages`. */
-let sent = [];
 /** @type {Attachment[]} Those that join the next message. */
 let waiting = [];
 let hasSources = false;
@@ -44,8 +42,8 @@ function setWaiting(files) {
  * @param {string} text
  */
 function withMessage(files, text) {
-  const parts = [...files.map((file) => `==> ${file.name.replace(/\p{Cc}/gu, " ")} <==\n${file.text.trimEnd()}`), text];
-  return [...messages, { role: "user", content: parts.filter(Boolean).join("\n\n") }];
+  const parts = files.map((file) => ({ type: "document", title: file.name, source: { type: "text", data: file.text } }));
+  return [...messages, { role: "user", content: files.length ? [...parts, { type: "text", text }] : text }];
 }
 
 /**
@@ -83,13 +81,15 @@ async function run(conversation, fields, each) {
 async function attach(files) {
   /** @type {Attachment[]} */
   const added = [];
+  const notices = [];
   try {
     for (const file of files) {
       const { text, notice } = await api.textOf(file);
       if (!text.trim()) throw new Error("the file is empty");
-      if (notice) say("problem", `${file.name}: ${notice}`);
+      if (notice) notices.push(`${file.name}: ${notice}.`);
       added.push({ name: file.name, text });
     }
+    say("problem", notices.join(" "));
     setWaiting([...waiting, ...added]);
     await run(withMessage(waiting, ""), { max_tokens: 0 });
   } catch (error) {
@@ -116,15 +116,14 @@ async function ask(text) {
   let last;
   setWaiting([]);
   try {
-    await run(conversation, { return_sources: hasSources && sent.length + files.length > 0 }, (chunk) => {
+    await run(conversation, { return_sources: hasSources && conversation.some(({ content }) => Array.isArray(content)) }, (chunk) => {
       turn.add(chunk.choices[0].delta);
       last = chunk;
     });
   } finally {
     if (turn.text || last?.timings) {
       messages = [...conversation, { role: "assistant", content: turn.text }];
-      sent = [...sent, ...files];
-      await turn.end(summary(last), last?.choices[0].sources ?? [], sent);
+      await turn.end(summary(last), last?.choices[0].sources ?? []);
     } else {
       // Nothing came of it, so it can be sent again.
       turn.remove();
@@ -177,7 +176,7 @@ document.ondrop = (event) => {
 element("clear", HTMLElement).onclick = () => {
   controller.abort();
   queue(() => {
-    [messages, sent] = [[], []];
+    messages = [];
     setWaiting([]);
     element("log", HTMLElement).replaceChildren();
   });

@@ -136,15 +136,11 @@ export class Turn {
   /**
    * @param {string} note
    * @param {api.Source[]} sources
-   * @param {Attachment[]} files
    */
-  async end(note, sources, files) {
+  async end(note, sources) {
     await this.#rendering;
-    const quote = (/** @type {api.Source} */ { text }) => {
-      const file = files.find((file) => file.text.includes(text));
-      const line = file?.text.slice(0, file.text.indexOf(text)).split("\n").length;
-      return make("blockquote", "", text, make("cite", "", file ? `${file.name}, line ${line}` : "your message"));
-    };
+    const quote = (/** @type {api.Source} */ { text, file, place }) =>
+      make("blockquote", "", text, make("cite", "", file ? `${file}, ${place}` : "your message"));
     const list = make("details", "sources", make("summary", "", "Sources: what the model looked at most"), ...sources.map(quote));
     list.toggleAttribute("open", true);
     following(() => this.#answer.append(...(sources.length ? [list] : []), make("p", "note", note)));

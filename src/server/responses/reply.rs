@@ -124,7 +124,7 @@ impl Response {
         item
     }
 
-    fn end(&mut self, Answer { finish, timings, sources }: Answer) -> &'static str {
+    fn end(&mut self, Answer { finish, timings, extras }: Answer) -> &'static str {
         let status = if matches!(finish, Finish::Length) { "incomplete" } else { "completed" };
         self.close_item(status);
         if matches!(finish, Finish::Length) {
@@ -135,7 +135,7 @@ impl Response {
             "input_tokens": input, "input_tokens_details": {"cached_tokens": timings.cache_n},
             "output_tokens": output, "total_tokens": input + output,
         });
-        sources.inspect(|sources| self.body["sources"] = json!(sources));
+        extras.add_to(&mut self.body);
         status
     }
 }

@@ -40,8 +40,8 @@ pub fn parse(server: &Server, mut fields: Fields) -> Result<Request<Response>> {
     }
     let (mut history, instructions) =
         (History::default(), Content::text(&mut fields, "instructions")?);
-    if !instructions.is_empty() {
-        history.push(Entry::new(Speaker::System, instructions), None);
+    if !instructions.content.is_empty() {
+        history.push(Entry::of(Speaker::System, instructions), None);
     }
     let items = fields.blocks("input")?;
     if items.is_empty() {
@@ -73,15 +73,15 @@ fn add(history: &mut History, mut item: Fields) -> Result<()> {
         "text" => new = Entry::new(Speaker::User, item.require::<String>("text")?),
         "message" => {
             let content = Content::take(&mut item, "content")?.unwrap_or_default();
-            (new, refusal) = (Entry::new(item.role()?, content.text), content.refusal);
+            (new, refusal) = (Entry::of(item.role()?, content.text), content.refusal);
         }
-        "reasoning" => new.reasoning_content = Content::text(&mut item, "content")?,
+        "reasoning" => new.reasoning_content = Content::text(&mut item, "content")?.content,
         "function_call" => {
             new.tool_calls.push(tools::call(item.require("call_id")?, &mut item, "arguments")?)
         }
         "custom_tool_call" => new.tool_calls.push(custom::call(&mut item)?),
         "function_call_output" | "custom_tool_call_output" => {
-            new = Entry::new(Speaker::Tool, Content::text(&mut item, "output")?);
+            new = Entry::of(Speaker::Tool, Content::text(&mut item, "output")?);
             new.tool_call_id = item.require("call_id")?;
         }
         other => return Err(item.error("type", format!("is `{other}`, which is not supported"))),
