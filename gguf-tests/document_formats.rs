@@ -148,6 +148,7 @@ fn forms_frames_overlaps_and_email() {
         ("form", "Name Alice [x] Paid"),
         ("frame", "| Parts | 2,100 |\n| Labour | 300 |\n"),
         ("overlap", "Paid 1357 2468"),
+        ("sloppy", "One 42 Two"),
         ("late", "[page 1] One"),
         ("circle", "[page 1] One"),
     ] {
@@ -159,10 +160,25 @@ fn forms_frames_overlaps_and_email() {
         [attachment old.eml]\nSubject: Old\n\nRent 750\n";
     assert!(content.starts_with(start) && content.ends_with(end), "{content}");
     assert!(matches!(&notices[..], [only] if only.contains("logo.png, that is not text")));
-    let note = "From: Ada\nTo: Ben\n\nNo mail program wrote this, nor is it a %PDF- file.\n";
-    assert_eq!(decode(note.as_bytes()).unwrap().content, note);
-    let raised = decode(b"<html>10<span style='vertical-align: super'>6</span>").unwrap();
-    assert_eq!(raised.content, "10^6\n");
+}
+
+#[test]
+fn a_note_is_no_email_and_a_page_has_its_own_encoding_and_styles() {
+    for note in [
+        "From: Ada\nTo: Ben\n\nNo mail program wrote this, nor is it a %PDF- file.\n",
+        "Message-ID: 77\nStatus: failed\n\nMessage-ID: 78\nFrom: a@example.com\n",
+    ] {
+        assert_eq!(decode(note.as_bytes()).unwrap().content, note);
+    }
+    for (page, expected) in [
+        (&b"<html>10<span style='vertical-align: super'>6</span>"[..], "10^6\n"),
+        (b"<html>10<sup style='font: 9px/1 serif'>6</sup>", "10^6\n"),
+        (b"<html><meta charset=iso-8859-15>\xA4900", "€900\n"),
+        (b"<html><meta charset=utf-8>\xE2\x82\xAC900 \xFF.", "€900 \u{FFFD}.\n"),
+        (b"<html><meta charset=iso-8859-1>\xE2\x82\xAC900", "€900\n"),
+    ] {
+        assert_eq!(decode(page).unwrap().content, expected);
+    }
 }
 
 #[test]

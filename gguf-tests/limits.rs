@@ -60,8 +60,8 @@ fn evaluations_and_manifests() {
 fn documents_of_each_format() {
     let sandbox = Sandbox::with("tiny-llama");
     sandbox.python("make_documents.py", &["large"]);
-    let many =
-        ["docx", "xlsx", "pptx", "odt", "rtf", "html", "eml"].map(|kind| format!("many.{kind}"));
+    let many = ["docx", "xlsx", "pptx", "odt", "odp", "epub", "rtf", "html", "eml"]
+        .map(|kind| format!("many.{kind}"));
     let others = [
         ("swollen", "more than 128 MiB"),
         ("deep", "nested too deeply"),

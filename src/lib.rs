@@ -67,8 +67,8 @@ pub mod internal {
     pub use crate::{
         chat::sources::Source,
         documents::{
-            MAX_BYTES as MAX_TEXT_BYTES, PARSER_THREAD, ReadAs, Text, folder, place::Place,
-            read_file, read_stream,
+            MAX_BYTES as MAX_TEXT_BYTES, PARSER_THREAD, ReadAs, Text, folder, read_file,
+            read_stream,
         },
         engine::saved::SharedStart,
         files::{check_writable, write_bytes},

@@ -129,6 +129,8 @@ def large():
     sheet = "xl/worksheets/sheet1.xml"
     changed("many.xlsx", "stock.xlsx", sheet, "<row", f"{many}<row")
     changed("many.pptx", "talk.pptx", "ppt/slides/slide1.xml", "<a:p>", f"{many}<a:p>")
+    changed("many.odp", "talk.odp", "content.xml", "<draw:page ", f"{many}<draw:page ")
+    changed("many.epub", "lease.epub", "EPUB/text/ch001.xhtml", "<p>", f"{many}<p>")
     changed("many.odt", "lease.odt", "content.xml", "<text:h", f"{many}<text:h")
     far = '<row r="999999"><c r="XFD999999"><v>1</v></c></row></sheetData>'
     changed("far.xlsx", "stock.xlsx", sheet, "</sheetData>", far)
@@ -140,7 +142,7 @@ def large():
     Path("many.html").write_text("<html>" + "<p>a" * 2_000_000)
     Path("deep.html").write_text("<html>" + "<div>" * 99_999)
     header = "MIME-Version: 1.0\nContent-Type: message/rfc822\n\n"
-    Path("many.eml").write_text(header * 99_999)
+    Path("many.eml").write_text("From: a@example.com\n" + header * 99_999)
 
 
 def run(text):
@@ -159,6 +161,10 @@ if __name__ == "__main__":
     pdf("circle", [says("One") + "/X Do"], "/X Do")
     pdf("ruined", [None])
     changed("torn", "talk.pptx", "ppt/slides/slide2.xml", "<p:cSld>", "<p:cSld><<")
+    book(
+        "sloppy",
+        {"text/a b.xhtml": "<html><body><p>One<br>42<br>Two</p></body></html>"},
+    )
     mail()
     layouts()
     if sys.argv[1:] == ["large"]:

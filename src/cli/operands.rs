@@ -33,7 +33,9 @@ pub fn rewrite(arguments: Vec<OsString>, command: &Command) -> Result<Vec<OsStri
             flags.push(name.unwrap_or(text));
             kinds.extend(vec![Kind::Other; 1 + usize::from(takes_value(command, text))]);
         } else {
-            let is_file = matches!(flag, "-f" | "--file") && !is_sentence(text);
+            // A file's name may have spaces too, and a mistyped one must not be taken for the question.
+            let is_file =
+                matches!(flag, "-f" | "--file") && (has_extension(text) || !is_sentence(text));
             kinds.push(if is_file { Kind::File } else { Kind::Word });
         }
     }
@@ -75,14 +77,18 @@ pub fn rewrite(arguments: Vec<OsString>, command: &Command) -> Result<Vec<OsStri
     ))
 }
 
-/// A file's name may have spaces too, and a mistyped one must not be taken for the question.
 fn is_sentence(text: &str) -> bool {
-    let path = Path::new(text);
-    let has_extension = path.extension().is_some_and(|end| {
-        (1..=4).contains(&end.len()) && end.as_encoded_bytes().iter().all(u8::is_ascii_alphanumeric)
-    });
     let has_words = text.contains(char::is_whitespace) || text.ends_with(['?', '？', '。']);
-    has_words && !path.exists() && !(has_extension && text.split_whitespace().count() < 4)
+    let is_short_name = has_extension(text) && text.split_whitespace().count() < 4;
+    has_words && !is_short_name && !Path::new(text).exists()
+}
+
+fn has_extension(text: &str) -> bool {
+    text.rsplit_once('.').is_some_and(|(_, end)| {
+        end.len() <= 4
+            && end.starts_with(char::is_alphabetic)
+            && end.chars().all(char::is_alphanumeric)
+    })
 }
 
 /// Whether it is a file or a folder, and no model.
@@ -114,6 +120,8 @@ fn operands_become_the_model_files_and_the_question() {
         ("run m who is it", "run|-p|who is it|m"),
         ("run -m m -f a Why?", "run|-p|Why?|-m|m|-f|a"),
         ("run 'What is in b.txt' -f a", "run|-p|What is in b.txt|-f|a"),
+        ("run m -f a 'q1 sales for the boad.txt'", "run|m|-f|a|-f|q1 sales for the boad.txt"),
+        ("run m -f a 'Sum up 4.2'", "run|-p|Sum up 4.2|m|-f|a"),
         ("run -- m -1", "run|-p|-1|--|m"),
         ("run m -p -f", "run|m|-p|-f"),
         ("show m x", "show|m|x"),

@@ -5,26 +5,25 @@ use std::sync::LazyLock;
 use mail_parser::{
     Address, Message, MessageParser, MimeHeaders, PartType, mailbox::mbox::MessageIterator,
 };
-use regex::bytes::Regex;
+use regex::bytes::{Regex, RegexSet};
 
 use super::{Parsed, ReadAs, Text, check_markup, check_size, damaged, html, place::marker};
 
 /// Messages within messages.
 const MAX_DEPTH: usize = 10;
 
-/// Headers, with one that only a mail program writes. A note may start with `From:` too.
-static START: LazyLock<Regex> = LazyLock::new(|| {
-    Regex::new(
-        r"(?i-u)^(From .*\n)?([\w-]+:.*\n([ \t].*\n)*)*(MIME-Version|Message-ID|Return-Path):",
-    )
-    .expect("it is valid")
+/// A sender's address, and a header that only a mail program writes. A note or a log may start with either.
+static HEADERS: LazyLock<RegexSet> = LazyLock::new(|| {
+    let among_headers = |line| format!(r"(?i-u)^(From .*\n)?([\w-]+:.*\n([ \t].*\n)*)*{line}");
+    let lines = [r"From:(.*\n[ \t])*.*@", "(MIME-Version|Message-ID|Return-Path):"];
+    RegexSet::new(lines.map(among_headers)).expect("it is valid")
 });
 
 static NESTED: LazyLock<Regex> =
     LazyLock::new(|| Regex::new("(?i-u)message/(rfc822|global)").expect("it is valid"));
 
 pub fn is_message(bytes: &[u8]) -> bool {
-    START.is_match(bytes)
+    HEADERS.matches(bytes).matched_all()
 }
 
 pub fn read(bytes: &[u8]) -> Parsed<Text> {

@@ -2,10 +2,11 @@
 
 use std::sync::LazyLock;
 
+use encoding_rs::Encoding;
 use regex::{Captures, Regex};
 use scraper::{ElementRef, Html, Node};
 
-use super::{Parsed, Text, check_markup, markup, office};
+use super::{Parsed, Text, check_markup, markup, office, plain};
 
 /// Elements below this depth give only their text.
 const MAX_DEPTH: usize = 200;
@@ -25,11 +26,24 @@ static TAGS: LazyLock<Regex> = LazyLock::new(|| {
     Regex::new(r"<(?i-u:(/)|(p|li|t[dhr]|d[dt]|[bh]r|wbr|img|input|meta|link|option|col|area|source)\b|[a-z])[^<>]*?(/?)>").expect("it is valid")
 });
 
+static CHARSET: LazyLock<Regex> = LazyLock::new(|| {
+    Regex::new(r#"<(?i-u:meta)[^>]*(?i-u:charset)\s*=\s*["']?([\w-]+)"#).expect("it is valid")
+});
+
 pub fn is_page(text: &str) -> bool {
     START.is_match(text)
 }
 
-pub fn read(mut page: Text) -> Parsed<Text> {
+/// `page` is `bytes` as plain text.
+pub fn read(bytes: &[u8], mut page: Text) -> Parsed<Text> {
+    // What a page declares is better than a guess.
+    let declared =
+        CHARSET.captures(&page.content).and_then(|found| Encoding::for_label(found[1].as_bytes()));
+    if let Some(encoding) =
+        declared.filter(|one| one.is_ascii_compatible() && str::from_utf8(bytes).is_err())
+    {
+        page = plain::decode_as(bytes, encoding);
+    }
     page.content = to_text(&page.content)?;
     let way_out = "--raw-html reads it as it is";
     if page.content.trim().is_empty() {

@@ -102,7 +102,9 @@ fn parse(bytes: &[u8], how: ReadAs) -> Parsed<Text> {
         _ if office::is_document(bytes) => office::read(bytes)?,
         _ if email::is_message(bytes) => email::read(bytes)?,
         _ => match plain::decode(bytes)? {
-            page if how == ReadAs::Document && html::is_page(&page.content) => html::read(page)?,
+            page if how == ReadAs::Document && html::is_page(&page.content) => {
+                html::read(bytes, page)?
+            }
             text => return Ok(text),
         },
     };

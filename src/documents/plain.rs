@@ -2,6 +2,7 @@
 
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use content_inspector::{ContentType, inspect};
+use encoding_rs::Encoding;
 
 use super::{Parsed, Text};
 
@@ -26,7 +27,12 @@ pub fn decode(bytes: &[u8]) -> Parsed<Text> {
     let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
     // It may have been cut in the middle of a letter.
     detector.feed(bytes, false);
-    let (content, encoding, is_flawed) = detector.guess(None, Utf8Detection::Allow).decode(bytes);
+    Ok(decode_as(bytes, detector.guess(None, Utf8Detection::Allow)))
+}
+
+/// A byte order mark overrides `encoding`.
+pub fn decode_as(bytes: &[u8], encoding: &'static Encoding) -> Text {
+    let (content, encoding, is_flawed) = encoding.decode(bytes);
     let name = encoding.name();
     let notices = [
         (!name.starts_with("UTF")).then(|| format!("is not UTF-8; reading it as {name}")),
@@ -35,5 +41,5 @@ pub fn decode(bytes: &[u8]) -> Parsed<Text> {
     ];
     let line_end = if content.contains('\n') { "\r\n" } else { "\r" };
     let content = console::strip_ansi_codes(&content).replace('\0', "").replace(line_end, "\n");
-    Ok(Text { notices: notices.into_iter().flatten().collect(), ..content.into() })
+    Text { notices: notices.into_iter().flatten().collect(), ..content.into() }
 }

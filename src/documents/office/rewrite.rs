@@ -22,7 +22,7 @@ const MAX_UNPACKED: u64 = 128 << 20;
 pub const SPARE_SHEET: &str = "ripple-llama spare";
 
 /// A part's name, a pattern in it, and what that becomes. `{part}` is the part's own name, and `{n}` counts the matches.
-const RULES: [(&str, &str, &str); 25] = [
+const RULES: [(&str, &str, &str); 27] = [
     ("^word/", r"<(/?)w:[bi]\b", "<${1}w:unused"),
     ("^word/", r#"<w:vertAlign w:val="superscript"\s*/>"#, "<w:i/>"),
     ("^word/", r#"<w:vertAlign w:val="subscript"\s*/>"#, "<w:b/>"),
@@ -76,10 +76,13 @@ const RULES: [(&str, &str, &str); 25] = [
         r"<draw:page\s[^>]*[^/]>",
         r#"$0<draw:frame presentation:class="title"><draw:text-box><text:p>slide-{n}</text:p></draw:text-box></draw:frame>"#,
     ),
-    ("html?$", r"<sup\b[^>/]*>", "$0\u{FDD0}^"),
-    ("html?$", r"<sub\b[^>/]*>", "$0\u{FDD0}_"),
+    ("html?$", r"<sup\b([^>]*[^/>])?>", "$0\u{FDD0}^"),
+    ("html?$", r"<sub\b([^>]*[^/>])?>", "$0\u{FDD0}_"),
     ("html?$", "</su[pb]>", "\u{FDD0}$0"),
     ("html?$", r"(<a\b[^>]*noteref[^>]*>)([^<]+)", "$1\u{FDD0}^$2\u{FDD0}"),
+    // It would lose all that follows one of these, if a book leaves it open as HTML does.
+    ("html?$", r"<((?:br|hr|img|meta|link|col|input|wbr)\b(?:[^>]*[^/>])?)>", "<$1/>"),
+    ("html?$", "</(br|hr|img|meta|link|col|input|wbr)>", ""),
     // It would run these together.
     (
         "html?$",
