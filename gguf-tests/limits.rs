@@ -2,6 +2,9 @@
 
 use std::fs::File;
 
+use base64::{Engine, engine::general_purpose::STANDARD};
+use serde_json::json;
+
 use crate::support::*;
 
 /// 1 GiB of address space.
@@ -60,18 +63,39 @@ fn evaluations_and_manifests() {
 fn documents_of_each_format() {
     let sandbox = Sandbox::with("tiny-llama");
     sandbox.python("make_documents.py", &["large"]);
-    let many = ["docx", "xlsx", "pptx", "odt", "odp", "epub", "rtf", "html", "eml"]
-        .map(|kind| format!("many.{kind}"));
+    let many =
+        ["docx", "xlsx", "pptx", "odt", "odp", "epub", "html"].map(|kind| format!("many.{kind}"));
     let others = [
+        ("many.xls", "1 GiB"),
+        ("many.rtf", "1 GiB"),
+        ("many.eml", "1 GiB"),
         ("swollen", "more than 128 MiB"),
         ("deep", "nested too deeply"),
         ("deep.html", "nested too deeply"),
         ("far.xlsx", "too large"),
+        ("far.xls", "too large"),
         ("far.ods", "too large"),
         ("busy", "draws too much"),
     ];
-    for (name, cause) in many.iter().map(|name| (&**name, "2000000 tags")).chain(others) {
+    for (name, cause) in many.iter().map(|name| (&**name, "2000000 xml")).chain(others) {
         let caps = format!("{CAP}; ulimit -t 20");
         sandbox.run_after(&caps, &format!("run -t 1 -f {name}"), "").fails(1, &[name, cause]);
     }
+    sandbox.run_after("ulimit -S -t 2", "run -t 1 -f slow.html", "").fails(1, &["takes too long"]);
+}
+
+#[test]
+fn a_small_document_that_fills_the_memory_is_refused_and_the_server_goes_on() {
+    let sandbox = Sandbox::with("tiny-llama");
+    sandbox.python("make_documents.py", &["repeats"]);
+    sandbox.run("run -f repeats.xls").fails(1, &["repeats.xls", "1 GiB"]);
+
+    let server = Listening::start(&sandbox, "serve -n 1");
+    let ask = |name| {
+        let file = json!({"type": "input_file", "file_data": STANDARD.encode(sandbox.read(name))});
+        server.chat(&json!({"messages": [{"role": "user", "content": [file]}]}))
+    };
+    let (status, answer) = ask("repeats.xlsx");
+    assert!(status == 400 && answer.to_string().contains("1 GiB"), "{answer}");
+    assert_eq!(ask("prices").0, 200);
 }

@@ -67,7 +67,7 @@ pub mod internal {
     pub use crate::{
         chat::sources::Source,
         documents::{
-            MAX_BYTES as MAX_TEXT_BYTES, PARSER_THREAD, ReadAs, Text, folder, read_file,
+            MAX_BYTES as MAX_TEXT_BYTES, ReadAs, Text, folder, process as parser, read_file,
             read_stream,
         },
         engine::saved::SharedStart,

@@ -1,8 +1,9 @@
 """Writes small documents, sound and faulty, into the current folder.
 
-With the argument `large`, also those that are past a limit.
+With the argument `large` or `repeats`, also those that are past a limit.
 """
 
+import struct
 import sys
 import zipfile
 from email.message import EmailMessage
@@ -89,6 +90,63 @@ def changed(name, source, part, old, new):
     archive(name, files | {part: files[part].replace(old.encode(), new.encode(), 1)})
 
 
+def record(kind, layout="", *values):
+    body = struct.pack(f"<{layout}", *values)
+    return struct.pack("<HH", kind, len(body)) + body
+
+
+def xls(name, cells, string=b"a"):
+    """One sheet of these records, and one shared string, in a compound file."""
+    start, end = record(0x809, "HH", 0x600, 5), record(0xA)
+    strings = record(0xFC, f"IIHx{len(string)}s", 1, 1, len(string), string)
+    sheet = record(0x85, "IxxBxc", len(start + strings + end) + 13, 1, b"A")
+    book = start + sheet + strings + end + record(0x809, "HH", 0x600, 16)
+    book += b"".join(cells) + end
+    sectors = len(book) // 4096 + 2
+    tables = sectors // 1000 + 1
+    # The table of sectors comes first, then the directory, then the workbook.
+    chain = [-3] * tables + [-2, *range(tables + 2, tables + sectors + 1), -2]
+    header = bytes.fromhex("D0CF11E0A1B11AE1") + struct.pack(
+        "<16x5H6x9i", 0x3E, 4, 0xFFFE, 12, 6, 1, tables, tables, 0, 4096, -2, 0, -2, 0
+    )
+    header += struct.pack(f"<{tables}i", *range(tables)).ljust(436, b"\xff")
+
+    def entry(title, kind, child, first, size):
+        title = f"{title}\0".encode("utf-16-le")
+        layout = "<64sHBB3i36xiQ"
+        return struct.pack(
+            layout, title, len(title), kind, 1, -1, -1, child, first, size
+        )
+
+    root = entry("Root Entry", 5, 1, -2, 0)
+    directory = root + entry("Workbook", 2, -1, tables + 1, sectors * 4096)
+    Path(name).write_bytes(
+        header.ljust(4096, b"\0")
+        + struct.pack(f"<{len(chain)}i", *chain).ljust(tables * 4096, b"\xff")
+        + directory.ljust(4096, b"\0")
+        + book.ljust(sectors * 4096, b"\0")
+    )
+
+
+def shared(row, column):
+    return record(0xFD, "HH6x", row, column)
+
+
+def numbers(row, count):
+    return record(0xBD, "H2x" + "2xI" * count + "H", row, *[6] * count, count - 1)
+
+
+def repeats():
+    """Small files in which one long text stands in so many places that it takes 2 GB."""
+    long = "a" * 8000
+    cells = (shared(row, column) for row in range(1000) for column in range(250))
+    xls("repeats.xls", cells, long.encode())
+    row = "<row>" + '<c t="s"><v>0</v></c>' * 250 + "</row>"
+    changed("repeats.xlsx", "stock.xlsx", "xl/sharedStrings.xml", "Tool", long)
+    sheet, end = "xl/worksheets/sheet1.xml", "</sheetData>"
+    changed("repeats.xlsx", Path.cwd() / "repeats.xlsx", sheet, end, row * 1000 + end)
+
+
 def mail():
     message, earlier = EmailMessage(), EmailMessage()
     message["From"], message["Subject"] = "Zoë <zoe@example.com>", "Счёт"
@@ -134,12 +192,15 @@ def large():
     changed("many.odt", "lease.odt", "content.xml", "<text:h", f"{many}<text:h")
     far = '<row r="999999"><c r="XFD999999"><v>1</v></c></row></sheetData>'
     changed("far.xlsx", "stock.xlsx", sheet, "</sheetData>", far)
+    xls("far.xls", [shared(0, 0), shared(65_535, 255)])
+    xls("many.xls", (numbers(row, 256) for row in range(40_000)))
     row = "<table:table-row "
     repeated = f'{row}table:number-rows-repeated="99999999" '
     changed("far.ods", "stock.ods", "content.xml", row, repeated)
     pdf("busy", ["/X Do " * 2000], "0 0 9 9 re f " * 2000)
-    Path("many.rtf").write_text("{\\rtf1" + "{" * 3_000_000)
+    Path("many.rtf").write_text("{\\rtf1" + "{" * 30_000_000)
     Path("many.html").write_text("<html>" + "<p>a" * 2_000_000)
+    Path("slow.html").write_text("<html><p" + "".join(f" a{n}" for n in range(999_999)))
     Path("deep.html").write_text("<html>" + "<div>" * 99_999)
     header = "MIME-Version: 1.0\nContent-Type: message/rfc822\n\n"
     Path("many.eml").write_text("From: a@example.com\n" + header * 99_999)
@@ -169,3 +230,5 @@ if __name__ == "__main__":
     layouts()
     if sys.argv[1:] == ["large"]:
         large()
+    if sys.argv[1:] == ["repeats"]:
+        repeats()

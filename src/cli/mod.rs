@@ -10,6 +10,7 @@ mod eval;
 mod flags;
 mod operands;
 mod overwrite;
+mod parser;
 mod profile;
 mod run;
 mod serve;
@@ -73,6 +74,11 @@ enum Command {
 }
 
 pub fn main() -> ExitCode {
+    if std::env::args_os().skip(1).eq([internal::parser::ARGUMENT]) {
+        return parser::main().map_or_else(|error| exit_code(&error), |()| ExitCode::SUCCESS);
+    }
+    internal::parser::PROGRAM
+        .get_or_init(|| std::env::current_exe().unwrap_or_else(|_| "ripple-llama".into()));
     let version =
         format!("{} (llama.cpp {})", env!("CARGO_PKG_VERSION"), internal::llama_version());
     let mut command = Cli::command().version(version);
@@ -82,12 +88,6 @@ pub fn main() -> ExitCode {
     let matches = command.clone().get_matches_from(arguments);
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
 
-    let print_panic = std::panic::take_hook();
-    std::panic::set_hook(Box::new(move |panic| {
-        if cli.verbose || std::thread::current().name() != Some(internal::PARSER_THREAD) {
-            print_panic(panic);
-        }
-    }));
     if let Err(error) = internal::check_cpu() {
         return exit_code(&error.into());
     }

@@ -5,9 +5,9 @@ use std::sync::LazyLock;
 use mail_parser::{
     Address, Message, MessageParser, MimeHeaders, PartType, mailbox::mbox::MessageIterator,
 };
-use regex::bytes::{Regex, RegexSet};
+use regex::bytes::RegexSet;
 
-use super::{Parsed, ReadAs, Text, check_markup, check_size, damaged, html, place::marker};
+use super::{Parsed, ReadAs, Text, check_size, damaged, html, place::marker};
 
 /// Messages within messages.
 const MAX_DEPTH: usize = 10;
@@ -19,18 +19,11 @@ static HEADERS: LazyLock<RegexSet> = LazyLock::new(|| {
     RegexSet::new(lines.map(among_headers)).expect("it is valid")
 });
 
-static NESTED: LazyLock<Regex> =
-    LazyLock::new(|| Regex::new("(?i-u)message/(rfc822|global)").expect("it is valid"));
-
 pub fn is_message(bytes: &[u8]) -> bool {
     HEADERS.matches(bytes).matched_all()
 }
 
 pub fn read(bytes: &[u8]) -> Parsed<Text> {
-    // Each line may be a header or a part, and the parser holds far more for a message within a message.
-    check_markup(
-        memchr::memchr_iter(b'\n', bytes).count() + 100 * NESTED.find_iter(bytes).count(),
-    )?;
     if !bytes.starts_with(b"From ") {
         return message(bytes, 0);
     }

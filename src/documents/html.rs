@@ -6,7 +6,7 @@ use encoding_rs::Encoding;
 use regex::{Captures, Regex};
 use scraper::{ElementRef, Html, Node};
 
-use super::{Parsed, Text, check_markup, markup, office, plain};
+use super::{Parsed, Text, office, plain};
 
 /// Elements below this depth give only their text.
 const MAX_DEPTH: usize = 200;
@@ -34,8 +34,8 @@ pub fn is_page(text: &str) -> bool {
     START.is_match(text)
 }
 
-/// `page` is `bytes` as plain text.
-pub fn read(bytes: &[u8], mut page: Text) -> Parsed<Text> {
+pub fn read(bytes: &[u8]) -> Parsed<Text> {
+    let mut page = plain::decode(bytes)?;
     // What a page declares is better than a guess.
     let declared =
         CHARSET.captures(&page.content).and_then(|found| Encoding::for_label(found[1].as_bytes()));
@@ -54,8 +54,6 @@ pub fn read(bytes: &[u8], mut page: Text) -> Parsed<Text> {
 }
 
 pub fn to_text(html: &str) -> Parsed<String> {
-    // The parser adds the tags that may be left out.
-    check_markup(2 * markup(html.as_bytes()))?;
     let open = |open: usize, tag: Captures<'_>| match (tag.get(1), tag.get(2), &tag[3]) {
         (Some(_), ..) => Some(open.saturating_sub(1)),
         (None, None, "") => (open < MAX_OPEN).then_some(open + 1),

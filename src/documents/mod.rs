@@ -8,23 +8,22 @@ mod office;
 mod pdf;
 pub mod place;
 mod plain;
+pub mod process;
 
 use std::{fs::File, io::Read, path::Path, thread};
+
+use serde::{Deserialize, Serialize};
 
 use self::place::Span;
 use crate::error::{Error, Result};
 
 /// The largest input, and the most text that one may give: some 16 million tokens.
 pub const MAX_BYTES: u64 = 64 << 20;
-/// The most tags and attributes in a file. Its parser holds some 400 bytes for each.
-const MAX_MARKUP: usize = 2_000_000;
-/// The name of the threads that parse. A panic there becomes an error, and need not be printed.
-pub const PARSER_THREAD: &str = "document parser";
 /// The items that a notice names.
 const MOST_NAMED: usize = 10;
 
 /// Decoded text, with `\n` for every line end.
-#[derive(Clone, Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Text {
     /// The text.
     pub content: String,
@@ -79,35 +78,27 @@ fn check_size(bytes: usize) -> Parsed<()> {
     (bytes as u64 <= MAX_BYTES).then_some(()).ok_or_else(too_large)
 }
 
-fn check_markup(count: usize) -> Parsed<()> {
-    let too_much = || format!("has more than {MAX_MARKUP} tags and attributes; split it");
-    (count <= MAX_MARKUP).then_some(()).ok_or_else(too_much)
-}
-
-/// The tags and attributes in XML or HTML, roughly.
-fn markup(text: &[u8]) -> usize {
-    memchr::memchr2_iter(b'<', b'=', text).count()
-}
-
 /// Runs a parser on a deep stack, and makes an error of its panic.
 fn guarded(parser: impl FnOnce() -> Parsed<Text> + Send) -> Parsed<Text> {
-    let builder = thread::Builder::new().name(PARSER_THREAD.into()).stack_size(64 << 20);
+    let builder = thread::Builder::new().stack_size(64 << 20);
     let text = thread::scope(|scope| builder.spawn_scoped(scope, parser).ok()?.join().ok());
     text.unwrap_or_else(|| Err(damaged("its reader failed")))
 }
 
 fn parse(bytes: &[u8], how: ReadAs) -> Parsed<Text> {
-    let mut text = match bytes {
-        _ if pdf::is_pdf(bytes) => pdf::read(bytes)?,
-        _ if office::is_document(bytes) => office::read(bytes)?,
-        _ if email::is_message(bytes) => email::read(bytes)?,
+    let read = match bytes {
+        _ if pdf::is_pdf(bytes) => pdf::read,
+        _ if office::is_document(bytes) => office::read,
+        _ if email::is_message(bytes) => email::read,
         _ => match plain::decode(bytes)? {
-            page if how == ReadAs::Document && html::is_page(&page.content) => {
-                html::read(bytes, page)?
-            }
+            page if how == ReadAs::Document && html::is_page(&page.content) => html::read,
             text => return Ok(text),
         },
     };
+    if let Some(parsed) = process::parse(bytes) {
+        return parsed;
+    }
+    let mut text = read(bytes)?;
     text.content = tidy(&text.content);
     if text.content.trim().is_empty() {
         return Err("has no text in it; give another file".into());

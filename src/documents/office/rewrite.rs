@@ -14,7 +14,7 @@ use anydoc::Format;
 use regex::bytes::{Captures, Regex};
 use zip::{CompressionMethod, ZipArchive, ZipWriter, write::SimpleFileOptions};
 
-use crate::documents::{Parsed, check_markup, damaged, markup};
+use crate::documents::{Parsed, damaged};
 
 /// The most that a file's XML may unpack to.
 const MAX_UNPACKED: u64 = 128 << 20;
@@ -101,9 +101,6 @@ fn regex(pattern: &str) -> Regex {
 
 pub fn rewrite(bytes: &[u8], format: Format) -> Parsed<Cow<'_, [u8]>> {
     if format == Format::Rtf {
-        check_markup(
-            RTF_WORDS.find_iter(bytes).count() + memchr::memchr_iter(b'{', bytes).count(),
-        )?;
         return Ok(RTF_WORDS.replace_all(bytes, |word: &Captures<'_>| match &word[1] {
             b"b" | b"i" => br"\x".to_vec(),
             b"super" => br"\i".to_vec(),
@@ -115,7 +112,7 @@ pub fn rewrite(bytes: &[u8], format: Format) -> Parsed<Cow<'_, [u8]>> {
         return Ok(bytes.into());
     }
     let mut archive = ZipArchive::new(Cursor::new(bytes)).map_err(damaged)?;
-    let (mut parts, mut left, mut tags) = (Vec::new(), MAX_UNPACKED, 0);
+    let (mut parts, mut left) = (Vec::new(), MAX_UNPACKED);
     for index in 0..archive.len() {
         let file = archive.by_index(index).map_err(damaged)?;
         let (name, mut part) = (file.name().map_err(damaged)?.to_string(), Vec::new());
@@ -131,8 +128,6 @@ pub fn rewrite(bytes: &[u8], format: Format) -> Parsed<Cow<'_, [u8]>> {
         if name == "META-INF/encryption.xml" && regex(r#"html?""#).is_match(&part) {
             return Err("is a book that is encrypted (DRM); give a copy without that".into());
         }
-        tags += markup(&part);
-        check_markup(tags)?;
         parts.push((name.clone(), rewrite_part(&name, part)));
     }
     pack(parts).map(Cow::from)
