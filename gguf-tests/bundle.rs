@@ -12,7 +12,8 @@ fn a_bundle_has_the_model_unchanged_and_runs_with_no_sidecar() {
     );
     for flags in ["", "--stock"] {
         let [plain, bundled] = ["model.gguf", "out.gguf"].map(|model| {
-            let outcome = sandbox.run(&format!("run {model} -f text -n 9 --temp 0 --json {flags}"));
+            let outcome = sandbox
+                .run(&format!("run {model} -f text -n 9 --temp 0 --json --cache-disk 0 {flags}"));
             assert_eq!(outcome.err, "");
             [outcome.json()["text"].clone(), outcome.json()["cache"].clone()]
         });

@@ -112,7 +112,8 @@ fn show_foretells_the_peak_and_the_spill_file_of_a_long_prompt() {
     let sandbox = Sandbox::profiled("tiny-llama");
     for flags in ["-ub 128", "--prefill exact", "--method ripplekv", "--budget 1", "--stock"] {
         let shown = sandbox.run(&format!("show -c 1024 --json {flags}")).json();
-        let ran = sandbox.run(&format!("run -c 1024 -f text -n 1 --json {flags}")).json();
+        let ran =
+            sandbox.run(&format!("run -c 1024 -f text -n 1 --json --cache-disk 0 {flags}")).json();
         for field in ["peak_bytes", "spill_bytes"] {
             let [told, used] = [&shown, &ran["cache"]].map(|json| json[field].as_f64().unwrap());
             assert!((told - used).abs() <= 0.1 * used, "{flags}: {field} {told}, not {used}");

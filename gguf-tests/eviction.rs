@@ -2,7 +2,8 @@
 
 use ripple_llama::{
     Allocation, Attention, Budget, BudgetOf, CacheType, Method, Prefill, Sampling,
-    internal::{SharedStart, kl, mean_kl},
+    eval::longbench::shared::SharedStart,
+    internal::{kl, mean_kl},
     unobserved,
 };
 
@@ -225,7 +226,7 @@ fn methods_that_share_a_reading_keep_what_they_would_alone() {
         let (prompt, window) = text.split_at(400);
         let mut shared = SharedStart::default();
         let mut full = session(&model, None, |s| s.method = Method::Full);
-        assert_eq!(full.read_sharing(prompt, &mut shared, &mut unobserved).unwrap().reused, 0);
+        assert_eq!(shared.read(&mut full, prompt, &mut unobserved).unwrap().reused, 0);
 
         for method in EVICTING {
             let new = || {
@@ -236,8 +237,8 @@ fn methods_that_share_a_reading_keep_what_they_would_alone() {
             };
             let [mut alone, mut first, mut later] = [new(), new(), new()];
             read(&mut alone, prompt);
-            first.read_sharing(prompt, &mut SharedStart::default(), &mut unobserved).unwrap();
-            let reading = later.read_sharing(prompt, &mut shared, &mut unobserved).unwrap();
+            SharedStart::default().read(&mut first, prompt, &mut unobserved).unwrap();
+            let reading = shared.read(&mut later, prompt, &mut unobserved).unwrap();
             let reads_all = matches!(method, Method::Auto | Method::H2o);
             assert_eq!(reading.read, if reads_all { 400 } else { 64 }, "{name}, {method}");
 
@@ -250,7 +251,7 @@ fn methods_that_share_a_reading_keep_what_they_would_alone() {
             assert!(to_alone < 1e-5 && to_first < 1e-5, "{name}, {method}");
         }
 
-        let reading = full.read_sharing(&text[1..], &mut shared, &mut unobserved).unwrap();
+        let reading = shared.read(&mut full, &text[1..], &mut unobserved).unwrap();
         assert_eq!(reading.reused, 0, "another prompt");
     }
 }

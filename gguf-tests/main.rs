@@ -23,6 +23,10 @@ mod fit;
 mod folding;
 mod forced;
 mod hub;
+#[cfg(target_os = "linux")]
+mod lasting;
+#[cfg(target_os = "linux")]
+mod lasting_safety;
 mod limits;
 mod long_runs;
 mod longbench_scores;

@@ -211,7 +211,7 @@ fn an_interrupted_prompt_goes_on_from_where_it_stopped() {
 #[test]
 fn the_spill_file_has_every_row_and_no_name_and_recall_off_makes_none() {
     let sandbox = Sandbox::profiled("tiny-llama");
-    let on = sandbox.run("run -f text -n 0 --json --spill-dir on").json();
+    let on = sandbox.run("run -f text -n 0 --json --spill-dir on --cache-disk 0").json();
     assert_eq!(
         on["cache"]["spill_bytes"],
         on["timings"]["prompt_n"].as_u64().unwrap() * 3 * 2 * 136

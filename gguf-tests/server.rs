@@ -247,13 +247,13 @@ fn only_a_page_that_was_named_is_let_in() {
     let server = Listening::start(&sandbox, "serve --cors http://Page.test:3000/ --api-key k");
     let allowed = "access-control-allow-origin: http://page.test:3000\r\n";
     for (route, headers, status) in [
-        ("OPTIONS /v1/models", "Access-Control-Request-Headers: authorization\r\n", "204"),
+        ("OPTIONS /v1/models", "Access-Control-Request-Headers: authorization\r\n", "200"),
         ("GET /v1/models", "Authorization: Bearer k\r\n", "200"),
         ("GET /v1/models", "", "401"),
     ] {
         let reply = server.raw(route, &format!("Origin: http://page.test:3000\r\n{headers}"), b"");
         assert!(&reply[9..12] == status && reply.contains(allowed), "{reply}");
-        assert_eq!(reply.contains("allow-headers: authorization"), status == "204");
+        assert_eq!(reply.contains("allow-headers: authorization"), route.starts_with("OPTIONS"));
         let reply = server.raw(route, &format!("Origin: http://page.test:3001\r\n{headers}"), b"");
         assert!(&reply[9..12] == "403" && !reply.contains("access-control"), "{reply}");
     }

@@ -30,9 +30,10 @@ fn conversations_that_take_turns_are_reused_and_answer_as_if_alone() {
     for (model, flags) in
         [("tiny-llama", ""), ("tiny-gemma2", ""), ("tiny-llama", "--stock --cache-disk 100")]
     {
-        let sandbox = Sandbox::profiled(model);
-        let start = || Listening::start(&sandbox, &format!("serve -t 1 {flags}"));
-        let (server, mut bodies, mut answers) = (start(), conversations(3), Vec::new());
+        let sandboxes = [model; 2].map(Sandbox::profiled);
+        let [server, alone] =
+            sandboxes.each_ref().map(|one| Listening::start(one, &format!("serve -t 1 {flags}")));
+        let (mut bodies, mut answers) = (conversations(3), Vec::new());
         for round in 0..3 {
             for (index, body) in bodies.iter_mut().enumerate() {
                 let (answer, read) = visit(&server, body);
@@ -43,7 +44,7 @@ fn conversations_that_take_turns_are_reused_and_answer_as_if_alone() {
                 visit(&server, &mut asking("Give the chat a title.", 3));
             }
         }
-        let (alone, mut body) = (start(), conversations(3).remove(0));
+        let mut body = conversations(3).remove(0);
         assert_eq!([(); 3].map(|()| visit(&alone, &mut body))[..], answers, "{model} {flags}");
         assert!(server.metric("ripple:idle_conversations") <= 4.0);
     }
@@ -51,8 +52,8 @@ fn conversations_that_take_turns_are_reused_and_answer_as_if_alone() {
 
 #[test]
 fn an_idle_sliding_window_goes_back_as_far_as_one_that_never_was() {
-    let sandbox = Sandbox::profiled("tiny-gemma2");
     let [idle, alone] = [true, false].map(|interrupted| {
+        let sandbox = Sandbox::profiled("tiny-gemma2");
         let (server, mut body) =
             (Listening::start(&sandbox, "serve -t 1"), conversations(1).remove(0));
         visit(&server, &mut body);
@@ -81,7 +82,7 @@ fn the_least_recently_used_gives_way_and_without_recall_nothing_is_written() {
     let mut server = Listening::start(&sandbox, "serve -t 1 --cache-disk 1");
     visit(&server, &mut asking(&prose(1800), 1));
     visit(&server, &mut bodies[0]);
-    assert!(server.stop("TERM").err.contains("larger than --cache-disk"));
+    assert!(server.stop("TERM").err.contains("past --cache-disk"));
 
     let server = Listening::start(&sandbox, "serve -t 1 --recall off --spill-dir off");
     bodies.iter_mut().for_each(|body| drop(visit(&server, body)));

@@ -22,6 +22,7 @@
 
 mod cache;
 mod chat;
+mod disk;
 mod documents;
 mod engine;
 mod error;
@@ -31,16 +32,23 @@ mod event;
 mod files;
 mod llama;
 mod models;
+mod notice;
 mod os;
 mod policy;
 mod profile;
 #[doc(hidden)]
 pub mod server;
 mod stats;
+mod text;
 
 pub use crate::{
-    cache::{Attention, format::CacheType},
-    chat::{Chat, ChatOptions, Message, Role},
+    cache::{format::CacheType, options::Attention},
+    chat::{
+        Chat,
+        ask::Tool,
+        message::{Message, Role},
+        options::ChatOptions,
+    },
     engine::{
         CacheUsage, Completion, Drafting, FinishReason, Prefill, Reading, Session, Settings,
         Timings,
@@ -49,6 +57,7 @@ pub use crate::{
     event::{Event, Observer, unobserved},
     llama::{
         Token,
+        chat::{Call, Function},
         layers::LayerKind,
         model::{Model, ModelOptions},
         sampler::Sampling,
@@ -66,11 +75,10 @@ pub use crate::{
 pub mod internal {
     pub use crate::{
         chat::sources::Source,
+        disk::{DEFAULT_LIMIT as DEFAULT_CACHE_DISK, DiskCache},
         documents::{
-            MAX_BYTES as MAX_TEXT_BYTES, ReadAs, Text, folder, process as parser, read_file,
-            read_stream,
+            MAX_BYTES as MAX_TEXT_BYTES, ReadAs, folder, process as parser, read_file, read_stream,
         },
-        engine::saved::SharedStart,
         files::{check_writable, write_bytes},
         llama::{
             chat::{Inputs as TemplateInputs, Template},
@@ -85,6 +93,7 @@ pub mod internal {
             locate::{default_model, remember},
             ollama::{find as find_in_ollama, owns as is_ollamas},
         },
+        notice::Notice,
         os::{create_private_folder, has_unread_input, split_paths},
         profile::{
             calibration::built_in_text,
@@ -93,5 +102,6 @@ pub mod internal {
             places::destination as profile_destination,
         },
         stats::{kl, mean, mean_kl, spearman},
+        text::Text,
     };
 }

@@ -66,6 +66,17 @@ impl Sandbox {
         names
     }
 
+    /// The files of the lasting cache, in order.
+    pub fn entries(&self) -> Vec<PathBuf> {
+        let within = |folder: PathBuf| {
+            fs::read_dir(folder).into_iter().flatten().map(|one| one.unwrap().path())
+        };
+        let mut files: Vec<_> =
+            within(self.path("cache/ripple-llama/ripple-kv")).flat_map(within).collect();
+        files.sort();
+        files
+    }
+
     /// The binary with the arguments in `line`, after the shell has run `setup`.
     pub fn command(&self, setup: &str, line: &str) -> Command {
         let mut command = Command::new(if setup.contains("mount ") { "unshare" } else { "sh" });

@@ -1,7 +1,7 @@
 //! Where a layer's rows go when it takes on other tokens.
 //!
 //! Rows stay where they are if they can. Those that would be past the end fill the gaps, then come
-//! those from the spill file, and last the [tail](super::index). Every few tokens of an answer
+//! those from the log, and last the [tail](super::index). Every few tokens of an answer
 //! evict, so all but one quick pass takes time for the rows that change, and not for all.
 
 use std::collections::BTreeMap;
@@ -16,7 +16,7 @@ const ORDERED: usize = 64;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Origin {
     Row(usize),
-    Spill(Position),
+    Log(Position),
 }
 
 /// What is to change in the tokens of one head.
@@ -24,7 +24,7 @@ pub enum Origin {
 pub struct Change {
     /// The rows whose tokens go, in order.
     pub gone: Vec<usize>,
-    /// The tokens that come from the spill file, in the order of the text.
+    /// The tokens that come from the log, in the order of the text.
     pub fetched: Vec<Position>,
 }
 
@@ -53,7 +53,7 @@ impl Change {
         };
         held.iter().enumerate().for_each(|(row, &at)| note(at, Some(Origin::Row(row))));
         self.gone.iter().for_each(|&row| note(held[row], None));
-        self.fetched.iter().for_each(|&at| note(at, Some(Origin::Spill(at))));
+        self.fetched.iter().for_each(|&at| note(at, Some(Origin::Log(at))));
         latest.into_iter().map_while(|origin| origin).collect()
     }
 
@@ -74,7 +74,7 @@ impl Change {
         homeless.sort_unstable_by_key(|&row| held[row]);
 
         let filling = gaps.iter().copied().zip(homeless.into_iter().rev().map(Origin::Row));
-        let rest = fetched.iter().copied().map(Origin::Spill).chain(tail.iter().rev().copied());
+        let rest = fetched.iter().copied().map(Origin::Log).chain(tail.iter().rev().copied());
         filling.chain((staying..).zip(rest)).filter(is_a_move).collect()
     }
 }
@@ -108,23 +108,27 @@ impl Arrangement {
     pub fn exactly(index: &RowIndex, other: &RowIndex) -> Self {
         let moves = |(held, wanted): (&Vec<Position>, &Vec<Position>)| {
             let rows: BTreeMap<&Position, usize> = held.iter().zip(0..).collect();
-            let origin = |at| rows.get(at).map_or(Origin::Spill(*at), |&row| Origin::Row(row));
+            let origin = |at| rows.get(at).map_or(Origin::Log(*at), |&row| Origin::Row(row));
             wanted.iter().map(origin).enumerate().filter(is_a_move).collect()
         };
         let moves = index.heads().iter().zip(other.heads()).map(moves).collect();
         Self { len: other.len(), end: other.end(), moves }
     }
 
-    /// Moves `values`, of which each row of `head` has one. A row from the spill file gets a `new` one.
+    /// Moves `values`, of which each row of `head` has one. A row from the log gets a `new` one.
     pub fn apply<T: Copy>(&self, head: usize, values: &mut Vec<T>, new: impl Fn(Position) -> T) {
         let value = |&(_, origin): &(usize, Origin)| match origin {
             Origin::Row(row) => values[row],
-            Origin::Spill(position) => new(position),
+            Origin::Log(position) => new(position),
         };
         let lifted: Vec<T> = self.moves[head].iter().map(value).collect();
         values.reserve_exact(self.len.saturating_sub(values.len()));
         values.resize(self.len, new(Position(0)));
         self.moves[head].iter().zip(lifted).for_each(|(&(row, _), value)| values[row] = value);
+    }
+
+    pub fn apply_to(&self, index: &mut RowIndex) {
+        index.rewrite(self.end, |head, positions| self.apply(head, positions, |position| position));
     }
 }
 
@@ -143,7 +147,7 @@ mod tests {
         let mut keep = |wanted: [usize; 6]| {
             let change = Change::between(&index.heads()[0], &positions(wanted));
             let arrangement = Arrangement::after(&index, &[change], 10);
-            index.adopt(&arrangement);
+            arrangement.apply_to(&mut index);
             (index.clone(), arrangement.moves)
         };
         let (first, _) = keep([0, 2, 3, 6, 8, 9]);
@@ -152,9 +156,9 @@ mod tests {
 
         let (second, moves) = keep([0, 2, 4, 5, 6, 9]);
         assert_eq!(second.heads(), [positions([0, 6, 2, 4, 5, 9])]);
-        assert_eq!(moves, [[(3, Origin::Spill(Position(4))), (4, Origin::Spill(Position(5)))]]);
+        assert_eq!(moves, [[(3, Origin::Log(Position(4))), (4, Origin::Log(Position(5)))]]);
 
-        index.adopt(&Arrangement::exactly(&second, &first));
+        Arrangement::exactly(&second, &first).apply_to(&mut index);
         assert_eq!(index, first);
     }
 }

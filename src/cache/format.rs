@@ -1,4 +1,4 @@
-//! How a row is encoded. It is ggml's encoding everywhere (both stores, the spill file and saved
+//! How a row is encoded. It is ggml's encoding everywhere (both stores, the log and saved
 //! chats), so rows move as bytes and are not quantized again.
 
 use serde::{Deserialize, Serialize};

@@ -1,10 +1,11 @@
-//! Putting the cache into llama.cpp's graph.
+//! Putting the cache into llama.cpp's graph: getting it ready, attending, and counting the tokens in.
 
 use super::{
     Cache, batch::Sight, fold::Folding, format::Format, graph, kernel::Kernel,
-    kernel::ops::Builder, recall,
+    kernel::ops::Builder, layer::Layer, recall, recall::journal::Journal, signals,
 };
 use crate::{
+    error::{Error, Result},
     llama::{
         hooks::{Call, Hooks, Offer},
         tensor::Tensor,
@@ -17,6 +18,77 @@ impl Cache {
     fn place(&self, layer: usize) -> Option<usize> {
         let owner = self.model.owner(layer);
         self.layers.iter().position(|layer| layer.number == owner)
+    }
+
+    /// Call before llama.cpp runs `tokens` more tokens. They get `sight` if any row is missing
+    /// and can be had. Returns whether they will recall.
+    pub fn begin(&mut self, tokens: usize, sight: Sight) -> Result<bool> {
+        let can_see = self.has_evicted() && self.layers.iter().all(|l| l.sketched() > 0);
+        let sight = if can_see { sight } else { Sight::Held };
+        if self.layers.iter().any(|layer| signals::would_lose_queries(layer, tokens)) {
+            self.count_received()?;
+        }
+        let batch = &mut self.batch;
+        (batch.tokens, batch.sight, batch.mismatch) = (tokens, sight, false);
+        batch.needs.clear();
+        batch.needs.extend([tokens, sight as usize]);
+        for layer in &mut self.layers {
+            layer.reserve(layer.len() + tokens, 0)?;
+            batch.needs.push(layer.store.generation);
+        }
+        for inputs in &mut self.inputs {
+            inputs.send(&self.layers, tokens, &mut batch.needs)?;
+        }
+        self.layers.iter_mut().for_each(|layer| match sight {
+            Sight::Held => {}
+            Sight::Streamed => layer.begin_streaming(),
+            Sight::Recalled => layer.begin_recall(tokens),
+        });
+        Ok(sight == Sight::Recalled)
+    }
+
+    /// Call once llama.cpp has run them. It fails if they could not read a row that they looked for.
+    pub fn end(&mut self) -> Result<()> {
+        let (tokens, mut failure) = (std::mem::take(&mut self.batch.tokens), None);
+        for layer in &mut self.layers {
+            layer.append(tokens);
+            if self.batch.sight == Sight::Recalled {
+                layer.end_recall();
+            }
+            failure = failure.or(layer.take_failure());
+        }
+        if self.batch.mismatch {
+            return Err(Error::Unsupported(
+                "llama.cpp split a batch; run this model with --stock".into(),
+            ));
+        }
+        let outcomes = self.tasks.iter().map(|task| task.outcome());
+        outcomes.chain(failure.map(Err)).fold(Ok(()), Result::and)
+    }
+
+    /// Lets [`Self::take_back`] undo the recall of the batch that has begun, in the kernel's layers.
+    pub fn keep_journals(&mut self) {
+        let heads =
+            self.layers.iter().filter(|layer| layer.device.is_none()).flat_map(Layer::heads);
+        for mut head in heads {
+            head.journal = Some(Journal::with_room_for((self.batch.tokens - 1) * head.uses.len()));
+        }
+        self.batch.has_journals = true;
+    }
+
+    /// Forgets the last `count` tokens of the last batch, which are not all of it.
+    pub fn take_back(&mut self, count: usize) {
+        if std::mem::take(&mut self.batch.has_journals) {
+            self.layers.iter_mut().for_each(|layer| layer.undo_recall(count));
+        }
+        for layer in self.layers.iter_mut().filter(|_| count > 0) {
+            assert!(layer.truncate(layer.index.end() - count), "nothing is evicted in between");
+        }
+    }
+
+    /// Whether the batch that has begun attends to every earlier row.
+    pub fn sees_all(&self) -> bool {
+        !self.has_evicted() || (self.batch.sight == Sight::Streamed && self.is_on_kernel())
     }
 }
 

@@ -4,7 +4,6 @@
 //! an eviction moves few rows, except for the *tail*: the last rows are the latest tokens, in
 //! order and in all heads. Attention is therefore causal by row number alone.
 
-use super::arrangement::Arrangement;
 use crate::policy::{Position, select::Protected};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -105,11 +104,10 @@ impl RowIndex {
         true
     }
 
-    pub fn adopt(&mut self, arrangement: &Arrangement) {
-        for (head, positions) in self.heads.iter_mut().enumerate() {
-            arrangement.apply(head, positions, |position| position);
-        }
-        (self.end, self.tail) = (arrangement.end, common_tail(&self.heads, arrangement.end));
+    /// Lets `change` have each head, and takes them as those of a text of `end` tokens.
+    pub fn rewrite(&mut self, end: usize, change: impl Fn(usize, &mut Vec<Position>)) {
+        self.heads.iter_mut().enumerate().for_each(|(head, positions)| change(head, positions));
+        (self.end, self.tail) = (end, common_tail(&self.heads, end));
     }
 }
 

@@ -1,10 +1,7 @@
 //! Doing the work of many layers in one job for each device.
 
-use super::layer::Layer;
-use crate::{
-    error::{Error, Result},
-    llama::job::Job,
-};
+use super::{layer::Layer, rows::cannot_move};
+use crate::{error::Result, llama::job::Job};
 
 /// Lets `add` put each of `items` in a job for the device of its layer, and runs those. `done` then
 /// gets the item, what `add` returned, and the job's results: none if the device cannot run it.
@@ -37,8 +34,4 @@ pub fn run<'a, I, R>(
     try_run(items, add, |item, made, results| {
         results.map(|results| done(item, made, results)).ok_or_else(cannot_move)
     })
-}
-
-pub fn cannot_move() -> Error {
-    Error::Backend("the device cannot move the rows of the KV cache; use -ngl 0, or --stock".into())
 }

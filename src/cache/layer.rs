@@ -1,24 +1,24 @@
-//! One layer's cache: its rows, which tokens they are, and its part of the spill file.
+//! One layer's cache: its rows, which tokens they are, and its part of the log.
 
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use super::{
-    Options,
     batch::ROW_PADDING,
-    fold::Folding,
+    fold::{Folding, Seen},
     format::{CacheType, Format},
     index::RowIndex,
     kernel::Kernel,
-    lock,
-    recall::{Bookmark, Recall},
-    spill::{EXTENT, Spill},
+    locks::lock,
+    log::{BLOCK_TOKENS, LayerLog},
+    options::Options,
+    recall::Recall,
     store::{Meter, Store},
     window::Window,
 };
 use crate::{
     error::Result,
     llama::{device::Placement, job::Device, layers::Cached},
-    policy::scorers::Signal,
+    policy::{Position, scorers::Signal},
 };
 
 pub struct Layer {
@@ -34,21 +34,12 @@ pub struct Layer {
     pub(super) index: RowIndex,
     /// Every row that has not been spilled is in the index's tail.
     pub(super) recall: Option<Recall>,
-    pub(super) bookmark: Option<Bookmark>,
     /// There if a text can go past the trained context.
     pub(super) folding: Option<Folding>,
     pub(super) window: Option<Window>,
     /// For [`Signal::Received`]: the sums so far, `[kv head][row]`. They lack the rows and the
-    /// queries of the latest tokens, until [`Cache::count_received`](super::Cache::count_received).
+    /// queries of the latest tokens, until the cache counts those in.
     pub received: Option<Vec<Vec<f32>>>,
-}
-
-/// All that a layer without a spill file holds, on the host.
-pub struct LayerCopy {
-    index: RowIndex,
-    records: Vec<Vec<u8>>,
-    window: Option<(Vec<f32>, usize)>,
-    received: Option<Vec<Vec<f32>>>,
 }
 
 impl Layer {
@@ -76,7 +67,6 @@ impl Layer {
             kernel,
             index: RowIndex::new(kv_heads),
             recall: None,
-            bookmark: None,
             folding: None,
             window,
             received: (options.signal == Signal::Received).then(|| vec![Vec::new(); kv_heads]),
@@ -105,16 +95,16 @@ impl Layer {
         self.record_bytes() * self.kernel.shape.kv_heads
     }
 
-    pub(super) fn spill(&self) -> Option<&Spill> {
-        self.recall.as_ref().map(|recall| &recall.spill)
+    pub(super) fn log(&self) -> Option<&LayerLog> {
+        self.recall.as_ref().map(|recall| &recall.log)
     }
 
-    /// The tokens in the spill file.
+    /// The tokens in the log.
     pub fn spilled(&self) -> usize {
-        self.spill().map_or(0, |spill| spill.len)
+        self.log().map_or(0, |log| log.len)
     }
 
-    /// Whether every token's row can be had, from memory or from the spill file.
+    /// Whether every token's row can be had, from memory or from the log.
     pub fn is_complete(&self) -> bool {
         self.spilled() + self.index.tail() >= self.index.end()
     }
@@ -179,7 +169,7 @@ impl Layer {
         Ok(())
     }
 
-    /// Encodes the rows as `types` from now on. There must be no spill file.
+    /// Encodes the rows as `types` from now on. There must be no log.
     pub fn recode(&mut self, types: [CacheType; 2]) -> Result<()> {
         let (old, new) = (self.format(), self.format().with_types(types));
         let recoded = |head| old.recode(self.records(head), new);
@@ -203,7 +193,7 @@ impl Layer {
         }
     }
 
-    /// Appends the rows that the spill file lacks. Nothing may be evicted before this.
+    /// Appends the rows that the log lacks. Nothing may be evicted before this.
     pub fn spill_rows(&mut self) -> Result<()> {
         self.spill_until(self.index.end())
     }
@@ -212,7 +202,7 @@ impl Layer {
         let mut records = Vec::new();
         while self.recall.is_some() && self.spilled() < end {
             let first = self.spilled();
-            let count = (end - first).min(EXTENT - first % EXTENT);
+            let count = (end - first).min(BLOCK_TOKENS - first % BLOCK_TOKENS);
             records.resize(count * self.record_bytes(), 0);
             for head in 0..self.kernel.shape.kv_heads {
                 self.read_tokens(head, first, &mut records)?;
@@ -223,15 +213,15 @@ impl Layer {
         Ok(())
     }
 
-    /// Puts `records` in the spill file, if there is one, as those of the tokens from `first` on.
+    /// Puts `records` in the log, if there is one, as those of the tokens from `first` on.
     pub fn write_spilled(&self, head: usize, first: usize, records: &[u8]) -> Result<()> {
-        self.spill().map_or(Ok(()), |spill| spill.write(head, first, records))
+        self.log().map_or(Ok(()), |log| log.write(head, first, records))
     }
 
-    /// Declares that the spill file has the first `tokens` tokens.
+    /// Declares that the log has the first `tokens` tokens.
     pub fn set_spilled(&mut self, tokens: usize) {
         if let Some(recall) = &mut self.recall {
-            recall.spill.len = tokens;
+            recall.log.len = tokens;
             recall.mirrors().for_each(|mut mirror| mirror.keep(tokens..usize::MAX));
         }
     }
@@ -242,8 +232,8 @@ impl Layer {
         let on_disk = self.spilled().saturating_sub(first);
         let (spilled, held) =
             records.split_at_mut(records.len().min(on_disk * self.record_bytes()));
-        if let Some(spill) = self.spill() {
-            spill.read(head, first, spilled)?;
+        if let Some(log) = self.log() {
+            log.read(head, first, spilled)?;
         }
         let mirrored = |recall: &Recall| recall.mirror(head).read(first + on_disk, held);
         if !self.recall.as_ref().is_some_and(mirrored) && !held.is_empty() {
@@ -304,26 +294,18 @@ impl Layer {
         self.received.iter_mut().flatten().for_each(|sums| sums.truncate(self.index.len()));
     }
 
-    pub fn copy(&self) -> LayerCopy {
-        LayerCopy {
-            index: self.index.clone(),
-            records: (0..self.kernel.shape.kv_heads).map(|head| self.records(head)).collect(),
-            window: self.window.as_ref().map(|window| (window.tensor().to_vec(), window.len)),
-            received: self.received.clone(),
-        }
-    }
-
-    pub fn restore(&mut self, copy: &LayerCopy) -> Result<()> {
-        self.reset(copy.index.clone())?;
-        copy.records
-            .iter()
-            .enumerate()
-            .for_each(|(head, records)| self.write_rows(head, 0, records));
-        if let (Some(window), Some((queries, len))) = (&mut self.window, &copy.window) {
-            window.tensor().write(0, queries);
-            window.len = *len;
-        }
-        self.received.clone_from(&copy.received);
-        Ok(())
+    /// The keys of the last KV head.
+    pub fn seen_keys(&self) -> Vec<Seen> {
+        let (format, head) = (self.format(), self.index.heads().len() - 1);
+        let seen = |(at, record): (&Position, &[u8])| {
+            let (token, mut key) = (at.index(), vec![0.0; format.0[0].dims]);
+            format.decode(record, 0, &mut key);
+            let position = self.folding.as_ref().map_or(token, |Folding { view, .. }| {
+                view.fold.written_at(token).saturating_add_signed(view.shift(token))
+            });
+            Seen { token, position, key }
+        };
+        let records = self.records(head);
+        self.index.heads()[head].iter().zip(records.chunks(self.record_bytes())).map(seen).collect()
     }
 }

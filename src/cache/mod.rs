@@ -7,22 +7,27 @@
 
 mod arrangement;
 pub mod batch;
+mod coldness;
+mod evict;
 pub mod fold;
 pub mod format;
 pub mod graph;
 pub mod group;
+pub mod held;
 mod hooks;
 pub mod index;
 mod inputs;
 mod jobs;
 pub mod kernel;
 pub mod layer;
+mod locks;
+pub mod log;
+pub mod options;
 mod rearrange;
 pub mod recall;
-mod rounding;
+pub mod rounding;
 mod rows;
-mod signals;
-pub mod spill;
+pub mod signals;
 mod store;
 pub mod tap;
 #[cfg(test)]
@@ -32,7 +37,7 @@ mod window;
 use std::{
     path::Path,
     sync::{
-        Arc, Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard,
+        Arc, Mutex, RwLock,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
 };
@@ -46,51 +51,28 @@ use self::{
         attended::{Attended, Scratch},
     },
     layer::Layer,
-    recall::{Recall, Scanned},
-    spill::Spill,
+    log::{BLOCK_TOKENS, LayerLog, Log},
+    options::{Attention, Options},
+    recall::{Recall, SketchFit, head::Head, kernel::Scanned},
     store::Meter,
     tap::Tap,
 };
 use crate::{
+    disk::Entry,
     error::{Error, Result},
     llama::{
         job::Device,
         layers::{Cached, Layers},
         threads::{self, Task},
     },
-    policy::{fold::Fold, scorers::Signal},
+    policy::fold::{Fold, View},
 };
-
-/// What computes the attention of the layers that have a budget.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
-#[non_exhaustive]
-pub enum Attention {
-    /// The kernel where it can run, and ggml elsewhere
-    #[default]
-    Auto,
-    /// Our own, for CPUs with AVX2, AVX-512 or NEON
-    Kernel,
-    /// ggml's flash attention, on any device
-    Ggml,
-}
-
-#[derive(Clone)]
-pub struct Options {
-    /// Claim no layer, and only count what llama.cpp allocates.
-    pub stock: bool,
-    pub attention: Attention,
-    pub types: [CacheType; 2],
-    pub signal: Signal,
-    /// The most tokens in one graph.
-    pub batch: usize,
-    pub threads: usize,
-    /// How a text past the trained context is folded, if there can be one.
-    pub fold: Option<Fold>,
-}
 
 pub struct Cache {
     pub layers: Vec<Layer>,
     pub tap: Tap,
+    /// There if evicted rows can be had again, or rows are stored.
+    pub log: Option<Arc<Log>>,
     /// No other cache has it.
     id: u64,
     model: Arc<Layers>,
@@ -121,6 +103,7 @@ impl Cache {
         let mut cache = Self {
             layers: Vec::new(),
             tap: Tap::default(),
+            log: None,
             id: CREATED.fetch_add(1, Relaxed),
             model: model.clone(),
             types: options.types,
@@ -207,19 +190,9 @@ impl Cache {
         self.full_bytes
     }
 
-    /// The bytes of rows in the spill file.
+    /// The bytes of rows in the log.
     pub fn spill_bytes(&self) -> usize {
         self.layers.iter().map(|layer| layer.spilled() * layer.token_bytes()).sum()
-    }
-
-    /// The spill file, as the first layer has it.
-    pub fn spill(&self) -> Option<&Spill> {
-        self.layers.first().and_then(Layer::spill)
-    }
-
-    /// Whether evicted rows can be had again.
-    pub fn has_spill(&self) -> bool {
-        self.layers.iter().any(|layer| layer.recall.is_some())
     }
 
     /// Whether any layer is on a GPU or a worker.
@@ -246,24 +219,6 @@ impl Cache {
         self.layers.iter().any(|layer| layer.len() < layer.index().end())
     }
 
-    /// Starts a spill file in `folder`. Every layer must have all tokens, in order.
-    pub fn open_spill(&mut self, folder: &Path) -> Result<()> {
-        let size = |layer: &Layer| (layer.index().heads().len(), layer.record_bytes());
-        let spills = Spill::create(folder, &self.layers.iter().map(size).collect::<Vec<_>>())?;
-        for (layer, spill) in self.layers.iter_mut().zip(spills) {
-            layer.recall = Some(Recall::new(spill, layer.kernel.shape, layer.record_bytes()));
-            layer.cover_uses();
-        }
-        Ok(())
-    }
-
-    pub fn close_spill(&mut self) {
-        self.layers.iter_mut().for_each(Layer::drop_recall);
-        // A graph that recalls holds the file open.
-        self.batch.invalidate();
-        self.tasks.clear();
-    }
-
     /// Calls `work` on each layer, with its place among them. The kernel's layers run side by
     /// side; the others run graphs, which have the threads or a device to themselves.
     pub fn for_each(
@@ -275,17 +230,146 @@ impl Cache {
         let on_kernel = self.layers.iter_mut().enumerate().filter(|(_, l)| l.device.is_none());
         threads::for_each(self.threads, on_kernel, |(i, layer)| work(i, layer))
     }
+
+    /// Whether the rows are turned for `view`.
+    pub fn sees(&self, view: &View) -> bool {
+        self.layers.iter().flat_map(|layer| &layer.folding).all(|folding| folding.view == *view)
+    }
+
+    /// Starts a log, with its spill file in `folder`. Every layer must have all tokens, in order.
+    pub fn open_log(&mut self, folder: &Path) {
+        let whole = Arc::new(Log::new(folder, self.layers.iter().map(Layer::token_bytes).sum()));
+        let mut before = 0;
+        for layer in &mut self.layers {
+            let record_bytes = layer.record_bytes();
+            let log = LayerLog { whole: whole.clone(), before, record_bytes, len: 0 };
+            layer.recall = Some(Recall::new(log, layer.kernel.shape, record_bytes));
+            layer.cover_uses();
+            before += layer.token_bytes();
+        }
+        self.log = (before > 0).then_some(whole);
+    }
+
+    pub fn close_log(&mut self) {
+        self.layers.iter_mut().for_each(Layer::drop_recall);
+        // A graph that recalls holds the log open.
+        self.batch.invalidate();
+        self.tasks.clear();
+        self.log = None;
+    }
+
+    /// Writes the contents of a stored block: the rows of `block`, and its sketches if there are any.
+    pub fn write_block(
+        &self,
+        block: usize,
+        mut out: impl FnMut(&[u8]) -> Result<()>,
+    ) -> Result<()> {
+        for layer in &self.layers {
+            let mut records = vec![0; BLOCK_TOKENS * layer.record_bytes()];
+            for head in 0..layer.kernel.shape.kv_heads {
+                layer.read_tokens(head, block * BLOCK_TOKENS, &mut records)?;
+                out(&records)?;
+            }
+        }
+        let heads = self.layers.iter().flat_map(Layer::heads);
+        heads.map_while(|head| head.stored(block)).try_for_each(|sketches| out(&sketches))
+    }
+
+    /// The most bytes that [`Self::write_block`] writes.
+    pub fn block_bytes(&self) -> usize {
+        let bytes = |layer: &Layer| {
+            let shape = layer.kernel.shape;
+            BLOCK_TOKENS * layer.token_bytes() + shape.kv_heads * Head::stored_bytes(shape.dims)
+        };
+        self.layers.iter().map(bytes).sum()
+    }
+
+    /// Takes the rows of `block` from `entry` from now on.
+    pub fn seal(&mut self, block: usize, entry: Entry) {
+        self.log.as_ref().expect("it has a log").seal(block, entry);
+        for layer in self.layers.iter_mut().filter(|l| l.spilled() / BLOCK_TOKENS == block) {
+            layer.set_spilled((block + 1) * BLOCK_TOKENS);
+        }
+    }
+
+    /// Takes the first sketches from the stored blocks.
+    pub fn load_sketches(&mut self, horizon: usize) {
+        let mut offset = 0;
+        self.layers.iter_mut().for_each(|layer| layer.load_sketches(&mut offset, horizon));
+    }
+
+    /// Brings the sketches up to date.
+    pub fn sketch(&mut self, fit: SketchFit) -> Result<()> {
+        let sketch = |layer: &mut Layer| layer.sketch_until(layer.index.end(), fit);
+        threads::for_each(self.threads, self.layers.iter_mut(), sketch)
+    }
+
+    /// The same for the log too, after which any row but the protected ones can give way.
+    pub fn flush(&mut self, fit: SketchFit) -> Result<()> {
+        while self.log.is_some() {
+            // A device's rows come a block at a time, so that the host never has many of them.
+            let on_devices = self.layers.iter().filter(|layer| layer.device.is_some());
+            let next =
+                on_devices.map(|layer| (layer.spilled() + 1).next_multiple_of(BLOCK_TOKENS)).min();
+            let end = self.layers[0].index.end();
+            let until = next.map_or(end, |next| next.min(end));
+            self.mirror_until(until)?;
+            // Sketching first takes the new keys from memory.
+            let flush = |layer: &mut Layer| {
+                layer.sketch_until(until, fit).and_then(|()| layer.spill_until(until))
+            };
+            threads::for_each(self.threads, self.layers.iter_mut(), flush)?;
+            if until == end {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Has the host hold what devices have not spilled of the first `until` tokens.
+    fn mirror_until(&self, until: usize) -> Result<()> {
+        let lacking = self.layers.iter().filter_map(|layer| {
+            let (recall, tokens) = (layer.recall.as_ref()?, layer.spilled()..until);
+            let lacks = !tokens.is_empty() && !recall.mirror(0).has(&tokens);
+            lacks.then_some((layer, (recall, layer.format(), tokens)))
+        });
+        jobs::run(
+            lacking,
+            |job, layer, (.., tokens)| {
+                let first = tokens.start + layer.len() - layer.index.end();
+                rows::download(job, layer.store.tensors(), first..first + tokens.len())
+            },
+            |(recall, format, tokens), found, results| {
+                let [keys, values] = [0, 1].map(|i| {
+                    let bytes: &[u8] = bytemuck::cast_slice(&results[found[i].clone()]);
+                    bytes.chunks_exact(format.0[i].padded().bytes())
+                });
+                let mut rows = keys.zip(values).map(<[_; 2]>::from);
+                for mut mirror in recall.mirrors() {
+                    for (token, row) in tokens.clone().zip(&mut rows) {
+                        let record = mirror.push(token);
+                        for (field, row) in format.fields().into_iter().zip(row) {
+                            record[field.clone()].copy_from_slice(&row[..field.len()]);
+                        }
+                    }
+                }
+            },
+        )
+    }
+
+    /// [`Self::seal`] for an entry that another has made. Every layer has all tokens, in order, and
+    /// holds that one's rows from now on.
+    pub fn replace_block(&mut self, block: usize, entry: Entry) -> Result<()> {
+        self.seal(block, entry);
+        for layer in &mut self.layers {
+            let mut records = vec![0; BLOCK_TOKENS * layer.record_bytes()];
+            for head in 0..layer.kernel.shape.kv_heads {
+                layer.read_tokens(head, block * BLOCK_TOKENS, &mut records)?;
+                layer.write_rows(head, block * BLOCK_TOKENS, &records);
+            }
+        }
+        Ok(())
+    }
 }
 
 // A panic in a node clears the whole cache, so what a poisoned lock guards is never trusted.
-fn read<T>(lock: &RwLock<T>) -> RwLockReadGuard<'_, T> {
-    lock.read().unwrap_or_else(PoisonError::into_inner)
-}
-
-fn lock<T>(lock: &Mutex<T>) -> MutexGuard<'_, T> {
-    lock.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-fn write<T>(lock: &RwLock<T>) -> RwLockWriteGuard<'_, T> {
-    lock.write().unwrap_or_else(PoisonError::into_inner)
-}

@@ -1,55 +1,24 @@
-//! Changing which tokens a layer holds: moving the rows that stay, and recalling the others.
+//! Changing which tokens a layer holds, and where they are seen: moving the rows that stay, and
+//! recalling the others.
+
+use std::cell::LazyCell;
 
 use super::{
-    Cache,
     arrangement::{Arrangement, Change, Origin},
-    jobs,
+    held::{Contents, Held},
+    index, jobs,
     layer::Layer,
-    rows,
-    store::Edits,
+    log::{BLOCK_TOKENS, PAGE},
+    rows::{self, Edits},
 };
-use crate::{error::Result, llama::threads, policy::Position};
-
-impl Cache {
-    /// Takes out of each layer the rows that `choose` gives for it and its place: as many for each
-    /// head, in order, with all that have tokens from `end` on. The layers choose side by side, and
-    /// then each device moves the rows of all of its own.
-    pub fn evict(
-        &mut self,
-        end: usize,
-        choose: impl Fn(usize, &mut Layer) -> Option<Vec<Vec<usize>>> + Send + Sync,
-    ) -> Result<()> {
-        self.count_received()?;
-        let mut waiting: Vec<Option<(Arrangement, Edits)>> = Vec::new();
-        waiting.resize_with(self.layers.len(), || None);
-        let layers = self.layers.iter_mut().zip(&mut waiting).enumerate();
-        threads::for_each(self.threads, layers, |(place, (layer, waiting))| {
-            let Some(gone) = choose(place, layer) else { return Ok(()) };
-            let changes = gone.into_iter().map(|gone| Change { gone, fetched: Vec::new() });
-            let arrangement = Arrangement::after(&layer.index, &Vec::from_iter(changes), end);
-            if layer.device.is_none() {
-                return layer.rearrange(&arrangement);
-            }
-            let edits = layer.edits_for(&arrangement)?;
-            *waiting = Some((arrangement, edits));
-            Ok(())
-        })?;
-
-        let layers = self.layers.iter().zip(waiting).enumerate();
-        let mut moved = Vec::new();
-        let outcome = jobs::run(
-            layers.filter_map(|(place, (layer, waiting))| Some((layer, (place, waiting?)))),
-            |job, layer, (_, (_, edits))| rows::edit(job, layer.store.tensors(), edits),
-            |(place, (arrangement, _)), (), _| moved.push((place, arrangement)),
-        );
-        moved.into_iter().for_each(|(place, arrangement)| self.layers[place].adopt(&arrangement));
-        outcome
-    }
-}
+use crate::{
+    error::Result,
+    policy::{Position, fold::View, recall::BLOCK},
+};
 
 impl Layer {
     /// Holds `wanted` of the text's first `end` tokens from now on: as many positions for each
-    /// head, in the order of the text. Those that are not held are recalled from the spill file.
+    /// head, in the order of the text. Those that are not held are recalled from the log.
     /// If that fails, the layer is as it was.
     pub fn keep(&mut self, wanted: &[Vec<Position>], end: usize) -> Result<()> {
         let heads = self.index.heads().iter().zip(wanted);
@@ -78,8 +47,8 @@ impl Layer {
         )
     }
 
-    /// What puts the rows where `arrangement` has them. It reads those that come from the spill file.
-    fn edits_for(&self, arrangement: &Arrangement) -> Result<Edits> {
+    /// What puts the rows where `arrangement` has them. It reads those that come from the log.
+    pub(super) fn edits_for(&self, arrangement: &Arrangement) -> Result<Edits> {
         let (size, mut edits, mut records) = (self.record_bytes(), Edits::default(), Vec::new());
         for (head, moves) in arrangement.moves.iter().enumerate() {
             let mut recalled = Vec::new();
@@ -89,7 +58,7 @@ impl Layer {
                         edits.from.push(self.store.number(head, from));
                         edits.to.push(self.store.number(head, row));
                     }
-                    Origin::Spill(at) => recalled.push((at.index(), self.store.number(head, row))),
+                    Origin::Log(at) => recalled.push((at.index(), self.store.number(head, row))),
                 }
             }
             for span in recalled.chunk_by(|a, b| a.0 + 1 == b.0) {
@@ -107,14 +76,119 @@ impl Layer {
     }
 
     /// Takes on an arrangement that the rows are in already.
-    fn adopt(&mut self, arrangement: &Arrangement) {
+    pub(super) fn adopt(&mut self, arrangement: &Arrangement) {
         for (head, sums) in self.received.iter_mut().flatten().enumerate() {
             arrangement.apply(head, sums, |_| 0.0);
         }
         self.move_uses(arrangement);
         let gone = self.index.end() - arrangement.end;
-        self.index.adopt(arrangement);
+        arrangement.apply_to(&mut self.index);
         self.index.reserve(self.store.capacity());
         self.forget_from(gone, arrangement.end);
+    }
+
+    pub fn held(&self) -> Held {
+        let copy = self.recall.is_none().then(|| Contents {
+            records: (0..self.kernel.shape.kv_heads).map(|head| self.records(head)).collect(),
+            queries: self.window.as_ref().map(|window| (window.tensor().to_vec(), window.len)),
+            received: self.received.clone(),
+        });
+        Held { index: self.index.clone(), uses: self.uses(), copy }
+    }
+
+    /// Holds what it did then, in the same order.
+    pub fn return_to(&mut self, held: &Held) -> Result<()> {
+        let Some(Contents { records, queries, received }) = &held.copy else {
+            self.spill_rows()?;
+            self.rearrange(&Arrangement::exactly(&self.index, &held.index))?;
+            self.set_uses(&held.uses);
+            return Ok(());
+        };
+        self.reset(held.index.clone())?;
+        records.iter().enumerate().for_each(|(head, records)| self.write_rows(head, 0, records));
+        if let (Some(window), Some((queries, len))) = (&mut self.window, queries) {
+            window.tensor().write(0, queries);
+            window.len = *len;
+        }
+        self.received.clone_from(received);
+        Ok(())
+    }
+
+    /// Turns the rows for `view`. After a failure they are as they were.
+    pub fn refold(&mut self, view: &View) -> Result<()> {
+        let Some(old) = self.folding.as_ref().filter(|old| old.view != *view) else {
+            return Ok(());
+        };
+        let new = old.seeing(view.clone());
+        let (format, size, mut records) = (self.format(), self.record_bytes(), Vec::new());
+        let mut edits = Edits::with_room_for(self.len() * self.index.heads().len(), format);
+        // But for the attention sinks, a block is seen as a whole.
+        let shifts_of = |token: usize| [old.view.shift(token), view.shift(token)];
+        let lasts = (0..self.index.end()).step_by(BLOCK).map(|first| first + BLOCK - 1);
+        let blocks: Vec<_> = lasts.map(shifts_of).collect();
+        let shifts = |token| if token < BLOCK { shifts_of(token) } else { blocks[token / BLOCK] };
+        for (head, positions) in self.index.heads().iter().enumerate() {
+            let (held, mut spilled) = (LazyCell::new(|| self.records(head)), Vec::new());
+            let mut place = |row: usize, record: &mut [u8]| {
+                new.turn_record(format, record, shifts(positions[row].index())[1]);
+                edits.overwrite(self.store.number(head, row), format, record);
+            };
+            for row in index::in_order(positions) {
+                let token = positions[row].index();
+                let [from, to] = shifts(token);
+                let is_at_hand = from == 0 && self.device.is_none();
+                if from != to && !is_at_hand && token < self.spilled() {
+                    spilled.push((token, row));
+                } else if from != to {
+                    // It is as it was written, or has yet to be spilled.
+                    records.clear();
+                    records.extend_from_slice(&held[row * size..][..size]);
+                    old.turn_record(format, &mut records, -from);
+                    place(row, &mut records);
+                }
+            }
+            let is_close = |(a, _): &(usize, _), (b, _): &(usize, _)| {
+                (b - a) * size <= PAGE && a / BLOCK_TOKENS == b / BLOCK_TOKENS
+            };
+            for run in spilled.chunk_by(is_close) {
+                let first = run[0].0;
+                records.resize((run[run.len() - 1].0 + 1 - first) * size, 0);
+                self.read_tokens(head, first, &mut records)?;
+                for &(token, row) in run {
+                    place(row, &mut records[(token - first) * size..][..size]);
+                }
+            }
+        }
+        self.edit(&edits)?;
+        self.folding = Some(new);
+        // Its queries saw the rows as they were.
+        self.window.iter_mut().for_each(|window| window.len = 0);
+        Ok(())
+    }
+
+    /// Evicts the tokens that are faint in `view`, since attention gives every held row its full
+    /// weight. The latest of the others take their rows.
+    pub fn drop_faint(&mut self, view: &View) -> Result<()> {
+        let end = self.index.end();
+        // A block is faint or not as a whole.
+        let faint: Vec<bool> = (0..end).step_by(BLOCK).map(|first| view.is_faint(first)).collect();
+        let is_faint = |at: &Position| faint[at.index() / BLOCK];
+        if self.recall.is_none() || !self.index.heads().iter().flatten().any(is_faint) {
+            return Ok(());
+        }
+        let change = |held: &Vec<Position>| {
+            let gone: Vec<usize> = (0..held.len()).filter(|&row| is_faint(&held[row])).collect();
+            let mut is_held = vec![false; end];
+            held.iter().for_each(|at| is_held[at.index()] = true);
+            let blocks = (0..faint.len()).rev().filter(|&block| !faint[block]);
+            let latest =
+                blocks.flat_map(|block| (block * BLOCK..end.min((block + 1) * BLOCK)).rev());
+            let absent = latest.filter(|&token| !is_held[token]).map(Position::at);
+            let mut fetched: Vec<Position> = absent.take(gone.len()).collect();
+            fetched.reverse();
+            Change { gone, fetched }
+        };
+        let changes: Vec<Change> = self.index.heads().iter().map(change).collect();
+        self.rearrange(&Arrangement::after(&self.index, &changes, end))
     }
 }

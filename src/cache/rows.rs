@@ -5,9 +5,9 @@
 
 use std::ops::Range;
 
-use super::{jobs, store::Edits};
+use super::format::Format;
 use crate::{
-    error::Result,
+    error::{Error, Result},
     llama::{
         device::Placement,
         graph::Graph,
@@ -89,5 +89,41 @@ pub fn check(device: &mut Device, placement: Placement) -> Result<()> {
     scatter(g, tensor, g.get_rows(all(g, tensor), first), second);
     let found = job.receive(g.contiguous(of_heads(g, tensor, 1..2)));
     let is_exact = device.run(job)?.is_some_and(|results| results[found] == ROW.repeat(2));
-    if is_exact { Ok(()) } else { Err(jobs::cannot_move()) }
+    if is_exact { Ok(()) } else { Err(cannot_move()) }
+}
+
+/// Changes to a store of a given capacity. Rows are numbered through all heads.
+#[derive(Default)]
+pub struct Edits {
+    /// First these rows move, all at once.
+    pub from: Vec<i32>,
+    pub to: Vec<i32>,
+    /// Then these get new keys and values, which are padded as the store's are.
+    pub overwritten: Vec<i32>,
+    pub bytes: [Vec<u8>; 2],
+}
+
+impl Edits {
+    /// None yet, with room to overwrite so many `rows`.
+    pub fn with_room_for(rows: usize, format: Format) -> Self {
+        let bytes = format.0.map(|encoding| Vec::with_capacity(rows * encoding.padded().bytes()));
+        Self { overwritten: Vec::with_capacity(rows), bytes, ..Self::default() }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.from.is_empty() && self.overwritten.is_empty()
+    }
+
+    pub fn overwrite(&mut self, row: i32, format: Format, record: &[u8]) {
+        self.overwritten.push(row);
+        for ((bytes, field), encoding) in self.bytes.iter_mut().zip(format.fields()).zip(format.0) {
+            let end = bytes.len() + encoding.padded().bytes();
+            bytes.extend_from_slice(&record[field]);
+            bytes.resize(end, 0);
+        }
+    }
+}
+
+pub fn cannot_move() -> Error {
+    Error::Backend("the device cannot move the rows of the KV cache; use -ngl 0, or --stock".into())
 }

@@ -5,7 +5,11 @@ use std::sync::{
     atomic::{AtomicUsize, Ordering::Relaxed},
 };
 
-use super::{format::Format, jobs, kernel::Rows, rows};
+use super::{
+    format::Format,
+    kernel::Rows,
+    rows::{self, Edits},
+};
 use crate::{
     error::{Error, Result},
     llama::{
@@ -43,38 +47,6 @@ impl Meter {
 
     fn add(&self, bytes: usize) {
         self.peak.fetch_max(self.now.fetch_add(bytes, Relaxed) + bytes, Relaxed);
-    }
-}
-
-/// Changes to a store of a given capacity. Rows are numbered through all heads.
-#[derive(Default)]
-pub struct Edits {
-    /// First these rows move, all at once.
-    pub from: Vec<i32>,
-    pub to: Vec<i32>,
-    /// Then these get new keys and values, which are padded as the store's are.
-    pub overwritten: Vec<i32>,
-    pub bytes: [Vec<u8>; 2],
-}
-
-impl Edits {
-    /// None yet, with room to overwrite so many `rows`.
-    pub fn with_room_for(rows: usize, format: Format) -> Self {
-        let bytes = format.0.map(|encoding| Vec::with_capacity(rows * encoding.padded().bytes()));
-        Self { overwritten: Vec::with_capacity(rows), bytes, ..Self::default() }
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.from.is_empty() && self.overwritten.is_empty()
-    }
-
-    pub fn overwrite(&mut self, row: i32, format: Format, record: &[u8]) {
-        self.overwritten.push(row);
-        for ((bytes, field), encoding) in self.bytes.iter_mut().zip(format.fields()).zip(format.0) {
-            let end = bytes.len() + encoding.padded().bytes();
-            bytes.extend_from_slice(&record[field]);
-            bytes.resize(end, 0);
-        }
     }
 }
 
@@ -153,7 +125,7 @@ impl Store {
             let mut arena = Job::arena();
             let job = Job::new(&mut arena, self.placement);
             rows::copy(job.graph, from, to, rows);
-            return device.run(job)?.map(drop).ok_or_else(jobs::cannot_move);
+            return device.run(job)?.map(drop).ok_or_else(rows::cannot_move);
         }
         for (from, to) in from.into_iter().zip(to) {
             let [_, row, matrix] = from.strides();

@@ -12,6 +12,7 @@ use crate::{
     policy::{
         Position,
         recall::{PROTECTED, SKETCH_STEP},
+        scorers::Signal,
     },
 };
 
@@ -90,7 +91,7 @@ proptest! {
         seed: u64,
     ) {
         let (mut cache, folder) = (cache(attention, cache_type, 1, Signal::None), tempfile::tempdir().unwrap());
-        cache.open_spill(folder.path()).unwrap();
+        cache.open_log(folder.path());
         let (size, mut random) = (cache.layers[0].record_bytes(), rand_chacha::ChaCha8Rng::seed_from_u64(seed));
         let mut written: [Vec<Vec<u8>>; 2] = Default::default();
         let mut held: [BTreeSet<usize>; 2] = Default::default();
@@ -110,9 +111,9 @@ proptest! {
                 }
                 Step::Fetch if end < SKETCH_STEP => {}
                 Step::Fetch => {
-                    cache.back_up(end, 0).unwrap();
+                    cache.flush(SketchFit { horizon: end, queries: 0 }).unwrap();
                     let layer = &mut cache.layers[0];
-                    for (held, swaps) in held.iter_mut().zip(layer.fetch_at_random(&mut random, &written)) {
+                    for (held, swaps) in held.iter_mut().zip(recall::tests::fetch_at_random(layer, &mut random, &written)) {
                         for (left, came) in swaps {
                             prop_assert!(!PROTECTED.covers(Position::at(left), end));
                             prop_assert!(held.remove(&left) && held.insert(came));

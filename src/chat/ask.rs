@@ -1,17 +1,18 @@
 //! All that a template is told: the messages, and the tools that the answer may call.
 
+use chrono::NaiveDateTime;
 use serde::Serialize;
 use serde_json::{Map, Value};
 
-use super::{Message, Role};
+use super::message::Message;
 use crate::{
-    documents::{Text, place::Span},
+    error::{Error, Result},
     llama::chat::Call,
 };
 
 #[derive(Clone, Default)]
 pub struct Ask {
-    pub entries: Vec<Entry>,
+    pub messages: Vec<Message>,
     /// What the answer is made to begin with.
     pub opening: String,
     pub tools: Vec<Tool>,
@@ -20,46 +21,35 @@ pub struct Ask {
     pub parallel_calls: Option<bool>,
     /// For the template, such as `enable_thinking`.
     pub variables: Map<String, Value>,
+    /// The local time at which the conversation began. If it moved, each turn would change the prompt's start.
+    pub clock: NaiveDateTime,
 }
 
-/// A message, in OpenAI's shape.
-#[derive(Clone, Default, Serialize)]
-pub struct Entry {
-    pub role: Speaker,
-    pub content: String,
-    #[serde(skip_serializing_if = "String::is_empty")]
-    pub reasoning_content: String,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub tool_calls: Vec<Call>,
-    /// The call that a tool's message answers.
-    #[serde(skip_serializing_if = "String::is_empty")]
-    pub tool_call_id: String,
-    /// The files in its content, and what the user is to be told about them.
-    #[serde(skip)]
-    pub spans: Vec<Span>,
-    #[serde(skip)]
-    pub notices: Vec<String>,
-}
-
-#[derive(Clone, Copy, Default, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Speaker {
-    System,
-    #[default]
-    User,
-    Assistant,
-    Tool,
-}
-
-#[derive(Clone, Serialize)]
+/// A function that the model may call.
+#[derive(Clone, Debug, Serialize)]
 pub struct Tool {
-    pub name: String,
-    pub description: String,
-    /// A JSON schema.
-    pub parameters: Value,
-    /// Whether it is an error if a call cannot be held to all of that.
+    pub(crate) name: String,
+    pub(crate) description: String,
+    pub(crate) parameters: Value,
+    /// Whether it is an error if a call cannot be held to all of those.
     #[serde(skip)]
-    pub strict: bool,
+    pub(crate) strict: bool,
+}
+
+impl Tool {
+    /// `parameters` is the JSON schema of the object that a call gives it.
+    pub fn new(name: &str, description: &str, parameters: &str) -> Result<Self> {
+        let parameters =
+            serde_json::from_str::<Map<String, Value>>(parameters).map_err(|cause| {
+                Error::Invalid(format!("the parameters of `{name}` must be a JSON schema: {cause}"))
+            })?;
+        Ok(Self {
+            name: name.into(),
+            description: description.into(),
+            parameters: parameters.into(),
+            strict: false,
+        })
+    }
 }
 
 #[derive(Clone, Default, PartialEq, Eq)]
@@ -72,14 +62,6 @@ pub enum ToolChoice {
 }
 
 impl Ask {
-    pub fn of_messages(messages: &[Message], opening: &str) -> Self {
-        Self {
-            entries: messages.iter().map(Entry::from).collect(),
-            opening: opening.into(),
-            ..Self::default()
-        }
-    }
-
     pub fn may_call(&self) -> bool {
         !self.tools.is_empty() && self.choice != ToolChoice::None
     }
@@ -89,15 +71,18 @@ impl Ask {
     }
 
     pub fn has_calls(&self) -> bool {
-        self.entries.iter().any(Entry::is_about_a_call)
+        self.messages.iter().any(Message::is_about_a_call)
     }
 
-    /// With `quote` applied to all of its text.
+    /// As a template is to see it, with `quote` applied to all of its text.
     pub fn quoted(&self, quote: &dyn Fn(&str) -> String) -> Self {
         let mut ask = self.clone();
         let text = |text: &mut String| *text = quote(text);
         text(&mut ask.opening);
-        for Entry { content, reasoning_content, tool_calls, tool_call_id, .. } in &mut ask.entries {
+        for message in &mut ask.messages {
+            // A template is not shown where files are.
+            (message.files, message.spans) = Default::default();
+            let Message { content, reasoning_content, tool_calls, tool_call_id, .. } = message;
             [content, reasoning_content, tool_call_id].into_iter().for_each(text);
             for Call { id, function } in tool_calls {
                 [id, &mut function.name].into_iter().for_each(text);
@@ -126,31 +111,5 @@ pub fn quoted_json(value: &Value, quote: &dyn Fn(&str) -> String) -> Value {
             fields.iter().map(|(name, value)| (quote(name), quoted_json(value, quote))).collect()
         }
         other => other.clone(),
-    }
-}
-
-impl Entry {
-    pub fn new(role: Speaker, content: impl Into<String>) -> Self {
-        Self { role, content: content.into(), ..Self::default() }
-    }
-
-    /// A message that may have files in it.
-    pub fn of(role: Speaker, Text { content, spans, notices }: Text) -> Self {
-        Self { role, content, spans, notices, ..Self::default() }
-    }
-
-    pub fn is_about_a_call(&self) -> bool {
-        self.role == Speaker::Tool || !self.tool_calls.is_empty()
-    }
-}
-
-impl From<&Message> for Entry {
-    fn from(message: &Message) -> Self {
-        let role = match message.role {
-            Role::System => Speaker::System,
-            Role::User => Speaker::User,
-            Role::Assistant => Speaker::Assistant,
-        };
-        Self { spans: message.spans.clone(), ..Self::new(role, &message.content) }
     }
 }

@@ -6,7 +6,8 @@
 use serde_json::{Value, json};
 
 use super::{
-    ask::{Ask, Entry, Speaker, ToolChoice},
+    ask::{Ask, ToolChoice},
+    message::{Message, Role},
     template::{ChatTemplate, Format, Framed, ToolSupport},
 };
 use crate::{
@@ -90,17 +91,18 @@ impl CallWriter {
     /// What `frame`, which is the template's, would make of `ask` if it had tools.
     pub fn frame(&self, ask: &Ask, frame: impl Fn(&Ask) -> Result<Framed>) -> Result<Framed> {
         let Some(stand_in) = &self.stand_in else {
-            let entries = with_tools(ask, ask.entries.clone(), "");
-            return frame(&Ask { entries, ..ask.clone() });
+            let messages = with_tools(ask, ask.messages.clone(), "");
+            return frame(&Ask { messages, ..ask.clone() });
         };
         let written = |lead: &str| {
             frame(&Ask {
-                entries: self.entries(ask, lead),
+                messages: self.messages(ask, lead),
                 opening: ask.opening.clone(),
                 tools: if self.is_shown { ask.tools.clone() } else { Vec::new() },
                 choice: ToolChoice::None,
                 parallel_calls: ask.parallel_calls,
                 variables: ask.variables.clone(),
+                clock: ask.clock,
             })
         };
         let Framed { mut prompt, format: own } = written("")?;
@@ -114,7 +116,7 @@ impl CallWriter {
         let is_free = self.has_results && reasons.is_some() && begun.is_empty();
         if let Some(end) = ends.first().filter(|_| is_free && ask.has_calls()) {
             let empty = format!("{start}\n\n{end}\n");
-            if ask.entries.last().is_some_and(|last| last.role == Speaker::Tool) {
+            if ask.messages.last().is_some_and(|last| last.role == Role::Tool) {
                 begun.clone_from(&empty);
             }
             prompt = written(&empty)?.prompt + &begun;
@@ -123,32 +125,33 @@ impl CallWriter {
             return Ok(Framed { prompt, format: own });
         }
         let question = Ask {
-            entries: vec![Entry::new(Speaker::User, "?")],
+            messages: vec![Message::new(Role::User, "?")],
             opening: ask.opening.clone(),
             tools: ask.tools.clone(),
             choice: ask.choice.clone(),
             parallel_calls: ask.parallel_calls,
             variables: [("begun".into(), begun.into())].into_iter().collect(),
+            clock: ask.clock,
         };
         let untagged = ask.tools.iter().map(|tool| tool.name.clone()).collect();
-        let format = stand_in.frame(&question, None, 0)?.format;
+        let format = stand_in.frame(&question, None)?.format;
         Ok(Framed { prompt, format: format.map(|format| Format { untagged, ..format }) })
     }
 
     /// Those of `ask`, with what the template cannot write as their text. One with calls starts with `lead`.
-    fn entries(&self, ask: &Ask, lead: &str) -> Vec<Entry> {
-        let mut entries = Vec::new();
-        for run in ask.entries.chunk_by(|a, b| [a.role, b.role] == [Speaker::Tool; 2]) {
+    fn messages(&self, ask: &Ask, lead: &str) -> Vec<Message> {
+        let mut messages = Vec::new();
+        for run in ask.messages.chunk_by(|a, b| [a.role, b.role] == [Role::Tool; 2]) {
             match run[0].role {
-                Speaker::Tool if self.has_results => entries.extend_from_slice(run),
-                Speaker::Tool => entries.push(results(run)),
-                _ => entries.push(self.with_calls(run[0].clone(), lead)),
+                Role::Tool if self.has_results => messages.extend_from_slice(run),
+                Role::Tool => messages.push(results(run)),
+                _ => messages.push(self.with_calls(run[0].clone(), lead)),
             }
         }
-        if self.is_shown { entries } else { with_tools(ask, entries, HOW_TO_CALL) }
+        if self.is_shown { messages } else { with_tools(ask, messages, HOW_TO_CALL) }
     }
 
-    fn with_calls(&self, mut entry: Entry, lead: &str) -> Entry {
+    fn with_calls(&self, mut message: Message, lead: &str) -> Message {
         let object = |Call { function, .. }| {
             format!(
                 r#"{{"name": {}, "arguments": {}}}"#,
@@ -156,32 +159,33 @@ impl CallWriter {
                 function.arguments
             )
         };
-        let calls: Vec<String> = entry.tool_calls.drain(..).map(object).collect();
+        let calls: Vec<String> = message.tool_calls.drain(..).map(object).collect();
         if !calls.is_empty() {
             let Style { first, between, last, .. } = self.style;
-            let is_apart = entry.content.is_empty() || entry.content.ends_with('\n');
+            let is_apart = message.content.is_empty() || message.content.ends_with('\n');
             let gap = if is_apart { "" } else { "\n" };
-            entry.content =
-                format!("{lead}{}{gap}{first}{}{last}", entry.content, calls.join(between));
+            message.content =
+                format!("{lead}{}{gap}{first}{}{last}", message.content, calls.join(between));
         }
-        entry
+        message
     }
 }
 
 /// The messages of some tools, as one of the user's.
-fn results(run: &[Entry]) -> Entry {
-    let tagged = |entry: &Entry| format!("<tool_response>\n{}\n</tool_response>", entry.content);
-    Entry::new(Speaker::User, run.iter().map(tagged).collect::<Vec<_>>().join("\n"))
+fn results(run: &[Message]) -> Message {
+    let tagged =
+        |message: &Message| format!("<tool_response>\n{}\n</tool_response>", message.content);
+    Message::new(Role::User, run.iter().map(tagged).collect::<Vec<_>>().join("\n"))
 }
 
-/// `entries`, with the tools that `ask` may call in their system prompt, and then `advice`.
-fn with_tools(ask: &Ask, mut entries: Vec<Entry>, advice: &str) -> Vec<Entry> {
+/// `messages`, with the tools that `ask` may call in their system prompt, and then `advice`.
+fn with_tools(ask: &Ask, mut messages: Vec<Message>, advice: &str) -> Vec<Message> {
     let listed: Vec<String> = ask.tools.iter().map(|tool| json!(tool).to_string()).collect();
     let text = format!("You can call these tools:\n{}{advice}", listed.join("\n"));
-    match entries.first_mut().filter(|first| first.role == Speaker::System) {
+    match messages.first_mut().filter(|first| first.role == Role::System) {
         _ if !ask.may_call() => {}
         Some(system) => system.content += &format!("\n\n{text}"),
-        None => entries.insert(0, Entry::new(Speaker::System, text)),
+        None => messages.insert(0, Message::new(Role::System, text)),
     }
-    entries
+    messages
 }

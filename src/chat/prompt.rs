@@ -2,26 +2,26 @@
 
 use std::sync::Arc;
 
-use chrono::{DateTime, FixedOffset, Local, TimeZone};
 use serde_json::{Map, Value};
 
 use super::{
-    ChatOptions,
-    ask::{Ask, Entry, Speaker, quoted_json},
+    ask::{Ask, quoted_json},
     calls::{self, CallWriter},
+    message::{Message, Role},
+    options::ChatOptions,
     reader::Reader,
     specials::Specials,
     template::{ChatTemplate, Format, Framed},
     transcript::Transcript,
 };
 use crate::{
-    engine::{Session, reach::Reach},
+    engine::{reach::Reach, sequence::Sequence},
     error::{Error, Result},
     llama::{
         Token,
         grammar::{Constraint, Syntax},
         model::Model,
-        sampler::Sampling,
+        sampler::{Sampler, Sampling},
     },
 };
 
@@ -40,7 +40,8 @@ pub struct Prompter {
     calls: Option<CallWriter>,
     reach: Reach,
     variables: Map<String, Value>,
-    now: i64,
+    /// Whether prompts are to know where their system prompt ends.
+    pins: bool,
     specials: Specials,
     parse_special: bool,
 }
@@ -51,7 +52,7 @@ pub struct Rendered {
     pub sampling: Sampling,
     /// Whether it may quote earlier answers, which then keep the tokens that they had.
     pub is_chat: bool,
-    /// The tokens of its system prompt and its tools, if the text may come to be folded.
+    /// The tokens of its system prompt and its tools, if it may come to be folded, or needs a checkpoint there.
     pub pinned: usize,
     format: Option<Arc<Format>>,
     one_call: bool,
@@ -78,13 +79,15 @@ impl Rendered {
     }
 }
 
+/// A prompt that is ready to be read.
+pub struct Prompt {
+    pub tokens: Vec<Token>,
+    pub(crate) rendered: Rendered,
+}
+
 impl Prompter {
-    pub fn new(
-        session: &Session,
-        options: &ChatOptions,
-        now: DateTime<FixedOffset>,
-    ) -> Result<Self> {
-        let model = session.model();
+    pub fn new(seq: &Sequence, options: &ChatOptions) -> Result<Self> {
+        let (model, reach) = (&seq.model, seq.plan.reach);
         let own = |key: &str| model.weights.metadata(key).filter(|source| !source.is_empty());
         let sources = match &options.template {
             _ if options.raw => [None, None],
@@ -107,30 +110,29 @@ impl Prompter {
             Error::Invalid(format!("the chat template's kwargs must be a JSON object: {cause}"))
         })?;
         let (template, for_tools) = (template.transpose()?, for_tools.and_then(Result::ok));
-        let mut prompter = Self {
+        Ok(Self {
             model: model.clone(),
             calls: CallWriter::for_template(for_tools.as_ref().or(template.as_ref()))?,
             template,
             for_tools,
-            reach: session.reach(),
+            reach,
             variables: variables.unwrap_or_default(),
-            now: 0,
+            pins: reach.fold.is_some() || (seq.plan.disk.is_some() && seq.is_forgetful()),
             specials,
             parse_special: options.parse_special,
-        };
-        prompter.set_clock(now);
-        Ok(prompter)
-    }
-
-    /// llama.cpp gives a template the local time, which must read as `now` did where it was taken.
-    pub fn set_clock(&mut self, now: DateTime<FixedOffset>) {
-        let here = Local.from_local_datetime(&now.naive_local()).earliest();
-        self.now = here.map_or(now.timestamp(), |here| here.timestamp());
+        })
     }
 
     /// The template that is in use.
     pub fn source(&self) -> Option<&str> {
         self.template.as_ref().map(|template| &*template.source)
+    }
+
+    /// Whether its prompts may have the date in them.
+    pub fn is_dated(&self) -> bool {
+        let mut sources =
+            self.template.iter().chain(&self.for_tools).map(|template| &template.source);
+        sources.any(|source| source.contains("date") || source.contains("strftime_now"))
     }
 
     pub fn is_raw(&self) -> bool {
@@ -150,7 +152,7 @@ impl Prompter {
             sampling.json_schema.as_deref().and_then(|text| serde_json::from_str(text).ok());
         let schema = schema.map(|schema| quoted_json(&schema, &|text| self.quote(text)));
         let Framed { prompt, format } = self.frame(&ask, schema.clone())?;
-        let pinned = self.reach.fold.map_or(0, |_| self.pinned(&ask, schema, &prompt));
+        let pinned = if self.pins { self.pinned(&ask, schema, &prompt) } else { 0 };
         // A grammar that the template did not make binds from the start, and knows no format.
         let is_apart =
             |format: &Format| sampling.is_constrained() && format.applied.grammar.is_empty();
@@ -184,7 +186,7 @@ impl Prompter {
         let has_tools = !ask.tools.is_empty() || ask.has_calls();
         let template = self.for_tools.as_ref().filter(|_| has_tools).or(self.template.as_ref());
         let frame = |ask: &Ask| match template {
-            Some(template) => template.frame(ask, schema.clone(), self.now),
+            Some(template) => template.frame(ask, schema.clone()),
             None => Ok(Framed { prompt: raw(ask), format: None }),
         };
         match self.calls.as_ref().filter(|_| has_tools) {
@@ -195,9 +197,10 @@ impl Prompter {
 
     /// The tokens of `prompt` that come before anything that the user says.
     fn pinned(&self, ask: &Ask, schema: Option<Value>, prompt: &str) -> usize {
-        let system = ask.entries.iter().take_while(|entry| entry.role == Speaker::System);
-        let entries = system.cloned().chain([Entry::new(Speaker::User, "\u{FDD2}")]).collect();
-        let other = self.frame(&Ask { entries, ..ask.clone() }, schema).map(|framed| framed.prompt);
+        let system = ask.messages.iter().take_while(|message| message.role == Role::System);
+        let messages = system.cloned().chain([Message::new(Role::User, "\u{FDD2}")]).collect();
+        let other =
+            self.frame(&Ask { messages, ..ask.clone() }, schema).map(|framed| framed.prompt);
         let other = other.unwrap_or_default();
         let same = other.char_indices().zip(prompt.chars()).take_while(|((_, a), b)| a == b);
         let end = same.last().map_or(0, |((at, last), _)| at + last.len_utf8());
@@ -217,15 +220,14 @@ impl Prompter {
         }
     }
 
-    /// The tokens of `prompt`, if they leave room for an answer. Those that `transcript` already has
+    /// Tokenizes `rendered`, and fails unless it can be answered. The tokens that `transcript` already has
     /// for its start are kept.
-    pub fn fitting(&self, prompt: &Rendered, transcript: &Transcript) -> Result<Vec<Token>> {
-        let tokens = self.tokenize(&prompt.text, transcript)?;
-        let reach = self.reach.pinning(prompt.pinned);
-        if tokens.len() >= reach.limit {
-            return Err(reach.too_long(tokens.len()));
-        }
-        Ok(tokens)
+    pub fn prompt(&self, rendered: Rendered, transcript: &Transcript) -> Result<Prompt> {
+        let tokens = self.tokenize(&rendered.text, transcript)?;
+        self.reach.pinning(rendered.pinned).check(tokens.len())?;
+        // Bad settings are not to wait for a long prompt.
+        Sampler::new(&self.model.weights, &rendered.sampling, &[])?;
+        Ok(Prompt { tokens, rendered })
     }
 
     /// Fails quickly for `texts` that are far too long. Rendering and tokenizing them would take
@@ -252,18 +254,18 @@ impl Prompter {
         self.specials.tokenize(&self.model.vocab(), text)
     }
 
-    /// Notes that `prompt` got `answer`. Of their `tokens`, the first `length` are the prompt's.
+    /// Notes that `prompt` got the answer that is `written`. `tokens` are those of both.
     pub fn record(
         &self,
         transcript: &mut Transcript,
-        prompt: &Rendered,
-        answer: &str,
-        (tokens, length): (&[Token], usize),
+        prompt: &Prompt,
+        written: &str,
+        tokens: &[Token],
     ) {
-        let (vocab, marks) = (self.model.vocab(), &prompt.sampling.syntax.marks);
+        let (vocab, marks) = (self.model.vocab(), &prompt.rendered.sampling.syntax.marks);
         let (mut text, mut quoted) = (String::new(), String::new());
         // A mark that was written as its token stands unquoted, as it will in the next prompt.
-        for run in tokens[length..].split_inclusive(|token| marks.contains(token)) {
+        for run in tokens[prompt.tokens.len()..].split_inclusive(|token| marks.contains(token)) {
             let (plain, mark) = match run.split_last() {
                 Some((last, plain)) if marks.contains(last) => {
                     (vocab.text(plain), vocab.spelling(*last))
@@ -274,7 +276,11 @@ impl Prompter {
             text.extend([plain, mark]);
         }
         // A stop string, or half a character, is in the tokens and not in the text.
-        transcript.record(prompt.text.clone(), (text == answer).then_some(&quoted), tokens);
+        transcript.record(
+            prompt.rendered.text.clone(),
+            (text == written).then_some(&quoted),
+            tokens,
+        );
     }
 
     fn tokenize(&self, prompt: &str, transcript: &Transcript) -> Result<Vec<Token>> {
@@ -292,11 +298,11 @@ impl Prompter {
 /// Without a template, an answer goes straight on from its question.
 fn raw(ask: &Ask) -> String {
     let mut text = String::new();
-    for entry in &ask.entries {
-        if entry.role != Speaker::Assistant && !text.is_empty() {
+    for message in &ask.messages {
+        if message.role != Role::Assistant && !text.is_empty() {
             text.push_str("\n\n");
         }
-        text.push_str(&entry.content);
+        text.push_str(&message.content);
     }
     text + &ask.opening
 }

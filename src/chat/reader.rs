@@ -3,11 +3,10 @@
 use std::sync::Arc;
 
 use rand::distr::{Alphanumeric, SampleString};
-use serde::de::IgnoredAny;
 
 use super::{specials::unquote, template::Format};
 use crate::{
-    engine::stream::TextStream,
+    engine::detokenize::TextStream,
     llama::chat::{Call, Parsed},
 };
 
@@ -125,9 +124,7 @@ impl Reader {
     /// Whether it has made calls, and the last is whole.
     pub fn has_calls(&self) -> bool {
         let last = self.given.tool_calls.last().filter(|_| self.stop().is_none());
-        last.is_some_and(|call| {
-            serde_json::from_str::<IgnoredAny>(&call.function.arguments).is_ok()
-        })
+        last.is_some_and(Call::is_whole)
     }
 
     /// Whether the model has written a stop string or made all the calls that it may, and should be stopped.

@@ -5,15 +5,12 @@ use std::{collections::HashMap, ops::Range};
 use memchr::memmem;
 use serde::Serialize;
 
-use super::{
-    Chat,
-    ask::{Entry, Speaker},
-};
+use super::message::{Message, Role};
 use crate::{
-    documents::{Text, place::Place},
-    engine::Session,
-    error::{Error, Result},
+    engine::sequence::Sequence,
+    error::Result,
     policy::recall::PROTECTED,
+    text::{Place, Text},
 };
 
 const MOST_SOURCES: usize = 3;
@@ -40,26 +37,27 @@ pub struct Source {
 }
 
 /// What may be a source: all that the model did not write itself, but for the last question.
-pub fn documents(entries: &[Entry]) -> Vec<Text> {
+pub fn documents(messages: &[Message]) -> Vec<Text> {
     let mut texts = Vec::new();
-    for (entry, left) in entries.iter().zip((0..entries.len()).rev()) {
+    for (message, left) in messages.iter().zip((0..messages.len()).rev()) {
         let mut text =
-            Text { spans: entry.spans.clone(), ..entry.content.trim_end().to_owned().into() };
+            Text { spans: message.spans.clone(), ..message.content.trim_end().to_owned().into() };
         let last = text.content.rfind("\n\n").unwrap_or(0);
         let is_question = text.content.len() - last <= QUESTION_BYTES
             && text.place(text.content.len().saturating_sub(1)).is_none();
-        if entry.role == Speaker::User && left == 0 && is_question {
+        if message.role == Role::User && left == 0 && is_question {
             text.content.truncate(last);
         }
-        texts.extend((entry.role != Speaker::Assistant).then_some(text));
+        texts.extend((message.role != Role::Assistant).then_some(text));
     }
     texts
 }
 
 /// The sources of the last answer of `session`, the first one first.
-pub fn find(session: &mut Session, documents: &[Text]) -> Result<Vec<Source>> {
-    let attended = session.attended()?;
-    let (vocab, tokens) = (session.model().vocab(), &session.tokens()[..attended.len()]);
+pub fn find(seq: &mut Sequence, documents: &[Text]) -> Result<Vec<Source>> {
+    seq.update_tally()?;
+    let attended = seq.tally.as_ref().map_or(&[][..], |tally| &tally.sums);
+    let (vocab, tokens) = (seq.model.vocab(), &seq.tokens[..attended.len()]);
     let pieces: Vec<String> = tokens.iter().map(|&token| vocab.text(&[token])).collect();
     let mut counts = HashMap::new();
     tokens.iter().for_each(|token| *counts.entry(token).or_insert(0.0_f32) += 1.0);
@@ -157,18 +155,6 @@ fn passages(pieces: &[String]) -> Vec<Range<usize>> {
         }
     }
     passages
-}
-
-impl Chat {
-    /// The sources of the last answer, if the session [keeps a tally](Session::keep_tally).
-    #[doc(hidden)]
-    pub fn sources(&mut self) -> Result<Vec<Source>> {
-        if !self.session.can_tally() {
-            return Err(Error::Invalid(NEEDS_AUTO.into()));
-        }
-        let asked = &self.messages[..self.messages.len().saturating_sub(1)];
-        find(&mut self.session, &documents(&asked.iter().map(Entry::from).collect::<Vec<_>>()))
-    }
 }
 
 /// Why a session cannot name sources.

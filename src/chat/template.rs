@@ -1,8 +1,12 @@
 //! Putting a conversation through a chat template, in a way that the template takes.
 
+use chrono::{Local, TimeZone};
 use serde_json::{Value, json};
 
-use super::ask::{Ask, Entry, Speaker, Tool, ToolChoice};
+use super::{
+    ask::{Ask, Tool, ToolChoice},
+    message::{Message, Role},
+};
 use crate::{
     error::{Error, Result},
     llama::{
@@ -62,7 +66,7 @@ impl ChatTemplate {
     /// `ends` are the spellings of the BOS and EOS tokens.
     pub fn new(source: String, ends: [&str; 2]) -> Result<Self> {
         let template = Template::new(&source, ends)?;
-        let probe = template.apply(&Inputs::new(json!([Entry::new(Speaker::User, "Hello")]), 0));
+        let probe = template.apply(&Inputs::new(json!([Message::new(Role::User, "Hello")]), 0));
         let applied = probe.ok().map(|(applied, _)| applied).filter(|applied| applied.reasons);
         Ok(Self { source, template, reasoning: applied.as_ref().map(Applied::reasoning_marks) })
     }
@@ -76,20 +80,20 @@ impl ChatTemplate {
             Tool { name: name.into(), description: "Probes.".into(), parameters, strict: false };
         let function = Function { name: name.into(), arguments: json!({"x": "CALL?"}).to_string() };
         let calls = vec![Call { id: id.into(), function }];
-        let entries = [
-            Entry::new(Speaker::User, "Hello"),
-            Entry { tool_calls: calls, ..Entry::new(Speaker::Assistant, "") },
-            Entry { tool_call_id: id.into(), ..Entry::new(Speaker::Tool, "RESULT?") },
+        let messages = [
+            Message::new(Role::User, "Hello"),
+            Message { tool_calls: calls, ..Message::new(Role::Assistant, "") },
+            Message { tool_call_id: id.into(), ..Message::new(Role::Tool, "RESULT?") },
         ];
-        let render = |entries: &[Entry]| {
+        let render = |messages: &[Message]| {
             let inputs = Inputs {
                 tools: vec![described(&tool)],
                 plain: true,
-                ..Inputs::new(json!(entries), 0)
+                ..Inputs::new(json!(messages), 0)
             };
             self.template.apply(&inputs).map(|(applied, _)| applied.prompt).unwrap_or_default()
         };
-        let (first, all) = (render(&entries[..1]), render(&entries));
+        let (first, all) = (render(&messages[..1]), render(&messages));
         ToolSupport {
             tools: first.contains(name),
             calls: self.template.supports.calls && all.contains("CALL?"),
@@ -97,8 +101,11 @@ impl ChatTemplate {
         }
     }
 
-    /// `ask` has been quoted. `now` stands still, or each turn would change the prompt's start.
-    pub fn frame(&self, ask: &Ask, schema: Option<Value>, now: i64) -> Result<Framed> {
+    /// `ask` has been quoted.
+    pub fn frame(&self, ask: &Ask, schema: Option<Value>) -> Result<Framed> {
+        // llama.cpp gives a template the local time of this.
+        let now = Local.from_local_datetime(&ask.clock).earliest();
+        let now = now.map_or(ask.clock.and_utc().timestamp(), |now| now.timestamp());
         let is_parsed = self.reasoning.is_some() || ask.may_call();
         // A template with no switch for reasoning gets some that is empty, and has ended.
         let skips_reasoning = ask.variables.get("enable_thinking") == Some(&json!(false))
@@ -121,12 +128,12 @@ impl ChatTemplate {
             plain: !is_parsed,
             ..Inputs::new(Value::Null, now)
         };
-        let opening = Entry {
+        let opening = Message {
             reasoning_content: "\n".into(),
-            ..Entry::new(Speaker::Assistant, &ask.opening)
+            ..Message::new(Role::Assistant, &ask.opening)
         };
         let (mut applied, parser) =
-            self.apply(&mut inputs, &ask.entries, continues.then_some(opening))?;
+            self.apply(&mut inputs, &ask.messages, continues.then_some(opening))?;
 
         let unparsed = if continues { "" } else { &ask.opening }.to_owned();
         let (prompt, mut unenforced) =
@@ -152,26 +159,26 @@ impl ChatTemplate {
     fn apply(
         &self,
         inputs: &mut Inputs,
-        entries: &[Entry],
-        last: Option<Entry>,
+        messages: &[Message],
+        last: Option<Message>,
     ) -> Result<(Applied, Parser)> {
-        let mut attempt = |entries: &[Entry]| {
-            inputs.messages = json!(entries.iter().chain(&last).collect::<Vec<_>>());
+        let mut attempt = |messages: &[Message]| {
+            inputs.messages = json!(messages.iter().chain(&last).collect::<Vec<_>>());
             self.template.apply(inputs)
         };
-        let systems = || entries.iter().filter(|entry| entry.role == Speaker::System);
+        let systems = || messages.iter().filter(|message| message.role == Role::System);
         let has_role = self.template.supports.system_role;
         if has_role || systems().next().is_none() {
             // Some drop a system message that is not the first.
             let is_whole =
-                |prompt: &str| systems().all(|entry| prompt.contains(entry.content.trim()));
+                |prompt: &str| systems().all(|message| prompt.contains(message.content.trim()));
             if let Some(found) =
-                attempt(entries).ok().filter(|(applied, _)| is_whole(&applied.prompt))
+                attempt(messages).ok().filter(|(applied, _)| is_whole(&applied.prompt))
             {
                 return Ok(found);
             }
         }
-        attempt(&in_turns(entries, has_role)).or_else(|_| attempt(&in_turns(entries, false)))
+        attempt(&in_turns(messages, has_role)).or_else(|_| attempt(&in_turns(messages, false)))
     }
 
     /// Makes the grammar that of only the tools that may be called, with our own rules for their
@@ -225,21 +232,23 @@ fn described(tool: &Tool) -> Value {
     json!({"type": "function", "function": tool})
 }
 
-/// `entries` with the roles taking turns. System messages become the user's, but for those at the
+/// `messages` with the roles taking turns. System messages become the user's, but for those at the
 /// start if the template `has_role` for them.
-fn in_turns(entries: &[Entry], has_role: bool) -> Vec<Entry> {
-    let mut turns: Vec<Entry> = Vec::new();
-    for mut entry in entries.iter().cloned() {
-        let is_leading = turns.iter().all(|turn| turn.role == Speaker::System);
-        if entry.role == Speaker::System && !(has_role && is_leading) {
-            entry.role = Speaker::User;
+fn in_turns(messages: &[Message], has_role: bool) -> Vec<Message> {
+    let mut turns: Vec<Message> = Vec::new();
+    for mut message in messages.iter().cloned() {
+        let is_leading = turns.iter().all(|turn| turn.role == Role::System);
+        if message.role == Role::System && !(has_role && is_leading) {
+            message.role = Role::User;
         }
         match turns.last_mut() {
-            Some(last) if last.role == entry.role && !last.is_about_a_call() => {
-                *last =
-                    Entry { content: format!("{}\n\n{}", last.content, entry.content), ..entry };
+            Some(last) if last.role == message.role && !last.is_about_a_call() => {
+                *last = Message {
+                    content: format!("{}\n\n{}", last.content, message.content),
+                    ..message
+                };
             }
-            _ => turns.push(entry),
+            _ => turns.push(message),
         }
     }
     turns

@@ -11,7 +11,7 @@ use crate::llama::Token;
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Transcript {
     text: String,
-    tokens: Vec<Token>,
+    pub tokens: Vec<Token>,
     /// The bytes and the tokens at the end of each answer.
     ends: Vec<(usize, usize)>,
 }

@@ -4,7 +4,10 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::Args;
-use ripple_llama::{Chat, ChatOptions, Model, Sampling, Session, internal::ReadAs};
+use ripple_llama::{
+    Chat, ChatOptions, Method, Model, Sampling, Session,
+    internal::{DEFAULT_CACHE_DISK, ReadAs},
+};
 use serde_json::{Map, Value};
 
 use super::{args::SessionArgs, setup, texts};
@@ -27,32 +30,44 @@ impl AnswerArgs {
         self.template.options()
     }
 
-    /// A chat whose first message will be `first`, with room for that many `sessions` like its own.
+    /// A chat whose first message will be `first`, with room for that many `sessions` like its own. It
+    /// uses no lasting cache unless it `may_last`.
     pub fn open(
         &self,
         options: &ChatOptions,
         first: &str,
         sessions: usize,
+        may_last: bool,
     ) -> Result<(Chat, Sampling)> {
-        let (SessionArgs { model: args, budget }, settings) =
+        let (SessionArgs { model: args, budget }, mut settings) =
             (&self.session, self.session.settings());
+        let keeps_rows = matches!(settings.method, Method::Auto | Method::Full);
+        if !may_last {
+            settings.cache_disk = 0;
+        } else if budget.cache.cache_disk.is_none()
+            && keeps_rows
+            && !settings.stock
+            && settings.recall != Some(false)
+        {
+            settings.cache_disk = DEFAULT_CACHE_DISK;
+        }
         let model = setup::model(args, &self.session.workload(sessions))?;
         let sampling = self.sampling.over(Sampling::for_model(&model))?;
         if settings.requires_profile() {
             // Whatever else is wrong should not wait for a profile to be measured.
-            let mut trial = self.unprofiled(&model, options)?;
+            let trial = self.unprofiled(&model, options)?;
             trial.check(first, &sampling)?;
-            trial.session_mut().open_spill()?;
+            trial.session().prepare_disk()?;
         }
         let profile = setup::profile(&model, args, budget.cache.profile.as_deref(), [&settings])?;
         let chat = Chat::new(Session::new(&model, &settings, profile.as_ref())?, options)?;
-        chat.check(first, &sampling)?;
         Ok((chat, sampling))
     }
 
     /// A chat with uniform budgets, which need no profile.
     pub fn unprofiled(&self, model: &Model, options: &ChatOptions) -> Result<Chat> {
-        let settings = self.session.settings();
+        let mut settings = self.session.settings();
+        settings.cache_disk = 0;
         Session::check(model, &settings)?;
         Ok(Chat::new(Session::without_disk(model, &settings.with_even_budgets(), None)?, options)?)
     }

@@ -148,6 +148,9 @@ pub struct CacheArgs {
     /// Where they are kept [default: your cache folder]
     #[arg(long, value_name = "DIR")]
     spill_dir: Option<PathBuf>,
+    /// The disk space there for what has been read, which later runs reuse; 0 keeps nothing [default: 16384 in run, chat and serve]
+    #[arg(long, value_name = "MIB")]
+    pub cache_disk: Option<u32>,
     /// The most tokens in a text or chat [default: as many as the model was trained on]
     #[arg(short, long, env = "LLAMA_ARG_CTX_SIZE", value_name = "N")]
     ctx_size: Option<u32>,
@@ -193,6 +196,7 @@ impl CacheArgs {
         settings.prefill = self.prefill;
         settings.recall = self.recall;
         settings.spill_dir.clone_from(&self.spill_dir);
+        settings.cache_disk = self.cache_disk.map_or(0, |mib| u64::from(mib) << 20);
         settings.context = positive(self.ctx_size.map(i64::from));
         settings.chunk = self.ubatch_size.min(self.batch_size);
         let types = [self.cache_type_k, self.cache_type_v];

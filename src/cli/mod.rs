@@ -4,6 +4,7 @@ mod answer_args;
 mod args;
 mod bench;
 mod bundle;
+mod cache;
 mod chart;
 mod chat;
 mod eval;
@@ -43,7 +44,7 @@ Examples:
 struct Cli {
     #[command(subcommand)]
     command: Command,
-    /// Show llama.cpp's log
+    /// Show llama.cpp's log, and where each prompt stopped matching the cache
     #[arg(short, long, global = true, display_order = 900)]
     verbose: bool,
 }
@@ -62,6 +63,8 @@ enum Command {
     Bundle(bundle::Args),
     /// Serve OpenAI's API over HTTP
     Serve(serve::Args),
+    /// List what is kept on disk of texts that have been read, or clear it
+    Cache(cache::Args),
     /// Measure quality beside the full cache and the published methods
     #[command(subcommand)]
     Eval(eval::Command),
@@ -98,20 +101,25 @@ pub fn main() -> ExitCode {
         signal_hook::low_level::exit(1)
     });
     let checked = terminal::handle_signals().and_then(|()| overwrite::check(&matches));
-    match checked.and_then(|()| dispatch(cli.command, &matches, &mut command)) {
+    match checked.and_then(|()| dispatch(cli, &matches, &mut command)) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => exit_code(&error),
     }
 }
 
-fn dispatch(command: Command, matches: &ArgMatches, definition: &mut clap::Command) -> Result<()> {
+fn dispatch(
+    Cli { command, verbose }: Cli,
+    matches: &ArgMatches,
+    definition: &mut clap::Command,
+) -> Result<()> {
     match command {
         Command::Profile(args) => profile::main(&args),
         Command::Show(args) => show::main(&args),
-        Command::Chat(args) => chat::main(&args),
-        Command::Run(args) => run::main(&args),
+        Command::Chat(args) => chat::main(&args, verbose),
+        Command::Run(args) => run::main(&args, verbose),
         Command::Bundle(args) => bundle::main(&args),
-        Command::Serve(args) => serve::main(&args),
+        Command::Serve(args) => serve::main(&args, verbose),
+        Command::Cache(args) => cache::main(&args),
         Command::Eval(command) => {
             eval::main(command, matches.subcommand_matches("eval").unwrap_or(matches))
         }

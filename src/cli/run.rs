@@ -45,7 +45,7 @@ pub struct Args {
     answer: AnswerArgs,
 }
 
-pub fn main(args: &Args) -> Result<()> {
+pub fn main(args: &Args, verbose: bool) -> Result<()> {
     let options = args.answer.options()?;
     let text = input(args)?;
     if args.print_prompt {
@@ -60,25 +60,26 @@ pub fn main(args: &Args) -> Result<()> {
     let to_update = args.prompt_cache.as_ref().filter(|_| !args.prompt_cache_ro);
     args.kept.iter().chain(to_update).try_for_each(|path| internal::check_writable(path))?;
 
-    let (mut chat, sampling) = args.answer.open(&options, &text, 1)?;
+    let (mut chat, sampling) = args.answer.open(&options, &text, 1, true)?;
     note_unread_input(args);
-    let prompt = chat.prepare(&text, &sampling)?;
-    let session = chat.session_mut();
     let mut display = Display::for_answer(!args.json);
     let observer = &mut |event: ripple_llama::Event<'_>| display.show(event);
     // An empty file is what `mktemp` leaves, and holds nothing to lose.
     if let Some(path) =
         args.prompt_cache.as_ref().filter(|path| path.metadata().is_ok_and(|file| file.len() > 0))
     {
-        session.load_prompt(path, to_update.is_some(), observer)?;
+        chat.load_prompt(path, &text, to_update.is_some(), observer)?;
     }
-    let is_cached = session.tokens() == prompt.tokens;
+    let prompt = chat.prepare(&text, &sampling)?;
+    let is_cached = chat.session().tokens() == prompt.tokens;
     let reading = chat.read(&prompt, observer)?;
-    let session = chat.session_mut();
-    if let Some(path) = &args.kept {
-        internal::write_bytes(path, &serde_json::to_vec(&session.kept())?)?;
+    if let Some(place) = chat.session().mismatch().filter(|_| verbose) {
+        terminal::notice(&format_args!("the prompt stopped matching {place}"));
     }
-    if let Some(Err(error)) = to_update.filter(|_| !is_cached).map(|path| session.save(path)) {
+    if let Some(path) = &args.kept {
+        internal::write_bytes(path, &serde_json::to_vec(&chat.session().kept())?)?;
+    }
+    if let Some(Err(error)) = to_update.filter(|_| !is_cached).map(|path| chat.save_prompt(path)) {
         terminal::notice(&format_args!("{error}; going on without updating the prompt cache"));
     }
     let completion =

@@ -23,9 +23,6 @@ pub struct Args {
     /// The origin of a web page that may use this server, such as http://localhost:3000
     #[arg(long, value_name = "ORIGIN", value_parser = server::parse_origin)]
     cors: Vec<String>,
-    /// The disk space for idle conversations, in MiB; 0 keeps none [default: 16384 with recall, else 0]
-    #[arg(long, value_name = "MIB")]
-    cache_disk: Option<u32>,
     /// (-np) The requests that are answered at once, each with the whole budget
     #[arg(long, env = "LLAMA_ARG_N_PARALLEL", value_name = "N", default_value_t = 4, value_parser = parallel)]
     #[arg(allow_negative_numbers = true)]
@@ -46,11 +43,12 @@ pub fn parallel(text: &str) -> Result<usize, &'static str> {
     count.filter(|count| (1..=64).contains(count)).ok_or("give a number from 1 to 64")
 }
 
-pub fn main(args: &Args) -> Result<()> {
+pub fn main(args: &Args, verbose: bool) -> Result<()> {
     let template = args.answer.options()?;
     // A port that is taken should not wait for a model to load.
     let listener = server::listen(&args.host, args.port)?;
-    let (mut chat, sampling) = args.answer.open(&template, "Hello", args.parallel)?;
+    let (mut chat, sampling) = args.answer.open(&template, "Hello", args.parallel, true)?;
+    chat.check("Hello", &sampling)?;
     chat.session_mut().tell(&mut terminal::notices_only);
 
     let file = || {
@@ -63,7 +61,7 @@ pub fn main(args: &Args) -> Result<()> {
         parallel: args.parallel,
         queue: args.queue.into(),
         origins: args.cors.clone(),
-        idle_bytes: args.cache_disk.map(|mib| u64::from(mib) << 20),
+        verbose,
         sampling,
         must_stop: terminal::stop_gently(),
         notice: |text| terminal::notice(&text),

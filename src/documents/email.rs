@@ -7,7 +7,7 @@ use mail_parser::{
 };
 use regex::bytes::RegexSet;
 
-use super::{Parsed, ReadAs, Text, check_size, damaged, html, place::marker};
+use super::{Parsed, ReadAs, Text, check_size, damaged, html, text::marker};
 
 /// Messages within messages.
 const MAX_DEPTH: usize = 10;

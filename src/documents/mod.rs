@@ -6,38 +6,20 @@ pub mod folder;
 mod html;
 mod office;
 mod pdf;
-pub mod place;
 mod plain;
 pub mod process;
 
 use std::{fs::File, io::Read, path::Path, thread};
 
-use serde::{Deserialize, Serialize};
-
-use self::place::Span;
-use crate::error::{Error, Result};
+use crate::{
+    error::{Error, Result},
+    text::{self, Text},
+};
 
 /// The largest input, and the most text that one may give: some 16 million tokens.
 pub const MAX_BYTES: u64 = 64 << 20;
 /// The items that a notice names.
 const MOST_NAMED: usize = 10;
-
-/// Decoded text, with `\n` for every line end.
-#[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Text {
-    /// The text.
-    pub content: String,
-    /// For the user: what had to be guessed, or was left out.
-    pub notices: Vec<String>,
-    /// The files that are in it under their names.
-    pub spans: Vec<Span>,
-}
-
-impl From<String> for Text {
-    fn from(content: String) -> Self {
-        Self { content, ..Self::default() }
-    }
-}
 
 /// How much is made of an input.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -1,8 +1,14 @@
-//! Bringing each layer back to its budget: score, select, keep.
+//! Bringing each layer back to its budget: pack, score, select, keep.
 
-use super::Session;
+use super::{plan::Mode, sequence::Sequence};
 use crate::{
-    cache::{Cache, layer::Layer},
+    cache::{
+        Cache,
+        layer::Layer,
+        log::{BLOCK_TOKENS, check_room},
+        recall::SketchFit,
+        signals,
+    },
     error::Result,
     policy::{
         scorers::{Scorer, Signal},
@@ -10,16 +16,16 @@ use crate::{
     },
 };
 
-impl Session {
+impl Sequence {
     /// Takes on the budgets for a text of `end` tokens, of which `prompt` are the last prompt.
-    pub(super) fn set_budgets(&mut self, prompt: usize, end: usize) {
+    pub fn set_budgets(&mut self, prompt: usize, end: usize) {
         self.planned = (prompt, end);
         self.budgets = self.planned_budgets();
         let notices = [self.plan.raised(prompt), self.plan.sketches_on_top(prompt, end)];
-        notices.into_iter().flatten().for_each(|notice| self.notice(notice));
+        notices.into_iter().flatten().for_each(|notice| self.notices.push(notice));
     }
 
-    pub(super) fn planned_budgets(&self) -> Vec<usize> {
+    pub fn planned_budgets(&self) -> Vec<usize> {
         let (prompt, end) = self.planned;
         let mut budgets = self.plan.budgets(prompt, end);
         if self.awaits_packing() {
@@ -29,28 +35,21 @@ impl Session {
     }
 
     /// The tokens that sketches have room for.
-    pub(super) fn horizon(&self) -> usize {
+    pub fn horizon(&self) -> usize {
         self.plan.horizon(self.planned.1)
     }
 
-    pub(super) fn is_over_budget(&self) -> bool {
+    pub fn is_over_budget(&self) -> bool {
         self.cache.layers.iter().zip(&self.budgets).any(|(layer, &budget)| layer.len() > budget)
     }
 
-    /// Brings the sketches and the spill file up to date, if there are any.
-    pub(super) fn back_up(&mut self) -> Result<()> {
-        let (horizon, queries) = (self.horizon(), self.tokens.len() - self.turn_start);
-        let outcome = self.cache.back_up(horizon, queries);
-        self.or_clear(outcome)
-    }
-
-    pub(super) fn evict(&mut self) -> Result<()> {
+    pub fn evict(&mut self) -> Result<()> {
         self.since_eviction = 0;
         self.pack_for(self.tokens.len())?;
         if !self.is_over_budget() {
             return Ok(());
         }
-        self.back_up()?;
+        self.flush()?;
         let Some(scorer) = self.plan.scorer() else { return Ok(()) };
         let (end, queries) = (self.tokens.len(), self.tokens.len() - self.turn_start);
         self.cache.weigh_latest(std::mem::take(&mut self.unweighed))?;
@@ -58,23 +57,90 @@ impl Session {
     }
 
     /// Evicts by the attention of the tokens from `end` on, and takes those out of the layers.
-    pub(super) fn evict_before_probe(&mut self, end: usize) -> Result<()> {
+    pub fn evict_before_probe(&mut self, end: usize) -> Result<()> {
         let Some(scorer) = self.plan.scorer() else { return Ok(()) };
         evict_to(&mut self.cache, scorer, &self.budgets, (end, self.tokens.len() - end))
     }
 
     /// Frees the room that the layers will not fill before they are next evicted, or soon.
-    pub(super) fn shrink(&mut self) -> Result<()> {
+    pub fn shrink(&mut self) -> Result<()> {
         for (layer, budget) in self.cache.layers.iter_mut().zip(&self.budgets) {
             let most = layer.len().max(*budget) + self.plan.step();
             layer.shrink_to(self.plan.room_to_grow(layer.len(), most))?;
         }
         Ok(())
     }
+
+    pub fn sketch_fit(&self) -> SketchFit {
+        SketchFit { horizon: self.horizon(), queries: self.tokens.len() - self.turn_start }
+    }
+
+    /// Brings the sketches and the log up to date, if there are any.
+    pub fn flush(&mut self) -> Result<()> {
+        let outcome = self.cache.flush(self.sketch_fit());
+        self.or_clear(outcome)
+    }
+
+    /// Whether the rows are still f16, and will be packed before any is evicted.
+    pub fn awaits_packing(&self) -> bool {
+        !self.packed && self.plan.packs()
+    }
+
+    /// Packs the rows, if a text of `end` tokens needs that.
+    pub fn pack_for(&mut self, end: usize) -> Result<()> {
+        if !self.awaits_packing() || self.budgets.iter().all(|&rows| end <= rows) {
+            return Ok(());
+        }
+        let outcome = self.set_packed(true);
+        self.or_clear(outcome)
+    }
+
+    /// Changes the encoding of the rows, and starts another log. Every layer must have all
+    /// tokens, in order.
+    pub fn set_packed(&mut self, packed: bool) -> Result<()> {
+        if self.packed == packed {
+            return Ok(());
+        }
+        self.packed = packed;
+        self.budgets = self.planned_budgets();
+        self.cache.close_log();
+        let plan = &self.plan;
+        let outcome =
+            self.cache.for_each(|place, layer| layer.recode(plan.row_types(place, packed)));
+        self.restart_log();
+        outcome
+    }
+
+    /// Whether its rows, as they are encoded now, may come to be recalled.
+    pub fn keeps_sketches(&self) -> bool {
+        self.plan.mode == Mode::Recall && !self.awaits_packing()
+    }
+
+    /// The bytes that the disk needs free for the rows of a prompt of `tokens`, if those must go there.
+    fn disk_needed(&self, tokens: usize) -> Option<usize> {
+        let plan = &self.plan;
+        let all = tokens.next_multiple_of(BLOCK_TOKENS) * plan.spilled_bytes();
+        let must = plan.mode == Mode::Recall && tokens > plan.plain_rows(tokens, tokens);
+        must.then(|| all.saturating_sub(self.cache.spill_bytes()))
+    }
+
+    pub fn is_short_of_disk(&self, tokens: usize) -> bool {
+        self.disk_needed(tokens)
+            .is_some_and(|needed| check_room(&self.plan.spill_folder, needed).is_err())
+    }
+
+    /// Fails if it has not, even once the lasting cache has given way.
+    pub fn check_disk(&self, tokens: usize) -> Result<()> {
+        let Some(needed) = self.disk_needed(tokens) else { return Ok(()) };
+        check_room(&self.plan.spill_folder, needed).or_else(|_| {
+            self.plan.disk.iter().for_each(|disk| disk.tidy(Some(needed as u64)));
+            check_room(&self.plan.spill_folder, needed)
+        })
+    }
 }
 
 /// Keeps each layer's budget of the text's first `end` tokens. At most the latest `queries` tokens score.
-pub(super) fn evict_to(
+pub fn evict_to(
     cache: &mut Cache,
     scorer: &Scorer,
     budgets: &[usize],
@@ -94,7 +160,7 @@ pub(super) fn evict_to(
             layer.truncate(end);
             return None;
         };
-        let scores = scorer.score.map(|score| layer.scores(values, score, end));
+        let scores = scorer.score.map(|score| signals::scores(layer, values, score, end));
         let heads = layer.index().heads().iter().zip(scores.as_ref().unwrap_or(values));
         let keep = budgets[place].min(end);
         Some(

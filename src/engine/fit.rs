@@ -1,8 +1,8 @@
 //! The memory that a session will ask of the devices, known before the weights are loaded.
 
 use super::{
-    Settings,
     plan::{Plan, Sensitivities},
+    settings::Settings,
 };
 use crate::{
     cache::{batch::ROW_PADDING, graph::scoring_bytes},

@@ -4,14 +4,18 @@ use std::time::{Duration, Instant};
 
 use serde::Serialize;
 
-use super::{Reading, Session, draft::Drafts, stream::TextStream};
+use super::{
+    attended::Tally, detokenize::TextStream, draft::Drafts, lasting, prefill::Reading,
+    sequence::Sequence,
+};
 use crate::{
     error::{Error, Result},
-    event::{Event, Observer},
     llama::{
         Token,
+        chat::Call,
         sampler::{Sampler, Sampling},
     },
+    notice::Notice,
 };
 
 /// Why an answer ended.
@@ -75,6 +79,9 @@ pub struct Completion {
     /// What the model thought first, in a [`Chat`](crate::Chat) whose template marks that.
     #[serde(skip_serializing_if = "String::is_empty")]
     pub reasoning: String,
+    /// The [tools](crate::ChatOptions::tools) that it calls.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub tool_calls: Vec<Call>,
     /// Why it ended.
     pub finish_reason: FinishReason,
     /// What it took.
@@ -91,7 +98,7 @@ pub struct Generation {
     marks: Vec<Token>,
     reading: Reading,
     started: Instant,
-    /// The session's length at its start, and the most that it may come to.
+    /// The sequence's length at its start, and the most that it may come to.
     bounds: [usize; 2],
 }
 
@@ -102,28 +109,48 @@ pub enum Next<'a> {
 }
 
 impl Generation {
-    pub fn next(&mut self, session: &Session) -> Result<Next<'_>> {
+    /// For what follows the prompt that has just been read, which took `reading`.
+    pub fn begin(seq: &mut Sequence, reading: Reading, sampling: &Sampling) -> Result<Self> {
+        let sampler = Sampler::new(&seq.model.weights, sampling, &seq.tokens)?;
+        if !sampler.unenforced.is_empty() {
+            seq.notices.push(Notice::Unenforced { keywords: sampler.unenforced.clone() });
+        }
+        seq.tally = seq.tally.take().map(|_| Tally::new(seq.tokens.len()));
+        let (syntax, before) = (&sampling.syntax, seq.tokens.len());
+        let most = before.saturating_add(sampling.max_tokens.unwrap_or(usize::MAX));
+        Ok(Self {
+            sampler,
+            drafts: Drafts::default(),
+            stream: TextStream::new([&sampling.stop[..], &syntax.stops].concat()),
+            piece: Vec::new(),
+            marks: syntax.marks.clone(),
+            reading,
+            started: Instant::now(),
+            bounds: [before, most.min(seq.reach().limit)],
+        })
+    }
+
+    pub fn next(&mut self, seq: &Sequence) -> Result<Next<'_>> {
         if self.stream.stop().is_some() {
             return Ok(Next::End(FinishReason::Stop));
-        } else if session.tokens.len() >= self.bounds[1] {
+        } else if seq.tokens.len() >= self.bounds[1] {
             return Ok(Next::End(FinishReason::Length));
         }
-        let logits =
-            session.logits().ok_or_else(|| Error::Invalid("read a prompt first".into()))?;
-        let vocab = session.model.vocab();
+        let logits = seq.logits().ok_or_else(|| Error::Invalid("read a prompt first".into()))?;
+        let vocab = seq.model.vocab();
         let token = self.sampler.sample(&vocab, logits)?;
         if vocab.is_end(token) {
             return Ok(Next::End(FinishReason::Stop));
         }
-        self.drafts.observe(session, token);
+        self.drafts.observe(seq, token);
         self.piece.clear();
         vocab.append_marked(token, &self.marks, &mut self.piece);
         Ok(Next::Token(token, self.stream.push(&self.piece)))
     }
 
-    /// [`Session::step`] by the token of the last [`Self::next`], which may guess at those after it.
-    pub fn step(&mut self, session: &mut Session, token: Token) -> Result<()> {
-        self.drafts.step(session, token, self.bounds[1])
+    /// [`Sequence::step`] by the token of the last [`Self::next`], which may guess at those after it.
+    pub fn step(&mut self, seq: &mut Sequence, token: Token) -> Result<()> {
+        self.drafts.step(seq, token, self.bounds[1])
     }
 
     /// The stop string that ended it.
@@ -136,85 +163,27 @@ impl Generation {
         self.stream.flush()
     }
 
-    pub fn finish(self, session: &mut Session, finish_reason: FinishReason) -> Result<Completion> {
-        session.settle()?;
+    pub fn finish(self, seq: &mut Sequence, finish_reason: FinishReason) -> Result<Completion> {
+        seq.settle()?;
         let ms = |time: Duration| time.as_secs_f64() * 1e3;
         let mut timings = Timings { cache_n: self.reading.reused, ..Timings::default() };
         timings.add(&Timings {
             prompt_n: self.reading.read,
             prompt_ms: ms(self.reading.time),
-            predicted_n: session.tokens.len() - self.bounds[0],
+            predicted_n: seq.tokens.len() - self.bounds[0],
             predicted_ms: ms(self.started.elapsed()),
             draft_n: self.drafts.drafted,
             draft_n_accepted: self.drafts.accepted,
             ..Timings::default()
         });
+        lasting::store_blocks(seq)?;
         let text = self.stream.into_text();
-        Ok(Completion { text, reasoning: String::new(), finish_reason, timings })
-    }
-}
-
-impl Session {
-    /// Reads `prompt` and generates what follows it.
-    pub fn complete(
-        &mut self,
-        prompt: &[Token],
-        sampling: &Sampling,
-        observer: Observer<'_>,
-    ) -> Result<Completion> {
-        // First, so that bad settings do not wait for a long prompt.
-        Sampler::new(&self.model.weights, sampling, prompt)?;
-        let reading = self.read(prompt, observer)?;
-        self.generate(reading, sampling, observer)
-    }
-
-    /// Generates what follows the prompt that has just been read, which took `reading`.
-    pub fn generate(
-        &mut self,
-        reading: Reading,
-        sampling: &Sampling,
-        observer: Observer<'_>,
-    ) -> Result<Completion> {
-        let mut generation = self.begin_answer(reading, sampling)?;
-        self.tell(observer);
-        let finish_reason = loop {
-            let (token, flow) = match generation.next(self) {
-                Ok(Next::Token(token, text)) => (token, observer(Event::Text(text))),
-                Ok(Next::End(reason)) => break reason,
-                Err(error) => return self.settle().and(Err(error)),
-            };
-            generation.step(self, token)?;
-            self.tell(observer);
-            if flow.is_break() && generation.stop().is_none() {
-                break FinishReason::Interrupted;
-            }
-        };
-        let _ = observer(Event::Text(generation.flush()));
-        generation.finish(self, finish_reason)
-    }
-
-    pub(crate) fn begin_answer(
-        &mut self,
-        reading: Reading,
-        sampling: &Sampling,
-    ) -> Result<Generation> {
-        let sampler = Sampler::new(&self.model.weights, sampling, &self.tokens)?;
-        if !sampler.unenforced.is_empty() {
-            let names = sampler.unenforced.join(", ");
-            self.notice(format!("answers may break these keywords of the JSON schema: {names}"));
-        }
-        self.reset_tally();
-        let (syntax, before) = (&sampling.syntax, self.tokens.len());
-        let most = before.saturating_add(sampling.max_tokens.unwrap_or(usize::MAX));
-        Ok(Generation {
-            sampler,
-            drafts: Drafts::default(),
-            stream: TextStream::new([&sampling.stop[..], &syntax.stops].concat()),
-            piece: Vec::new(),
-            marks: syntax.marks.clone(),
-            reading,
-            started: Instant::now(),
-            bounds: [before, most.min(self.pinned_reach().limit)],
+        Ok(Completion {
+            text,
+            reasoning: String::new(),
+            tool_calls: Vec::new(),
+            finish_reason,
+            timings,
         })
     }
 }

@@ -1,12 +1,15 @@
 //! How long a text can be, and what keeps it from being longer.
 
-use super::{Settings, plan::MAX_CONTEXT};
+use super::settings::Settings;
 use crate::{
     error::Error,
     llama::{Token, context::Run, model::Model},
+    notice::Notice,
     policy::fold::Fold,
 };
 
+/// The longest context. Row numbers stay exact as floats, and llama.cpp's table of cells is 1 GB.
+pub const MAX_CONTEXT: usize = 1 << 24;
 /// The tokens that a suggested context leaves for the answer.
 const ANSWER_ROOM: usize = 1024;
 
@@ -79,20 +82,9 @@ impl Reach {
         }
     }
 
-    /// Whether a larger `-c` would let the model read more, and make sense of it.
-    pub fn is_by_choice(self) -> bool {
-        self.limit < self.trained || self.obstacle.is_none()
-    }
-
-    /// What to say of a limit that the model cannot make use of.
-    pub fn warning(self) -> Option<String> {
-        let Self { limit, trained, .. } = self;
-        self.obstacle.filter(|_| limit > trained).map(|obstacle| {
-            format!(
-                "-c {limit} is past the {trained} tokens that the model was trained on, where its \
-                 answers will be nonsense. It cannot read further, since {obstacle}"
-            )
-        })
+    /// Fails for a prompt of so many `tokens` as leave no room for an answer.
+    pub fn check(self, tokens: usize) -> Result<(), Error> {
+        if tokens < self.limit { Ok(()) } else { Err(self.too_long(tokens)) }
     }
 
     pub fn too_long(self, tokens: usize) -> Error {
@@ -113,5 +105,17 @@ impl Reach {
             ),
         };
         Error::PromptTooLong { tokens, context, trained, way_out }
+    }
+
+    /// What to say when an answer has used up the context.
+    pub fn filled(self) -> Notice {
+        Notice::ContextFilled { can_grow: self.limit < self.trained || self.obstacle.is_none() }
+    }
+
+    /// What to say of a limit that the model cannot make use of.
+    pub fn warning(self) -> Option<Notice> {
+        let Self { limit, trained, .. } = self;
+        let obstacle = self.obstacle.filter(|_| limit > trained)?;
+        Some(Notice::CannotFold { limit, trained, obstacle })
     }
 }

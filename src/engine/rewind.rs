@@ -1,134 +1,113 @@
 //! Going back to an earlier token, in llama.cpp's layers and in ours.
 
 use super::{
-    Session,
-    plan::Mode,
-    read::{QUESTION, RECALLING_QUESTION},
+    lasting,
+    plan::{QUESTION, RECALLING_QUESTION},
+    sequence::{Checkpoint, Sequence},
 };
 use crate::{
-    cache::layer::Layer,
+    cache::{held::Held, layer::Layer},
     error::Result,
-    llama::{
-        Token,
-        context::{Extent, Snapshot},
-    },
+    llama::Token,
     policy::{Position, recall::PROTECTED},
 };
 
 /// A later turn goes back to just before the last question, or to the chunk before that. Each
-/// checkpoint is a copy of all sliding windows, so there are no more than these two.
+/// checkpoint is a copy of all sliding windows, so no more than these two are in memory.
 const CHECKPOINTS: usize = 2;
 
 /// A layer that cannot be refilled may be left this many rows short of its budget.
 const SHORTFALL: usize = 64;
 
-/// The present, for an experiment to come back to.
-pub(super) struct Mark {
-    tokens: usize,
-    forgetful_layers: Option<Snapshot>,
+/// Lets later turns come back to this point. With `held`, they also get the rows that it holds now.
+pub fn keep_checkpoint(seq: &mut Sequence, held: bool) {
+    let (held, end) = (held && seq.cache.log.is_some(), seq.tokens.len());
+    if held {
+        seq.checkpoints.retain_mut(|older| (older.held.clear(), older.forgetful.is_some()).1);
+    }
+    let is_new = seq.checkpoints.last().map_or(0, |last| last.tokens) < end;
+    if is_new && (held || seq.is_forgetful()) {
+        seq.checkpoints.drain(..(seq.checkpoints.len() + 1).saturating_sub(CHECKPOINTS));
+        seq.checkpoints.push(seq.checkpoint());
+    }
+    if let Some(last) = seq.checkpoints.last_mut().filter(|_| held) {
+        last.held = seq.cache.layers.iter().map(Layer::held).collect();
+    }
 }
 
-impl Session {
-    /// Lets later turns come back to this point.
-    pub(super) fn checkpoint(&mut self) {
-        let known = self.checkpoints.last().map_or(0, |last| last.tokens);
-        if self.runner.context().is_forgetful() && known < self.tokens.len() {
-            self.checkpoints.drain(..(self.checkpoints.len() + 1).saturating_sub(CHECKPOINTS));
-            self.checkpoints.push(self.runner.context().snapshot(Extent::Forgetful));
-        }
+/// Keeps only what `prompt` can go on from, or takes more than that from the lasting cache.
+pub fn go_back_for(seq: &mut Sequence, prompt: &[Token]) -> Result<()> {
+    // A prompt that needs no packing gets the same answer, whatever came before it.
+    let is_too_coarse =
+        seq.packed && prompt.len() <= seq.plan.plain_rows(prompt.len(), prompt.len());
+    let shared = seq.shared_with(prompt);
+    let wanted = if is_too_coarse { 0 } else { reusable(seq, prompt.len(), shared) };
+    let end = reachable(seq, wanted);
+    if !lasting::adopt(seq, prompt, if end == wanted && end > 0 { shared } else { end })? {
+        rewind(seq, end, end < wanted)?;
     }
+    let (end, budgets) = (seq.tokens.len(), &seq.budgets);
+    seq.matched = shared.max(end);
+    // A chat that was saved under a smaller budget has rows to spare.
+    seq.cache.layers.iter_mut().zip(budgets).try_for_each(|(layer, &budget)| {
+        let has_gaps = layer.len() < end && layer.len() + prompt.len() - end < budget;
+        if has_gaps && layer.is_complete() { refill(layer, end, budget) } else { Ok(()) }
+    })
+}
 
-    /// Lays the sliding windows out as going back to the present checkpoint will. llama.cpp sums
-    /// their rows in that order, and recall makes much of a small difference in rounding.
-    pub(super) fn settle_windows(&mut self) -> Result<()> {
-        let has_windows = self.plan.mode == Mode::Recall && self.model.sliding_window() > 0;
-        match self.checkpoints.last().filter(|last| has_windows && last.tokens == self.tokens.len())
-        {
-            Some(checkpoint) => self.runner.restore(checkpoint, Extent::Forgetful),
-            None => Ok(()),
-        }
+/// How much need not be read of a prompt of `tokens`, of which the sequence has the first `shared`.
+fn reusable(seq: &Sequence, tokens: usize, shared: usize) -> usize {
+    if shared == seq.tokens.len() && shared < tokens {
+        return shared;
     }
-
-    pub(super) fn mark(&mut self) -> Mark {
-        let needed = self.runner.context().is_forgetful() && !self.tokens.is_empty();
-        let forgetful_layers = needed.then(|| self.runner.context().snapshot(Extent::Forgetful));
-        Mark { tokens: self.tokens.len(), forgetful_layers }
+    // A prompt that comes again should get the same logits, so its question is read again as
+    // it was: a single token would go through other kernels, and round differently.
+    let again = shared == tokens;
+    let last = |count: usize| tokens.saturating_sub(count)..tokens;
+    let question = last(if again { RECALLING_QUESTION } else { QUESTION });
+    let recalls = seq.cache.log.is_some() && seq.cache.has_evicted();
+    match seq.bookmark().map(|bookmark| bookmark.tokens) {
+        Some(bookmark) if bookmark <= shared && question.contains(&bookmark) => bookmark,
+        _ if recalls && question.start == 0 => 0,
+        _ if again || recalls => shared.min(last(QUESTION).start),
+        _ => shared,
     }
+}
 
-    /// Takes llama.cpp back to `mark`. Our layers are the caller's to take back.
-    pub(super) fn return_to(&mut self, mark: &Mark) -> Result<()> {
-        self.tokens.truncate(mark.tokens);
-        match &mark.forgetful_layers {
-            Some(snapshot) => self.runner.restore(snapshot, Extent::Forgetful),
-            None => self.runner.truncate(mark.tokens),
-        }
+/// The most tokens up to `wanted` that it can go back to. That can be none.
+fn reachable(seq: &Sequence, wanted: usize) -> usize {
+    if wanted == seq.tokens.len() {
+        return wanted;
     }
+    let earlier =
+        seq.checkpoints.iter().rfind(|one| one.tokens <= wanted && one.forgetful.is_some());
+    let is_direct = seq.runner.context().can_truncate(wanted);
+    let end = if is_direct { wanted } else { earlier.map_or(0, |one| one.tokens) };
+    let mut layers = seq.cache.layers.iter().zip(&seq.budgets);
+    if layers.all(|(layer, &budget)| can_cut(layer, end, budget)) { end } else { 0 }
+}
 
-    /// Keeps only what `prompt` can go on from.
-    pub(super) fn go_back_for(&mut self, prompt: &[Token]) -> Result<()> {
-        // A prompt that needs no packing gets the same answer, whatever came before it.
-        if self.packed && prompt.len() <= self.plan.plain_rows(prompt.len(), prompt.len()) {
-            return self.clear();
-        }
-        self.rewind(self.reusable(prompt))?;
-        // A chat that was saved under a smaller budget has rows to spare.
-        let (end, budgets) = (self.tokens.len(), &self.budgets);
-        let mut layers = self.cache.layers.iter_mut().zip(budgets);
-        layers.try_for_each(|(layer, &budget)| {
-            let has_gaps = layer.len() < end && layer.len() + prompt.len() - end < budget;
-            if has_gaps && layer.is_complete() { refill(layer, end, budget) } else { Ok(()) }
-        })
+/// Goes back to `end` tokens, which is [`reachable`], and may have been so only `by_checkpoint`.
+fn rewind(seq: &mut Sequence, end: usize, by_checkpoint: bool) -> Result<()> {
+    if end == seq.tokens.len() {
+        return Ok(());
+    } else if end == 0 {
+        return seq.clear();
     }
-
-    /// How much of `prompt` need not be read.
-    fn reusable(&self, prompt: &[Token]) -> usize {
-        let shared = self.tokens.iter().zip(prompt).take_while(|(old, new)| old == new).count();
-        if shared == self.tokens.len() && shared < prompt.len() {
-            return shared;
-        }
-        // A prompt that comes again should get the same logits, so its question is read again as
-        // it was: a single token would go through other kernels, and round differently.
-        let again = shared == prompt.len();
-        let last = |tokens: usize| prompt.len().saturating_sub(tokens)..prompt.len();
-        let (question, cache) =
-            (last(if again { RECALLING_QUESTION } else { QUESTION }), &self.cache);
-        let recalls = cache.has_spill() && cache.has_evicted();
-        // A bookmark at the first token is not saved, and so must make no difference.
-        match cache.layers.first().and_then(Layer::bookmarked).filter(|&bookmark| bookmark > 0) {
-            Some(bookmark) if bookmark <= shared && question.contains(&bookmark) => bookmark,
-            _ if recalls && question.start == 0 => 0,
-            _ if again || recalls => shared.min(last(QUESTION).start),
-            _ => shared,
-        }
+    seq.checkpoints.retain(|checkpoint| checkpoint.tokens <= end);
+    let there = seq.checkpoints.pop_if(|last| last.tokens == end);
+    let (held, budgets) = (there.as_ref().map_or(&[][..], |there| &there.held), &seq.budgets);
+    let cut = seq.cache.for_each(|place, layer| cut(layer, end, budgets[place], held.get(place)));
+    seq.cache.log.iter().for_each(|log| log.truncate(end));
+    let is_direct = !by_checkpoint && seq.runner.context().can_truncate(end);
+    let plain = Checkpoint { tokens: end, ..Checkpoint::default() };
+    let followed = seq.return_to(there.as_ref().filter(|_| !is_direct).unwrap_or(&plain));
+    seq.checkpoints.extend(there);
+    // A checkpoint from a file may be damaged, which only means reading the text again.
+    if followed.is_err() {
+        seq.clear()?;
     }
-
-    /// Goes back to `wanted` tokens, or as little further as it must. That can be to none.
-    fn rewind(&mut self, wanted: usize) -> Result<()> {
-        if wanted == self.tokens.len() {
-            return Ok(());
-        }
-        self.checkpoints.retain(|checkpoint| checkpoint.tokens <= wanted);
-        let direct = self.runner.context().can_truncate(wanted);
-        let end =
-            if direct { wanted } else { self.checkpoints.last().map_or(0, |last| last.tokens) };
-        let mut layers = self.cache.layers.iter().zip(&self.budgets);
-        if end == 0 || !layers.all(|(layer, &budget)| can_cut(layer, end, budget)) {
-            return self.clear();
-        }
-
-        let budgets = &self.budgets;
-        let cut = self.cache.for_each(|place, layer| cut(layer, end, budgets[place]));
-        let followed = match self.checkpoints.last().filter(|_| !direct) {
-            Some(checkpoint) => self.runner.restore(checkpoint, Extent::Forgetful),
-            None => self.runner.truncate(end),
-        };
-        self.tokens.truncate(end);
-        // A checkpoint from a file may be damaged, which only means reading the text again.
-        if followed.is_err() {
-            self.clear()?;
-        }
-        cut
-    }
+    cut
 }
 
 /// The positions before `end` that each head holds.
@@ -152,13 +131,12 @@ fn can_cut(layer: &Layer, end: usize, budget: usize) -> bool {
     }
 }
 
-fn cut(layer: &mut Layer, end: usize, budget: usize) -> Result<()> {
+fn cut(layer: &mut Layer, end: usize, budget: usize, held: Option<&Held>) -> Result<()> {
     if layer.len() == layer.index().end() && layer.truncate(end) {
         return Ok(());
     }
-    if layer.bookmarked() == Some(end) {
-        layer.spill_rows()?;
-        layer.return_to_bookmark()
+    if let Some(held) = held {
+        layer.return_to(held)
     } else if layer.is_complete() {
         refill(layer, end, budget)
     } else {

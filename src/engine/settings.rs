@@ -3,7 +3,8 @@
 use std::path::PathBuf;
 
 use crate::{
-    cache::{Attention, format::CacheType},
+    cache::{format::CacheType, options::Attention},
+    files, os,
     policy::{
         allocation::{Allocation, PAPER_RATIO},
         budget::{Budget, BudgetOf},
@@ -58,6 +59,9 @@ pub struct Settings {
     pub recall: Option<bool>,
     /// Where they wait; the user's cache folder by default.
     pub spill_dir: Option<PathBuf>,
+    /// The bytes that the lasting cache may take there. It keeps what has been read for later sessions
+    /// and other processes. With 0, the default, there is none.
+    pub cache_disk: u64,
     /// What computes attention.
     pub attention: Attention,
     /// Use llama.cpp's own cache and attention, and no budget.
@@ -91,6 +95,7 @@ impl Default for Settings {
             prefill: None,
             recall: None,
             spill_dir: None,
+            cache_disk: 0,
             attention: Attention::Auto,
             stock: false,
             context: None,
@@ -123,6 +128,25 @@ impl Settings {
     #[doc(hidden)]
     pub fn with_even_budgets(&self) -> Self {
         Self { allocation: Some(Allocation::Uniform), ratio: None, ..self.clone() }
+    }
+
+    /// The folder of the spill files, and of the lasting cache.
+    #[doc(hidden)]
+    pub fn folder(&self) -> PathBuf {
+        self.spill_dir.clone().or_else(files::cache_folder).unwrap_or_else(os::scratch_folder)
+    }
+
+    /// Those for a text of `tokens` that nothing is evicted from, but that gather what the scorer needs.
+    pub(crate) fn for_experiments(&self, tokens: usize) -> Self {
+        Self {
+            budget: Budget::Rows(tokens - 1),
+            prefill: Some(Prefill::Exact),
+            recall: Some(false),
+            stock: false,
+            context: Some(tokens),
+            cache_disk: 0,
+            ..self.with_even_budgets()
+        }
     }
 
     pub(crate) fn evicts(&self) -> bool {

@@ -1,21 +1,25 @@
 //! Appending tokens to a sequence, alone or in one batch with those of others.
 
 use super::{
-    Phase, Session,
     plan::Mode,
     runner::{Member, Runner},
+    sequence::{Phase, Sequence},
 };
 use crate::{
-    cache::batch::Sight,
+    cache::{batch::Sight, layer::Layer},
     error::{Error, Result},
     llama::{Token, context::Outputs},
+    notice::Notice,
+    policy::fold::Fold,
 };
 
 /// How far ahead an answer plans on a device, once it evicts. Each plan means a new graph, which a
 /// GPU captures again.
 const LOOK_AHEAD: usize = 1024;
+/// The tokens of an answer between two searches.
+const REFOCUS: usize = 32;
 
-impl Session {
+impl Sequence {
     /// Appends one token as if it had been generated, and evicts when that is due.
     pub fn step(&mut self, token: Token) -> Result<()> {
         self.reserve_for_answer(1)?;
@@ -23,19 +27,18 @@ impl Session {
         self.evict_if_due()
     }
 
-    /// [`Self::step`] for each session and its token: in one batch if they are
-    /// [siblings](Self::sibling) that share a context, and otherwise in turn.
-    #[doc(hidden)]
+    /// [`Self::step`] for each sequence and its token: in one batch if they
+    /// share a context, and otherwise in turn.
     pub fn step_together(steps: &mut [(&mut Self, Token)]) -> Vec<Result<()>> {
         let shares = |(other, _): &(&mut Self, _)| steps[0].0.runner.shares_with(&other.runner);
         if steps.len() < 2
             || !steps.iter().all(shares)
             || steps.len() > steps[0].0.runner.context().params().sequences
         {
-            return steps.iter_mut().map(|(session, token)| session.step(*token)).collect();
+            return steps.iter_mut().map(|(sequence, token)| sequence.step(*token)).collect();
         }
-        let begin = |(session, token): &mut (&mut Self, Token)| {
-            session.reserve_for_answer(1).and_then(|()| session.begin(&[*token], Phase::Answer))
+        let begin = |(sequence, token): &mut (&mut Self, Token)| {
+            sequence.reserve_for_answer(1).and_then(|()| sequence.begin(&[*token], Phase::Answer))
         };
         let begun: Vec<Result<bool>> = steps.iter_mut().map(begin).collect();
         let ready = steps.iter_mut().zip(&begun).filter(|(_, begun)| begun.is_ok());
@@ -47,20 +50,15 @@ impl Session {
             })
             .collect();
         let ran = Runner::run_together(&mut members).map_err(|error| error.to_string());
-        let end = |((session, token), recalls): (&mut (&mut Self, Token), Result<bool>)| {
-            session.end(&[*token], recalls?, ran.clone().map_err(Error::Backend))?;
-            session.evict_if_due()
+        let end = |((sequence, token), recalls): (&mut (&mut Self, Token), Result<bool>)| {
+            sequence.end(&[*token], recalls?, ran.clone().map_err(Error::Backend))?;
+            sequence.evict_if_due()
         };
         steps.iter_mut().zip(begun).map(end).collect()
     }
 
     /// Runs up to a chunk of tokens.
-    pub(super) fn decode(
-        &mut self,
-        tokens: &[Token],
-        outputs: Outputs,
-        phase: Phase,
-    ) -> Result<()> {
+    pub fn decode(&mut self, tokens: &[Token], outputs: Outputs, phase: Phase) -> Result<()> {
         self.runner.forget_logits();
         let mut rest = tokens;
         while !rest.is_empty() {
@@ -79,7 +77,6 @@ impl Session {
         if let Some(token) = tokens.iter().find(|&&token| !self.model.vocab().contains(token)) {
             return Err(Error::Invalid(format!("{token} is not a token of this model")));
         }
-        self.open_spill()?;
         self.refold(phase)?;
         let sight = match phase {
             Phase::Body if self.plan.streams => Sight::Streamed,
@@ -88,6 +85,11 @@ impl Session {
             Phase::Answer | Phase::Draft => Sight::Recalled,
         };
         let recalls = self.cache.begin(tokens.len(), sight)?;
+        let end = self.tokens.len() + tokens.len();
+        let sees_all = self.cache.sees_all() && self.plan.reach.fold_of(end).is_none();
+        if sees_all && self.lineage.exact == self.tokens.len() {
+            self.lineage.exact = end;
+        }
         if recalls && phase == Phase::Draft {
             self.cache.keep_journals();
         }
@@ -102,7 +104,7 @@ impl Session {
         self.or_clear(ran)
     }
 
-    pub(super) fn reserve_for_answer(&mut self, tokens: usize) -> Result<()> {
+    pub fn reserve_for_answer(&mut self, tokens: usize) -> Result<()> {
         self.settle()?;
         let plan = &self.plan;
         if self.tokens.len() + tokens > plan.reach.limit {
@@ -117,7 +119,7 @@ impl Session {
     }
 
     /// Call once for each token of an answer.
-    pub(super) fn evict_if_due(&mut self) -> Result<()> {
+    pub fn evict_if_due(&mut self) -> Result<()> {
         self.since_eviction += 1;
         if !self.plan.evicts_while_generating() || self.since_eviction < self.plan.step() {
             return Ok(());
@@ -138,5 +140,70 @@ impl Session {
         );
         self.evict()?;
         self.shrink()
+    }
+
+    /// [`Self::step`] in one batch with the guesses in `draft`, which the cache is then ahead by.
+    pub fn step_ahead(&mut self, token: Token, draft: &[Token]) -> Result<()> {
+        self.reserve_for_answer(1 + draft.len())?;
+        self.decode(&[&[token], draft].concat(), Outputs::All, Phase::Draft)?;
+        self.ahead.extend(self.tokens.drain(self.tokens.len() - draft.len()..).rev());
+        self.evict_if_due()
+    }
+
+    /// Takes back the guesses that have not been confirmed.
+    pub fn settle(&mut self) -> Result<()> {
+        let count = self.ahead.drain(..).len();
+        self.cache.take_back(count);
+        if count == 0 {
+            return Ok(());
+        }
+        self.unweighed = self.unweighed.saturating_sub(count);
+        self.lineage.cut(self.tokens.len());
+        let outcome = self.runner.take_back(self.tokens.len(), count);
+        self.or_clear(outcome)
+    }
+
+    /// Gets the rows that are held ready for how the next tokens see the text.
+    pub fn refold(&mut self, phase: Phase) -> Result<()> {
+        let (Some(fold), end) = (self.plan.reach.fold, self.tokens.len()) else { return Ok(()) };
+        // This goes by the tokens alone, so that going back repeats it.
+        let is_answer = matches!(phase, Phase::Answer | Phase::Draft);
+        let is_due = end >= fold.start() && (!is_answer || end.is_multiple_of(REFOCUS));
+        if is_due && is_answer {
+            self.focus.of_answer = self.focus.search(&self.model, fold, &self.tokens);
+        }
+        let blocks = self.focus.of_prompt.iter().chain(&self.focus.of_answer).copied();
+        let view = fold.view(end, self.focus.pinned, blocks.filter(|_| phase != Phase::Body));
+        if !is_due && self.cache.sees(&view) {
+            return Ok(());
+        }
+        self.notice_folding(end + 1);
+        // Packing and the log both need the rows as they were written.
+        self.pack_for(end + 1)?;
+        self.flush()?;
+        let refold =
+            |_, layer: &mut Layer| layer.drop_faint(&view).and_then(|()| layer.refold(&view));
+        let outcome = self.cache.for_each(refold);
+        self.or_clear(outcome)
+    }
+
+    /// The next tokens of an answer that see the text alike.
+    pub fn until_refocus(&self) -> usize {
+        let end = self.tokens.len();
+        let next = |fold: Fold| (end + 1).next_multiple_of(REFOCUS).max(fold.start());
+        self.plan.reach.fold.map_or(usize::MAX, |fold| next(fold) - end)
+    }
+
+    /// Says, once, that a text of `tokens` is past the trained context.
+    pub fn notice_folding(&mut self, tokens: usize) {
+        if self.plan.reach.fold_of(tokens).is_some() {
+            self.notices.push(Notice::Folded { trained: self.model.context_length() });
+        }
+    }
+
+    /// Counts the latest tokens into the tally, if one is kept.
+    pub fn update_tally(&mut self) -> Result<()> {
+        let Some(tally) = &mut self.tally else { return Ok(()) };
+        tally.update(&mut self.cache, self.tokens.len(), self.unweighed == 0)
     }
 }

@@ -1,7 +1,7 @@
 //! How far a budget moves a model's predictions from those of the full cache.
 
 use crate::{
-    engine::{Session, experiment::Logits},
+    engine::{Logits, Session},
     error::Result,
     event::Observer,
     llama::{Token, model::Model},

@@ -6,11 +6,12 @@ use serde::Serialize;
 
 use super::summary::{Mean, Spread};
 use crate::{
-    engine::{Session, Settings},
+    engine::Settings,
     error::Result,
     event::{Observer, unobserved},
     llama::model::Model,
     policy::{budget::Budget, method::Method, scorers::snapkv},
+    profile::trial,
     profile::{
         ProfileOptions,
         calibration::Passages,
@@ -61,7 +62,7 @@ pub fn measure(
     let settings = Settings { method: Method::SnapKv, ..options.settings()? };
     let Passages { tokens: passages, prefix } =
         Passages::new(model, &options.texts, options.passages, options.prefix, WINDOW)?;
-    let mut session = Session::for_experiments(model, &settings, prefix + WINDOW, true)?;
+    let mut session = trial::session(model, &settings, prefix + WINDOW)?;
     let numbers: Vec<usize> = model.layers.budgeted().map(|layer| layer.index).collect();
     let token_bytes = session.row_bytes().iter().sum::<usize>() as u64;
     let rows = budget.mean_rows(prefix, token_bytes).max(snapkv::SCORER.protected.rows());
@@ -82,9 +83,13 @@ pub fn measure(
         session.read(before, &mut unobserved)?;
         steps.advance(prefix)?;
         // First, while the prefix's last queries are still there to score with.
-        damage.push(session.compare(window, &snapkv::SCORER, &variants, |full, evicted| {
-            steps.advance(WINDOW).map(|()| mean_kl(full, evicted))
-        })?);
+        damage.push(trial::compare(
+            &mut session,
+            window,
+            &snapkv::SCORER,
+            &variants,
+            |full, evicted| steps.advance(WINDOW).map(|()| mean_kl(full, evicted)),
+        )?);
         let found = perturb_each(&mut session, window, options.alpha, &mut random, &mut steps)?;
         output.push(found.output);
         local.push(found.local);

@@ -175,8 +175,8 @@ impl Case {
                 let reading = chat.session_mut().read(&prompt.tokens, observer)?;
                 chat.generate(&prompt, reading, observer)
             } else {
-                chat.send_opening(
-                    &message,
+                chat.converse(
+                    chat.followed_by(&message),
                     if free { "" } else { &needle.opening },
                     &sampling,
                     observer,

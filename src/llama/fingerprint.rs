@@ -1,9 +1,13 @@
 //! Telling models apart without reading all of their weights.
 //!
-//! Stored files hold these fingerprints, so what goes into them must never change. None of them
+//! Stored files hold these fingerprints, so what goes into them must never change. But for `files`, none
 //! depends on the metadata, or on how the model is split into files.
 
-use std::fs::File;
+use std::{
+    fs::File,
+    io::{self, Read},
+    time::UNIX_EPOCH,
+};
 
 use xxhash_rust::xxh3::{Xxh3, xxh3_64};
 
@@ -32,14 +36,23 @@ pub struct Fingerprint {
     signs: String,
     /// A hash of every tensor, and so different for each quantization.
     pub weights: String,
+    /// A hash of the files' metadata, sizes and times of modification. It changes with what a sample misses.
+    pub files: u64,
 }
 
 impl Fingerprint {
     pub fn of(headers: &[Header]) -> Result<Self> {
         let (mut samples, mut signs) = (Vec::new(), String::new());
+        let mut files = Xxh3::new();
         for header in headers {
             let failed = Error::io("read", &header.path);
             let file = File::open(&header.path).map_err(&failed)?;
+            let about = file.metadata().map_err(&failed)?;
+            let modified =
+                about.modified().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
+            files.update(&about.len().to_le_bytes());
+            files.update(&modified.unwrap_or_default().as_nanos().to_le_bytes());
+            io::copy(&mut (&file).take(header.data_offset()), &mut files).map_err(&failed)?;
             for tensor in header.tensors() {
                 let mut sample = vec![0; tensor.size.min(SAMPLE) as usize];
                 let middle = tensor.offset + tensor.size.saturating_sub(SAMPLE) / 2;
@@ -60,7 +73,7 @@ impl Fingerprint {
             }
         }
         let [family, weights] = [family, weights].map(|hash| format!("{:016x}", hash.digest()));
-        Ok(Self { family, signs, weights })
+        Ok(Self { family, signs, weights, files: files.digest() })
     }
 
     /// What a file stores to name the model, whatever its quantization.
@@ -84,7 +97,7 @@ impl Fingerprint {
 }
 
 /// In hexadecimal, from a quarter and from half of the way through the tensor.
-fn signs_of(file: &File, tensor: &TensorEntry) -> std::io::Result<String> {
+fn signs_of(file: &File, tensor: &TensorEntry) -> io::Result<String> {
     let (runs, mut signs) = (tensor.elements / RUN as u64, String::new());
     let (mut bytes, mut values) = (vec![0; tensor::row_bytes(tensor.kind, RUN)], [0.0; RUN]);
     for run in [runs / 4, runs / 2].into_iter().filter(|_| runs > 0) {

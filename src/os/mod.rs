@@ -24,10 +24,7 @@ mod tests {
     }
 
     #[test]
-    fn the_disk_and_the_process_have_a_size() {
-        let folder = tempfile::tempdir().unwrap();
-        assert!(free_bytes(folder.path()).unwrap() > 0);
-        assert_eq!(free_bytes(&folder.path().join("missing")), None);
+    fn the_process_has_a_size() {
         assert!(peak_rss() > 1 << 20);
     }
 

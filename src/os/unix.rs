@@ -8,7 +8,9 @@ use std::{
         fd::AsFd,
         unix::{
             ffi::OsStringExt,
-            fs::{DirBuilderExt, FileExt, FileTypeExt, OpenOptionsExt, PermissionsExt},
+            fs::{
+                DirBuilderExt, FileExt, FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt,
+            },
         },
     },
     path::{Path, PathBuf},
@@ -22,9 +24,9 @@ use nix::{
     poll::{PollFd, PollFlags, PollTimeout, poll},
     sys::{
         mman::{MmapAdvise, madvise},
-        resource::{UsageWho, getrusage},
+        resource::{Resource, UsageWho, getrlimit, getrusage, setrlimit},
     },
-    unistd::{SysconfVar, sysconf},
+    unistd::{SysconfVar, geteuid, sysconf},
 };
 
 /// Fills `bytes`. Threads may do this side by side.
@@ -76,6 +78,31 @@ pub fn create_private_folder(folder: &Path) -> io::Result<()> {
     DirBuilder::new().recursive(true).mode(0o700).create(folder)
 }
 
+/// Fails unless `folder` is this user's own, and no link. Others lose any access that they had to it.
+pub fn check_private_folder(folder: &Path) -> io::Result<()> {
+    let about = fs::symlink_metadata(folder)?;
+    if !about.is_dir() || about.uid() != geteuid().as_raw() {
+        return Err(io::Error::other("it is a link, or another user's"));
+    } else if about.mode() & 0o077 != 0 {
+        fs::set_permissions(folder, Permissions::from_mode(0o700))?;
+    }
+    Ok(())
+}
+
+/// Opens `path` to read and write. If it is new, it is for its owner alone.
+pub fn create_private_file(path: &Path) -> io::Result<File> {
+    File::options().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)
+}
+
+/// Lets the process have as many files open as the system allows.
+pub fn allow_many_files() {
+    if let Ok((now, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        // macOS reports no limit, and refuses more than its `OPEN_MAX`.
+        let wanted = if cfg!(target_os = "macos") { most.min(10_240) } else { most };
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, wanted.max(now), most);
+    }
+}
+
 pub fn make_private(file: &File) -> io::Result<()> {
     file.set_permissions(Permissions::from_mode(0o600))
 }
@@ -88,13 +115,6 @@ pub fn open_replacement(path: &Path, is_private: bool) -> io::Result<AtomicWrite
 /// `target` is a file, and has `/` between its parts.
 pub fn symlink(target: &str, link: &Path) -> io::Result<()> {
     std::os::unix::fs::symlink(target, link)
-}
-
-/// What can still be written to the disk of `folder`.
-#[allow(clippy::useless_conversion, reason = "the types differ between systems")]
-pub fn free_bytes(folder: &Path) -> Option<u64> {
-    let disk = nix::sys::statvfs::statvfs(folder).ok()?;
-    Some(u64::from(disk.blocks_available()).saturating_mul(disk.fragment_size().into()))
 }
 
 /// A folder for large temporary files. Unlike `/tmp`, it is not kept in RAM.

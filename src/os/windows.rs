@@ -8,7 +8,6 @@ use std::{
     fs::{self, File},
     io::{self, ErrorKind},
     os::windows::{
-        ffi::OsStrExt,
         fs::FileExt,
         io::{AsHandle, AsRawHandle},
     },
@@ -18,7 +17,7 @@ use std::{
 
 use atomic_write_file::AtomicWriteFile;
 use windows_sys::Win32::{
-    Storage::FileSystem::{FILE_TYPE_DISK, FILE_TYPE_PIPE, GetDiskFreeSpaceExW, GetFileType},
+    Storage::FileSystem::{FILE_TYPE_DISK, FILE_TYPE_PIPE, GetFileType},
     System::{
         Pipes::PeekNamedPipe,
         ProcessStatus::{K32GetProcessMemoryInfo, PROCESS_MEMORY_COUNTERS},
@@ -68,6 +67,16 @@ pub fn create_private_folder(folder: &Path) -> io::Result<()> {
     fs::create_dir_all(folder)
 }
 
+pub fn check_private_folder(folder: &Path) -> io::Result<()> {
+    fs::metadata(folder).map(drop)
+}
+
+pub fn create_private_file(path: &Path) -> io::Result<File> {
+    File::options().read(true).write(true).create(true).truncate(false).open(path)
+}
+
+pub fn allow_many_files() {}
+
 pub fn make_private(_: &File) -> io::Result<()> {
     Ok(())
 }
@@ -81,14 +90,6 @@ pub fn symlink(target: &str, link: &Path) -> io::Result<()> {
     std::os::windows::fs::symlink_file(target.replace('/', "\\"), link)?;
     // Wine reports success, and makes none.
     fs::symlink_metadata(link).map(drop)
-}
-
-pub fn free_bytes(folder: &Path) -> Option<u64> {
-    let name: Vec<u16> = folder.as_os_str().encode_wide().chain([0]).collect();
-    let mut free = 0;
-    // SAFETY: the name ends in a NUL, and the other two results are optional.
-    let found = unsafe { GetDiskFreeSpaceExW(name.as_ptr(), &mut free, null_mut(), null_mut()) };
-    (found != 0).then_some(free)
 }
 
 pub fn scratch_folder() -> PathBuf {

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 
+use super::trial;
 use super::{
     Contents, Identity, LayerEntry, Measured, Profile,
     calibration::Passages,
@@ -13,8 +14,8 @@ use super::{
     tune,
 };
 use crate::{
-    cache::Attention,
-    engine::{Session, Settings},
+    cache::options::Attention,
+    engine::Settings,
     error::{Error, Result},
     event::{Event, Observer, unobserved},
     llama::model::Model,
@@ -77,7 +78,7 @@ impl Profile {
         let (settings, after) = (options.settings()?, WINDOW + tune::WINDOW);
         let Passages { tokens, prefix } =
             Passages::new(model, &options.texts, options.passages, options.prefix, after)?;
-        let mut session = Session::for_experiments(model, &settings, prefix + after, true)?;
+        let mut session = trial::session(model, &settings, prefix + after)?;
         // The first run waits for the weights to be read from the disk.
         session.feed(&tokens[0][..1])?;
         let started = Instant::now();
@@ -101,7 +102,7 @@ impl Profile {
                 "the prefix shrinks to {prefix} tokens, to fit the context and the texts"
             )));
         }
-        let mut session = Session::for_experiments(model, &settings, prefix + after, true)?;
+        let mut session = trial::session(model, &settings, prefix + after)?;
         let total = steps_in_all(model, passages.len(), prefix);
         let mut steps = Steps { observer, done: 0, total };
         steps.advance(0)?;

@@ -7,6 +7,7 @@ pub mod fit;
 pub mod measure;
 pub mod perturb;
 pub mod places;
+pub(crate) mod trial;
 mod tune;
 
 use serde::{Deserialize, Serialize};
@@ -16,6 +17,7 @@ use crate::{
     engine::{Session, Settings, plan::Sensitivities},
     error::{Error, Result},
     llama::model::Model,
+    notice::Notice,
     policy::allocation::Curve,
 };
 
@@ -110,19 +112,16 @@ impl Profile {
 
     /// What the user should know of this profile when it is used with `model`.
     #[doc(hidden)]
-    pub fn caveats(&self, model: &Model) -> Vec<String> {
+    pub fn caveats(&self, model: &Model) -> Vec<Notice> {
         let mut caveats = Vec::new();
         if self.0.model.weights != model.fingerprint.weights {
-            caveats.push("the profile was measured on another quantization of this model".into());
+            caveats.push(Notice::ProfileOfOtherQuantization);
         }
         // A few layers have too few orders for a correlation to say much.
         if let Some(agreement) =
             self.0.agreement.filter(|&a| a < LOW_AGREEMENT && self.0.layers.len() > 5)
         {
-            caveats.push(format!(
-                "the halves of the profile agree poorly ({agreement:.2}); profile again with more \
-                 --passages, or with your own text (-f)"
-            ));
+            caveats.push(Notice::ProfileDisagrees { agreement });
         }
         caveats
     }
@@ -161,8 +160,8 @@ impl Session {
     /// An empty session. [`Settings::needs_profile`] says what `profile` is for. With recall, it fails
     /// if no spill file can be made.
     pub fn new(model: &Model, settings: &Settings, profile: Option<&Profile>) -> Result<Self> {
-        let mut session = Self::without_disk(model, settings, profile)?;
-        session.open_spill()?;
+        let session = Self::without_disk(model, settings, profile)?;
+        session.prepare_disk()?;
         Ok(session)
     }
 
@@ -176,11 +175,11 @@ impl Session {
         if let Some(mismatch) = profile.and_then(|profile| profile.mismatch(model)) {
             return Err(Error::Invalid(format!("the profile {mismatch}; measure this model")));
         }
-        let mut session = Self::with(model, settings, profile.map(Profile::sensitivities), false)?;
+        let mut session = Self::with(model, settings, profile.map(Profile::sensitivities))?;
         profile
             .iter()
             .flat_map(|profile| profile.caveats(model))
-            .for_each(|text| session.notice(text));
+            .for_each(|notice| session.seq.notices.push(notice));
         Ok(session)
     }
 }

@@ -5,9 +5,10 @@ use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 use rand_distr::{Distribution, StandardNormal};
 
+use super::trial;
 use crate::{
     cache::tap::Perturbation,
-    engine::{Session, Settings, experiment::Logits},
+    engine::{Logits, Session, Settings},
     error::{Error, Result},
     event::{Event, Observer, unobserved},
     llama::{Token, model::Model},
@@ -56,21 +57,21 @@ pub fn perturb_each(
     steps: &mut Steps<'_>,
 ) -> Result<Disturbance> {
     let rows = LEFT_ALONE.first..session.tokens().len() - LEFT_ALONE.last;
-    let layers = session.instrument().layers.len();
+    let layers = session.seq.cache.layers.len();
     let run = |session: &mut Session, perturbation: Option<Perturbation>| {
-        let tap = &mut session.instrument().tap;
+        let tap = &mut session.seq.cache.tap;
         (tap.perturbation, tap.outputs) = (perturbation, Some(vec![Vec::new(); layers]));
-        let logits = session.preview(window);
-        let tap = &mut session.instrument().tap;
+        let logits = trial::preview(session, window);
+        let tap = &mut session.seq.cache.tap;
         tap.perturbation = None;
         Ok((logits?, tap.outputs.take().unwrap_or_default()))
     };
 
-    session.instrument().tap.cuts = Some((0..layers).map(|_| None).collect());
+    session.seq.cache.tap.cuts = Some((0..layers).map(|_| None).collect());
     let (intact, intact_outputs) = run(session, None)?;
     let mut found = Disturbance::default();
     for place in 0..layers {
-        let noise = Perturbation::new(&session.instrument().layers, place, rows.clone(), |value| {
+        let noise = Perturbation::new(&session.seq.cache.layers, place, rows.clone(), |value| {
             let size = alpha * length(value.iter().copied()) as f32;
             for element in value {
                 *element += size * Distribution::<f32>::sample(&StandardNormal, random);
@@ -83,7 +84,7 @@ pub fn perturb_each(
         found.local.push(change / length(before.iter().copied()).max(1e-30));
         steps.advance(TRIAL_STEPS)?;
     }
-    session.instrument().tap.cuts = None;
+    session.seq.cache.tap.cuts = None;
     Ok(found)
 }
 
@@ -95,12 +96,12 @@ pub fn logits_around_noise(
     tokens: &[Token],
 ) -> Result<[Logits; 2]> {
     let (prefix, window) = tokens.split_at(tokens.len().saturating_sub(WINDOW));
-    let mut session = Session::for_experiments(model, settings, tokens.len(), true)?;
+    let mut session = trial::session(model, settings, tokens.len())?;
     session.read(prefix, &mut unobserved)?;
-    let before = session.preview(window)?;
+    let before = trial::preview(&mut session, window)?;
     let mut steps = Steps { observer: &mut unobserved, done: 0, total: 0 };
     perturb_each(&mut session, window, 1.0, &mut ChaCha8Rng::seed_from_u64(0), &mut steps)?;
-    Ok([before, session.preview(window)?])
+    Ok([before, trial::preview(&mut session, window)?])
 }
 
 /// For the last window of `tokens`: its intact logits, and each layer's with its values halved. If they
@@ -112,19 +113,19 @@ pub fn logits_of_trials(
     cut: bool,
 ) -> Result<(Vec<Logits>, usize)> {
     let (prefix, window) = tokens.split_at(tokens.len().saturating_sub(WINDOW));
-    let mut session = Session::for_experiments(model, settings, tokens.len(), true)?;
+    let mut session = trial::session(model, settings, tokens.len())?;
     session.read(prefix, &mut unobserved)?;
-    let layers = session.instrument().layers.len();
-    session.instrument().tap.cuts = cut.then(|| (0..layers).map(|_| None).collect());
-    let mut all = vec![session.preview(window)?];
+    let layers = session.seq.cache.layers.len();
+    session.seq.cache.tap.cuts = cut.then(|| (0..layers).map(|_| None).collect());
+    let mut all = vec![trial::preview(&mut session, window)?];
     for place in 0..layers {
-        let cache = session.instrument();
+        let cache = &mut session.seq.cache;
         let halve = |value: &mut [f32]| value.iter_mut().for_each(|element| *element /= 2.0);
         cache.tap.perturbation =
             Some(Perturbation::new(&cache.layers, place, 0..prefix.len(), halve));
-        all.push(session.preview(window)?);
+        all.push(trial::preview(&mut session, window)?);
     }
-    Ok((all, session.instrument().tap.cuts.iter().flatten().flatten().count()))
+    Ok((all, session.seq.cache.tap.cuts.iter().flatten().flatten().count()))
 }
 
 fn length(vector: impl Iterator<Item = f32>) -> f64 {

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::trial;
 use super::{Trial, measure::rounded, perturb::Steps};
 use crate::{
     engine::Session,
@@ -52,7 +53,7 @@ pub fn try_curves(
         CURVES.map(|curve| apportion(&curve.weights(sensitivities, rows), rows, floor, prefix));
     session.read(&passage[..prefix], &mut unobserved)?;
     steps.advance(WINDOW)?;
-    session.compare(&passage[prefix..], &spans::SCORER, &budgets, |full, evicted| {
+    trial::compare(session, &passage[prefix..], &spans::SCORER, &budgets, |full, evicted| {
         steps.advance(WINDOW).map(|()| rounded(mean_kl(full, evicted)))
     })
 }

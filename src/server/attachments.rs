@@ -5,7 +5,10 @@ use std::path::Path;
 use base64::{Engine, engine::general_purpose::STANDARD};
 use serde_json::Value;
 
-use crate::documents::{self, ReadAs, Text};
+use crate::{
+    documents::{self, ReadAs},
+    text::Text,
+};
 
 /// The text of `part` under its name, if it is a file in any of the protocols, or what is wrong with it.
 pub fn text_of(part: &Value) -> Option<Result<Text, String>> {

@@ -11,8 +11,8 @@ use super::{
     fields::Fields,
 };
 use crate::{
-    chat::ask::{Entry, Speaker},
-    documents::Text,
+    chat::message::{Message, Role},
+    text::Text,
 };
 
 /// Claude Code begins its system prompt with such a line. It is for the provider, and changes between
@@ -91,30 +91,31 @@ impl Content {
 /// The messages of a request, as they are read.
 #[derive(Default)]
 pub struct History {
-    pub entries: Vec<Entry>,
+    pub messages: Vec<Message>,
     /// For the user's last message, unless a tool has answered since.
     refusal: Option<ApiError>,
 }
 
 impl History {
     /// `refusal` is that of its content.
-    pub fn push(&mut self, mut entry: Entry, refusal: Option<ApiError>) {
+    pub fn push(&mut self, mut message: Message, refusal: Option<ApiError>) {
         // An agent may put what a tool gave in a message of the user's, after the tool's own.
-        let is_users = self.entries.last().is_none_or(|last| last.role != Speaker::Tool);
-        match entry.role {
-            Speaker::User => self.refusal = refusal.filter(|_| is_users),
-            Speaker::Tool => self.refusal = None,
-            Speaker::System if entry.content.starts_with(BILLING_HEADER) => {
-                let (_, rest) = entry.content.split_once('\n').unwrap_or_default();
-                (entry.content, entry.spans) = (rest.trim_start_matches('\n').into(), Vec::new());
-                return self.entries.extend((!entry.content.is_empty()).then_some(entry));
+        let is_users = self.messages.last().is_none_or(|last| last.role != Role::Tool);
+        match message.role {
+            Role::User => self.refusal = refusal.filter(|_| is_users),
+            Role::Tool => self.refusal = None,
+            Role::System if message.content.starts_with(BILLING_HEADER) => {
+                let (_, rest) = message.content.split_once('\n').unwrap_or_default();
+                (message.content, message.spans) =
+                    (rest.trim_start_matches('\n').into(), Vec::new());
+                return self.messages.extend((!message.content.is_empty()).then_some(message));
             }
             _ => {}
         }
-        self.entries.push(entry);
+        self.messages.push(message);
     }
 
-    pub fn finish(self) -> Result<Vec<Entry>> {
-        self.refusal.map_or(Ok(self.entries), Err)
+    pub fn finish(self) -> Result<Vec<Message>> {
+        self.refusal.map_or(Ok(self.messages), Err)
     }
 }

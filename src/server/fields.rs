@@ -5,7 +5,7 @@ use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::{Map, Value, json};
 
 use super::error::{ApiError, Result};
-use crate::chat::ask::Speaker;
+use crate::chat::message::Role;
 
 /// Some 80,000 messages. Parsed, each value takes about a hundred bytes.
 const MAX_VALUES: usize = 1 << 18;
@@ -102,12 +102,12 @@ impl Fields {
         self.objects(name)
     }
 
-    pub fn role(&mut self) -> Result<Speaker> {
+    pub fn role(&mut self) -> Result<Role> {
         match self.require::<String>("role")?.as_str() {
-            "system" | "developer" => Ok(Speaker::System),
-            "user" => Ok(Speaker::User),
-            "assistant" => Ok(Speaker::Assistant),
-            "tool" => Ok(Speaker::Tool),
+            "system" | "developer" => Ok(Role::System),
+            "user" => Ok(Role::User),
+            "assistant" => Ok(Role::Assistant),
+            "tool" => Ok(Role::Tool),
             other => Err(self.error("role", format!("is `{other}`, which is not supported"))),
         }
     }

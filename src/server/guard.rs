@@ -7,11 +7,12 @@ use std::{net::IpAddr, sync::Arc};
 
 use axum::{
     extract::{Request, State},
-    http::{HeaderValue, Method, StatusCode, Uri, header, uri::Authority},
+    http::{Method, StatusCode, Uri, uri::Authority},
     middleware::Next,
-    response::{IntoResponse, Response},
+    response::Response,
 };
 use sha2::{Digest, Sha256};
+use tower_http::cors::{AllowHeaders, AllowOrigin, CorsLayer};
 
 use super::{Server, error::ApiError, page};
 
@@ -31,55 +32,50 @@ pub fn parse_origin(text: &str) -> Result<String, &'static str> {
     }
 }
 
-/// Refuses strangers, and tells a browser when its page has been let in with `--cors`.
-pub async fn check(State(server): State<Arc<Server>>, request: Request, next: Next) -> Response {
-    let invited = request
-        .headers()
-        .get(header::ORIGIN)
-        .cloned()
-        .filter(|origin| server.options.origins.iter().any(|ours| ours == origin));
-    let mut response = if invited.is_some() && request.method() == Method::OPTIONS {
-        let headers = request.headers().get(header::ACCESS_CONTROL_REQUEST_HEADERS).cloned();
-        let headers = headers.map(|names| [(header::ACCESS_CONTROL_ALLOW_HEADERS, names)]);
-        (StatusCode::NO_CONTENT, [(header::ACCESS_CONTROL_ALLOW_METHODS, "GET, POST")], headers, ())
-            .into_response()
-    } else {
-        match admit(&server, &request, invited.is_some()) {
-            Ok(()) => next.run(request).await,
-            Err(refusal) => refusal.into_response(),
-        }
-    };
-    if let Some(origin) = invited {
-        response.headers_mut().insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, origin);
-        response.headers_mut().insert(header::VARY, HeaderValue::from_static("Origin"));
-    }
-    response
+/// Tells a browser that a page of one of these `origins` has been let in.
+pub fn cors(origins: &[String]) -> CorsLayer {
+    CorsLayer::new()
+        .allow_origin(AllowOrigin::list(origins.iter().filter_map(|origin| origin.parse().ok())))
+        .allow_methods([Method::GET, Method::POST])
+        .allow_headers(AllowHeaders::mirror_request())
 }
 
-fn admit(server: &Server, request: &Request, is_invited: bool) -> Result<(), ApiError> {
-    let [host, origin, authorization, api_key] = ["host", "origin", "authorization", "x-api-key"]
-        .map(|name| request.headers().get(name).map(|value| value.to_str().unwrap_or("?")));
-    let host = host.unwrap_or_default();
-    if !is_ours(host, &server.options.hosts) {
-        let message =
-            format!("this server is not `{host}`; start it with --allow-host to use that name");
-        return Err(ApiError::new(StatusCode::FORBIDDEN, message));
-    }
-    if !is_invited
-        && origin.is_some_and(|origin| {
-            origin.split_once("://").is_none_or(|(_, rest)| !rest.eq_ignore_ascii_case(host))
-        })
-    {
-        return Err(ApiError::new(
-            StatusCode::FORBIDDEN,
-            "web pages from other origins may not use this server; let one in with --cors",
-        ));
-    }
+fn header<'a>(request: &'a Request, name: &str) -> Option<&'a str> {
+    request.headers().get(name).map(|value| value.to_str().unwrap_or("?"))
+}
+
+/// Refuses what comes by a foreign name, or from a foreign page.
+pub async fn check_source(
+    State(server): State<Arc<Server>>,
+    request: Request,
+    next: Next,
+) -> Result<Response, ApiError> {
+    let host = header(&request, "host").unwrap_or_default();
+    let is_welcome = |origin: &str| {
+        server.options.origins.iter().any(|invited| invited == origin)
+            || origin.split_once("://").is_some_and(|(_, rest)| rest.eq_ignore_ascii_case(host))
+    };
+    let problem = if !is_ours(host, &server.options.hosts) {
+        format!("this server is not `{host}`; start it with --allow-host to use that name")
+    } else if !header(&request, "origin").is_none_or(is_welcome) {
+        "web pages from other origins may not use this server; let one in with --cors".into()
+    } else {
+        return Ok(next.run(request).await);
+    };
+    Err(ApiError::new(StatusCode::FORBIDDEN, problem))
+}
+
+pub async fn check_key(
+    State(server): State<Arc<Server>>,
+    request: Request,
+    next: Next,
+) -> Result<Response, ApiError> {
     let is_public = request.uri().path() == HEALTH || page::is_file(request.uri().path());
     if let Some(key) = server.options.api_key.as_ref().filter(|_| !is_public) {
-        let bearer = authorization.and_then(|value| value.split_once(' '));
+        let bearer = header(&request, "authorization").and_then(|value| value.split_once(' '));
         let bearer = bearer.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
-        let mut given = bearer.map(|(_, given)| given).into_iter().chain(api_key);
+        let mut given =
+            bearer.map(|(_, given)| given).into_iter().chain(header(&request, "x-api-key"));
         // Hashes are compared, so the time that it takes says nothing of the key.
         if !given.any(|given| Sha256::digest(given.trim()) == Sha256::digest(key)) {
             let message = "the API key is missing or wrong; send it as `Authorization: Bearer KEY`";
@@ -88,7 +84,7 @@ fn admit(server: &Server, request: &Request, is_invited: bool) -> Result<(), Api
             );
         }
     }
-    Ok(())
+    Ok(next.run(request).await)
 }
 
 /// Nobody else can point an IP address, or `localhost`, at this machine.

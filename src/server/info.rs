@@ -8,12 +8,16 @@ use super::{
     fields::Fields,
     reply,
 };
-use crate::{engine::spill::Disk, llama::Token};
+use crate::{
+    cache::log::{BLOCK_TOKENS, check_room},
+    engine::plan::Mode,
+    llama::Token,
+};
 
 pub fn model(server: &Server) -> Value {
     json!({
         "id": server.options.model, "object": "model", "created": reply::now(), "owned_by": "ripple-llama",
-        "meta": {"n_ctx": server.reach.limit, "n_ctx_train": server.model.context_length()},
+        "meta": {"n_ctx": server.plan.reach.limit, "n_ctx_train": server.model.context_length()},
     })
 }
 
@@ -29,10 +33,10 @@ pub fn props(server: &Server) -> Value {
         "presence_penalty": sampling.presence_penalty,
     });
     json!({
-        "default_generation_settings": {"n_ctx": server.reach.limit, "params": params},
+        "default_generation_settings": {"n_ctx": server.plan.reach.limit, "params": params},
         "n_ctx_train": server.model.context_length(),
         "total_slots": server.options.parallel,
-        "sources": server.has_sources,
+        "sources": server.plan.can_tally(),
         "model_alias": server.options.model,
         "model_path": server.model.path().to_string_lossy(),
         "chat_template": server.prompter.source().unwrap_or_default(),
@@ -43,6 +47,13 @@ pub fn props(server: &Server) -> Value {
     })
 }
 
+pub fn metrics(server: &Server) -> String {
+    let disk = server.plan.disk.as_ref();
+    let (known, stored) =
+        disk.map_or((0, 0), |disk| (server.conversations.all().len(), disk.bytes()));
+    server.metrics().text(known, stored)
+}
+
 /// It is not well while the disk has no room for a spill file.
 pub fn health(server: &Server) -> Result<Value> {
     // The cause names a folder, and this route needs no key.
@@ -50,7 +61,10 @@ pub fn health(server: &Server) -> Result<Value> {
         let message = "the disk of the spill file is full, or cannot be written";
         ApiError::new(axum::http::StatusCode::SERVICE_UNAVAILABLE, message)
     };
-    server.disk.as_ref().map_or(Ok(()), Disk::check).map_err(failed)?;
+    let plan = &server.plan;
+    if plan.mode == Mode::Recall {
+        check_room(&plan.spill_folder, BLOCK_TOKENS * plan.spilled_bytes()).map_err(failed)?;
+    }
     Ok(json!({"status": "ok"}))
 }
 

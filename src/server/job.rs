@@ -1,35 +1,40 @@
 //! What a request asks of the model in any protocol, and what comes back. Whatever can be refused
 //! is refused here, before the queue.
 
+use std::sync::Arc;
+
 use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::{
     Server,
+    conversations::Conversation,
     error::{ApiError, Result},
     fields::Fields,
     logprobs::Logprob,
 };
 use crate::{
     chat::{
-        ask::{Ask, Entry, Speaker, ToolChoice},
-        prompt::Rendered,
+        answer::Finish,
+        ask::{Ask, ToolChoice},
+        message::{Message, Role},
+        prompt::{Prompt, Rendered},
         reader::Part,
         sources::{self, Source},
-        transcript::Transcript,
     },
-    documents::Text,
     engine::Timings,
-    llama::{
-        Token,
-        sampler::{Sampler, Sampling},
-    },
+    llama::sampler::Sampling,
+    text::Text,
 };
 
+const SALT: &str = "cache_salt";
+
 pub struct Job {
-    pub prompt: Rendered,
-    /// The prompt's. Earlier answers in it may yet get the tokens that they had.
-    pub tokens: Vec<Token>,
+    pub prompt: Prompt,
+    /// The conversation that it quotes answers of, which have kept the tokens that they had.
+    pub earlier: Arc<Conversation>,
+    /// It shares rows only with requests that have the same.
+    pub salt: String,
     /// How many answers to give, one after another.
     pub choices: usize,
     /// The alternatives to list for each token, if probabilities are wanted.
@@ -45,7 +50,7 @@ pub enum Update {
     /// More of the present answer, with the probabilities of its latest tokens.
     Parts(Vec<Part>, Vec<Logprob>),
     /// The end of one answer, or of the job.
-    Done(Result<Answer>),
+    Done(Result<Outcome>),
 }
 
 /// How far the prompt has been read, under llama-server's names.
@@ -57,7 +62,7 @@ pub struct Progress {
     pub time_ms: u128,
 }
 
-pub struct Answer {
+pub struct Outcome {
     pub finish: Finish,
     pub timings: Timings,
     pub extras: Extras,
@@ -78,24 +83,21 @@ impl Extras {
     }
 }
 
-pub enum Finish {
-    /// The model ended it, or this stop string did.
-    Stop(Option<String>),
-    Length,
-    /// It waits for the results of its calls.
-    Calls,
-}
-
 impl Job {
-    pub fn new(server: &Server, prompt: Rendered) -> Result<Self> {
-        let tokens = server.prompter.fitting(&prompt, &Transcript::default())?;
-        if tokens.is_empty() {
+    pub fn new(server: &Server, rendered: Rendered, fields: &mut Fields) -> Result<Self> {
+        let salt: String = fields.take(SALT)?.unwrap_or_default();
+        let earlier = match rendered.is_chat {
+            true => server.conversations.best(&salt, |known| known.shared_with(&rendered.text).0),
+            false => Arc::default(),
+        };
+        let prompt = server.prompter.prompt(rendered, &earlier.transcript)?;
+        if prompt.tokens.is_empty() {
             return Err(ApiError::field("prompt", "is empty; give some text"));
         }
-        Sampler::new(&server.model.weights, &prompt.sampling, &tokens)?;
         Ok(Self {
             prompt,
-            tokens,
+            earlier,
+            salt,
             choices: 1,
             logprobs: None,
             documents: None,
@@ -111,17 +113,17 @@ impl Job {
         fields: &mut Fields,
     ) -> Result<Self> {
         let wants_sources = fields.take("return_sources")? == Some(true);
-        if wants_sources && !server.has_sources {
+        if wants_sources && !server.plan.can_tally() {
             return Err(
                 fields.error("return_sources", format!("cannot be had: {}", sources::NEEDS_AUTO))
             );
         }
-        let documents = wants_sources.then(|| sources::documents(&ask.entries));
-        let notices = ask.entries.iter().flat_map(|entry| entry.notices.clone()).collect();
+        let documents = wants_sources.then(|| sources::documents(&ask.messages));
+        let notices = ask.messages.iter().flat_map(|message| message.notices.clone()).collect();
         Ok(Self {
             documents,
             notices,
-            ..Self::new(server, render(server, ask, sampling, fields)?)?
+            ..Self::new(server, render(server, ask, sampling, fields)?, fields)?
         })
     }
 }
@@ -136,17 +138,21 @@ pub fn render(
     ask.variables.extend(
         fields.take::<serde_json::Map<String, Value>>("chat_template_kwargs")?.unwrap_or_default(),
     );
-    let opens = |last: &mut Entry| last.role == Speaker::Assistant && last.tool_calls.is_empty();
-    ask.opening = ask.entries.pop_if(opens).map(|last| last.content).unwrap_or_default();
-    if ask.entries.is_empty() {
+    let opens = |last: &mut Message| last.role == Role::Assistant && last.tool_calls.is_empty();
+    ask.opening = ask.messages.pop_if(opens).map(|last| last.content).unwrap_or_default();
+    if ask.messages.is_empty() {
         return Err(ApiError::field("messages", "needs a message to answer"));
     }
     check(&ask, sampling)?;
     // A template may leave out parts of earlier answers.
-    let sent = ask.entries.iter().filter(|entry| entry.role != Speaker::Assistant);
-    server.prompter.check_size(sent.map(|entry| &*entry.content).chain([&*ask.opening]))?;
-    if ask.entries[0].role != Speaker::System {
-        ask.entries.splice(..0, server.system.iter().map(Entry::from));
+    let sent = ask.messages.iter().filter(|message| message.role != Role::Assistant);
+    server.prompter.check_size(sent.map(|message| &*message.content).chain([&*ask.opening]))?;
+    if ask.messages[0].role != Role::System {
+        ask.messages.splice(..0, server.system.clone());
+    }
+    if server.prompter.is_dated() {
+        let salt = fields.edit(SALT, |salt| salt.as_str().map(str::to_owned)).flatten();
+        ask.clock = server.conversations.date(&salt.unwrap_or_default(), &ask.messages);
     }
     Ok(server.prompter.render(&ask, sampling)?)
 }

@@ -1,6 +1,6 @@
 //! Counters for Prometheus. Those that llama-server has too go by its names.
 
-use crate::engine::{Session, Timings};
+use crate::engine::{Session, Timings, usage};
 
 #[derive(Default)]
 pub struct Metrics {
@@ -8,10 +8,10 @@ pub struct Metrics {
     pub timings: Timings,
     pub processing: usize,
     pub waiting: usize,
-    /// Of the conversations in memory: their cache, what stock llama.cpp's would be, and their spill files.
+    /// Of the conversations in memory: their cache, what stock llama.cpp's would be, and their rows on disk.
     bytes: [usize; 3],
-    /// How many conversations are idle, and their bytes on disk.
-    pub idle: (usize, u64),
+    /// How many of those there are.
+    in_memory: usize,
 }
 
 impl Metrics {
@@ -22,10 +22,15 @@ impl Metrics {
 
     pub fn measure<'a>(&mut self, sessions: impl Iterator<Item = &'a Session>) {
         let add = |sums: [usize; 3], more: [usize; 3]| std::array::from_fn(|i| sums[i] + more[i]);
-        self.bytes = sessions.map(Session::bytes).fold([0; 3], add);
+        let seqs = sessions.map(|session| &session.seq);
+        (self.bytes, self.in_memory) = seqs.fold(([0; 3], 0), |(sums, count), seq| {
+            let bytes = [seq.cache.bytes(), usage::full_bytes(seq), seq.cache.spill_bytes()];
+            (add(sums, bytes), count + usize::from(!seq.tokens.is_empty()))
+        });
     }
 
-    pub fn text(&self) -> String {
+    /// With so many conversations `known`, and so many bytes in the lasting cache.
+    pub fn text(&self, known: usize, stored: u64) -> String {
         let (all, [cache, stock, spill]) = (&self.timings, self.bytes.map(|bytes| bytes as f64));
         #[rustfmt::skip]
         let metrics = [
@@ -38,9 +43,9 @@ impl Metrics {
             ("llamacpp:requests_deferred", self.waiting as f64, "Requests in the queue."),
             ("ripple:cache_bytes", cache, "The KV cache of the conversations in memory."),
             ("ripple:stock_cache_bytes", stock, "Stock llama.cpp's, with this context for each."),
-            ("ripple:spill_bytes", spill, "The rows in their spill files."),
-            ("ripple:idle_conversations", self.idle.0 as f64, "Conversations that wait on disk."),
-            ("ripple:idle_bytes", self.idle.1 as f64, "Their size."),
+            ("ripple:spill_bytes", spill, "Their rows on disk."),
+            ("ripple:idle_conversations", known.saturating_sub(self.in_memory) as f64, "Conversations that wait on disk."),
+            ("ripple:idle_bytes", stored as f64, "The size of the lasting cache, which has them."),
         ];
         let lines = |(name, value, help): (&str, f64, &str)| {
             let kind = if name.ends_with("_total") { "counter" } else { "gauge" };

@@ -6,6 +6,7 @@ mod anthropic;
 mod attachments;
 mod connections;
 mod content;
+mod conversations;
 mod error;
 mod fields;
 mod guard;
@@ -21,6 +22,7 @@ mod responses;
 mod running;
 mod sampling;
 mod scheduler;
+mod slots;
 mod tools;
 mod unknown;
 
@@ -42,6 +44,7 @@ use serde_json::{Value, json};
 
 pub use self::guard::parse_origin;
 use self::{
+    conversations::{Conversations, MOST_CONVERSATIONS},
     error::{ApiError, Result},
     fields::Fields,
     intake::{Intake, read},
@@ -51,15 +54,14 @@ use self::{
     scheduler::Scheduler,
 };
 use crate::{
-    chat::{Chat, Message, prompt::Prompter, warm::Conversations},
-    engine::{reach::Reach, spill::Disk},
+    chat::{Chat, message::Message, prompt::Prompter},
+    engine::plan::Plan,
     error::Error,
     llama::{model::Model, sampler::Sampling},
 };
 
 /// How often a thread that waits looks whether it is time to stop.
 const POLL: Duration = Duration::from_millis(100);
-const IDLE_BYTES: u64 = 16 << 30;
 
 pub struct Options {
     /// The model's name in the API.
@@ -72,12 +74,12 @@ pub struct Options {
     /// The requests that are answered at once, and those that may wait beyond them.
     pub parallel: usize,
     pub queue: usize,
-    /// The disk space for idle conversations. By default only a session with recall has any.
-    pub idle_bytes: Option<u64>,
     /// For the fields that a request leaves out.
     pub sampling: Sampling,
     /// Tells the operator.
     pub notice: fn(&str),
+    /// Whether the operator hears where each prompt stopped matching.
+    pub verbose: bool,
     pub must_stop: fn() -> bool,
 }
 
@@ -85,14 +87,13 @@ pub struct Options {
 struct Server {
     options: Options,
     model: Model,
-    reach: Reach,
-    disk: Option<Disk>,
+    plan: Plan,
+    conversations: Conversations,
     intake: Intake,
-    has_sources: bool,
     prompter: Prompter,
     /// The system prompt that the server was started with, for requests that bring none.
     system: Vec<Message>,
-    queue: mpsc::Sender<scheduler::Entry>,
+    queue: mpsc::Sender<scheduler::Queued>,
     metrics: Mutex<Metrics>,
     /// What the operator has been told is ignored.
     ignored: Mutex<Vec<String>>,
@@ -115,13 +116,13 @@ pub fn run(listener: TcpListener, chat: Chat, options: Options) -> crate::error:
     let failed = |cause: std::io::Error| Error::Backend(format!("the server failed: {cause}"));
     let ((session, prompter, system), (queue, jobs)) = (chat.into_parts(), mpsc::channel());
     let session = session.into_shared(options.parallel)?;
-    let idle_bytes = options.idle_bytes.unwrap_or(if session.recalls() { IDLE_BYTES } else { 0 });
+    let plan = session.seq.plan.clone();
+    let most = if plan.disk.is_some() { MOST_CONVERSATIONS } else { 2 * options.parallel };
     let server = Arc::new(Server {
         model: session.model().clone(),
-        reach: session.reach(),
-        disk: session.disk(),
+        conversations: Conversations::new(most, plan.disk.clone()),
+        plan,
         intake: Intake::default(),
-        has_sources: session.can_tally(),
         metrics: Mutex::default(),
         ignored: Mutex::default(),
         options,
@@ -131,8 +132,6 @@ pub fn run(listener: TcpListener, chat: Chat, options: Options) -> crate::error:
     });
 
     server.metrics().measure([&session].into_iter());
-    let mut conversations = Conversations::new(idle_bytes);
-    conversations.add(session);
 
     // llama.cpp reads a schema by recursion, and gets the stack that a main thread has.
     let mut runtime = tokio::runtime::Builder::new_current_thread();
@@ -147,7 +146,7 @@ pub fn run(listener: TcpListener, chat: Chat, options: Options) -> crate::error:
         runtime.block_on(async { tokio::net::TcpListener::from_std(listener) }).map_err(failed)?;
     let serve = connections::serve(listener, routes(&server), server.options.must_stop);
     let http = std::thread::spawn(move || runtime.block_on(serve));
-    Scheduler::new(&server, conversations).run(jobs);
+    Scheduler::new(&server, session).run(jobs);
     http.join().map_err(|_| failed(std::io::Error::other("its thread panicked")))
 }
 
@@ -164,7 +163,7 @@ fn routes(server: &Arc<Server>) -> Router {
         .route("/tokenize", at_once(info::tokenize))
         .route("/detokenize", at_once(info::detokenize))
         .route("/props", get(Json(info::props(server))))
-        .route("/metrics", get(async |server: State<Arc<Server>>| server.metrics().text()))
+        .route("/metrics", get(async |server: State<Arc<Server>>| info::metrics(&server)))
         .route(
             guard::HEALTH,
             get(async |server: State<Arc<Server>>| info::health(&server).map(Json)),
@@ -175,7 +174,9 @@ fn routes(server: &Arc<Server>) -> Router {
         .method_not_allowed_fallback(async || {
             ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "this route takes another method")
         })
-        .layer(middleware::from_fn_with_state(server.clone(), guard::check))
+        .layer(middleware::from_fn_with_state(server.clone(), guard::check_key))
+        .layer(guard::cors(&server.options.origins))
+        .layer(middleware::from_fn_with_state(server.clone(), guard::check_source))
         .with_state(server.clone())
 }
 

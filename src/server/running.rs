@@ -4,18 +4,20 @@ use tokio::sync::mpsc::UnboundedSender;
 
 use super::{
     Server,
-    job::{Answer, Extras, Finish, Job, Progress, Update},
+    conversations::Conversation,
+    job::{Extras, Job, Outcome, Progress, Update},
     logprobs::Logprob,
+    slots::Slot,
 };
 use crate::{
     chat::{
-        reader::{Part, Reader},
+        answer::{Answer, Ended, Step},
+        reader::Part,
         sources,
-        warm::Slot,
     },
-    engine::{Cursor, FinishReason, Generation, Next, Reading},
+    engine::{FinishReason, PrefillState, Reading},
     error::Result,
-    llama::{Token, sampler::Sampling},
+    llama::Token,
 };
 
 pub type Client = UnboundedSender<Update>;
@@ -24,24 +26,18 @@ pub struct Running {
     pub slot: Slot,
     pub client: Client,
     job: Job,
-    prompt: Vec<Token>,
     /// The answers that have been given.
     answers: usize,
     stage: Stage,
+    /// Those of the tokens whose text has not been sent.
+    logprobs: Vec<Logprob>,
 }
 
 enum Stage {
     /// The prompt is read next.
     Waiting,
-    Reading(Cursor),
-    Answering(Box<Writing>),
-}
-
-struct Writing {
-    generation: Generation,
-    reader: Reader,
-    /// Those of the tokens whose text has not been sent.
-    logprobs: Vec<Logprob>,
+    Reading(PrefillState),
+    Answering(Box<Answer>),
 }
 
 pub enum Choice {
@@ -50,16 +46,16 @@ pub enum Choice {
 }
 
 impl Running {
-    pub fn new(mut slot: Slot, prompt: Vec<Token>, job: Job, client: Client) -> Self {
+    pub fn new(mut slot: Slot, job: Job, client: Client) -> Self {
         slot.session.keep_tally(job.documents.is_some());
-        Self { slot, client, job, prompt, answers: 0, stage: Stage::Waiting }
+        Self { slot, client, job, answers: 0, stage: Stage::Waiting, logprobs: Vec::new() }
     }
 
     /// What its prompt has taken so far. `None` once that has been read.
     pub fn reading(&self) -> Option<Reading> {
         match &self.stage {
             Stage::Waiting => Some(Reading::default()),
-            Stage::Reading(cursor) => Some(cursor.reading),
+            Stage::Reading(state) => Some(state.reading),
             Stage::Answering(_) => None,
         }
     }
@@ -70,99 +66,83 @@ impl Running {
 
     /// Reads a chunk of the prompt. After the last, the answer begins.
     pub fn read(&mut self) -> Result<()> {
-        let mut cursor = match std::mem::replace(&mut self.stage, Stage::Waiting) {
-            Stage::Reading(cursor) => cursor,
-            _ => self
-                .slot
-                .session
-                .begin_reading(&self.prompt)
-                .inspect(|cursor| self.report(cursor))?,
+        let (seq, prompt) = (&mut self.slot.session.seq, &self.job.prompt);
+        let report = |PrefillState { reading, .. }: &PrefillState| {
+            let _ = self.client.send(Update::Progress(Progress {
+                total: prompt.tokens.len(),
+                cache: reading.reused,
+                processed: reading.reused + reading.read,
+                time_ms: reading.time.as_millis(),
+            }));
         };
-        let is_read = self.slot.session.read_chunk(&self.prompt, &mut cursor)?;
-        self.report(&cursor);
-        self.stage = if is_read {
-            Stage::Answering(self.begin_answer(cursor.reading)?)
-        } else {
-            Stage::Reading(cursor)
+        let mut state = match std::mem::replace(&mut self.stage, Stage::Waiting) {
+            Stage::Reading(state) => state,
+            _ => PrefillState::begin(seq, &prompt.tokens).inspect(report)?,
+        };
+        let is_read = state.advance(seq, &prompt.tokens)?;
+        report(&state);
+        self.stage = match is_read {
+            true => Stage::Answering(
+                Answer::begin(seq, prompt, state.reading, self.answers as u32)?.into(),
+            ),
+            false => Stage::Reading(state),
         };
         Ok(())
     }
 
-    fn report(&self, Cursor { reading, .. }: &Cursor) {
-        let _ = self.client.send(Update::Progress(Progress {
-            total: self.prompt.len(),
-            cache: reading.reused,
-            processed: reading.reused + reading.read,
-            time_ms: reading.time.as_millis(),
-        }));
-    }
-
-    fn begin_answer(&mut self, reading: Reading) -> Result<Box<Writing>> {
-        let sampling = &self.job.prompt.sampling;
-        let seed = sampling.seed.map(|seed| seed.wrapping_add(self.answers as u32) % u32::MAX);
-        let generation =
-            self.slot.session.begin_answer(reading, &Sampling { seed, ..sampling.clone() })?;
-        Ok(Box::new(Writing { generation, reader: self.job.prompt.reader(), logprobs: Vec::new() }))
-    }
-
     /// Samples the answer's next token, and sends its text. `None` if it is not answering.
     pub fn choose(&mut self) -> Result<Option<Choice>> {
-        let (Stage::Answering(writing), session) = (&mut self.stage, &self.slot.session) else {
+        let (Stage::Answering(answer), seq) = (&mut self.stage, &self.slot.session.seq) else {
             return Ok(None);
         };
-        if writing.reader.is_complete() {
-            return Ok(Some(Choice::End(FinishReason::Stop)));
-        }
-        let (token, parts) = match writing.generation.next(session)? {
-            Next::Token(token, text) => (token, writing.reader.push(text)),
-            Next::End(reason) => return Ok(Some(Choice::End(reason))),
+        let (token, parts) = match answer.next(seq)? {
+            Step::Token(token, parts) => (token, parts),
+            Step::End(reason) => return Ok(Some(Choice::End(reason))),
         };
-        if let Some((top, logits)) = self.job.logprobs.zip(session.logits()) {
-            writing.logprobs.push(Logprob::new(session.model(), token, logits, top));
+        if let Some((top, logits)) = self.job.logprobs.zip(seq.logits()) {
+            self.logprobs.push(Logprob::new(&seq.model, token, logits, top));
         }
-        writing.send(parts, &self.client);
+        self.send(parts);
         Ok(Some(Choice::Token(token)))
     }
 
     /// Goes on by the token that it has chosen, with the model to itself.
     pub fn step(&mut self, token: Token) -> Result<()> {
-        let Stage::Answering(writing) = &mut self.stage else { return Ok(()) };
-        writing.generation.step(&mut self.slot.session, token)
+        let Stage::Answering(answer) = &mut self.stage else { return Ok(()) };
+        answer.step(&mut self.slot.session.seq, token)
     }
 
     /// Ends the present answer, if there is one.
-    pub fn end(&mut self, server: &Server, reason: FinishReason) -> Result<Option<Answer>> {
-        let Stage::Answering(mut writing) = std::mem::replace(&mut self.stage, Stage::Waiting)
-        else {
+    pub fn end(&mut self, server: &Server, reason: FinishReason) -> Result<Option<Outcome>> {
+        let Stage::Answering(answer) = std::mem::replace(&mut self.stage, Stage::Waiting) else {
             return Ok(None);
         };
-        let mut parts = writing.reader.push(writing.generation.flush());
-        parts.extend(writing.reader.finish());
-        writing.send(parts, &self.client);
-        let asked = |stop: &&str| self.job.prompt.sampling.stop.iter().any(|asked| asked == stop);
-        let finish = match reason {
-            _ if writing.reader.stop().is_some() => {
-                Finish::Stop(writing.reader.stop().map(str::to_owned))
-            }
-            FinishReason::Length => Finish::Length,
-            _ if writing.reader.has_calls() => Finish::Calls,
-            _ => Finish::Stop(writing.generation.stop().filter(asked).map(str::to_owned)),
-        };
-        let completion = writing.generation.finish(&mut self.slot.session, reason)?;
-        self.slot.record(&server.prompter, &self.job.prompt, &completion.text);
+        let Ended { rest, finish, completion, written } =
+            answer.end(&mut self.slot.session.seq, &self.job.prompt, reason)?;
+        self.send(rest);
+        self.logprobs.clear();
+        if let Some(place) = self.slot.session.mismatch().filter(|_| server.options.verbose) {
+            (server.options.notice)(&format!("a prompt stopped matching {place}"));
+        }
+        let (seq, Job { prompt, salt, documents, notices, .. }) =
+            (&mut self.slot.session.seq, &self.job);
+        let mut transcript = self.job.earlier.transcript.clone();
+        server.prompter.record(&mut transcript, prompt, &written, &seq.tokens);
+        server.conversations.remember(Conversation {
+            transcript,
+            prompt: prompt.tokens.len(),
+            salt: salt.clone(),
+        });
         server.metrics().count(&completion.timings);
         self.answers += 1;
-        let sources =
-            self.job.documents.as_ref().map(|texts| sources::find(&mut self.slot.session, texts));
-        let extras = Extras { sources: sources.transpose()?, notices: self.job.notices.clone() };
-        Ok(Some(Answer { finish, timings: completion.timings, extras }))
+        let sources = documents.as_ref().map(|texts| sources::find(seq, texts)).transpose()?;
+        let extras = Extras { sources, notices: notices.clone() };
+        Ok(Some(Outcome { finish, timings: completion.timings, extras }))
     }
-}
 
-impl Writing {
-    fn send(&mut self, parts: Vec<Part>, client: &Client) {
+    fn send(&mut self, parts: Vec<Part>) {
         if !parts.is_empty() {
-            let _ = client.send(Update::Parts(parts, std::mem::take(&mut self.logprobs)));
+            let _ = self.client.send(Update::Parts(parts, std::mem::take(&mut self.logprobs)));
         }
     }
 }

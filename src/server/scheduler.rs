@@ -13,11 +13,11 @@ use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 use super::{
     POLL, Server,
     error::{ApiError, Result},
-    job::{Answer, Job, Update},
+    job::{Job, Outcome, Update},
     running::{Choice, Client, Running},
+    slots::{FreeSlots, Slot},
 };
 use crate::{
-    chat::warm::Conversations,
     engine::{FinishReason, Session},
     error::Error,
     event::Event,
@@ -31,7 +31,7 @@ const PATIENCE: Duration = Duration::from_secs(1);
 
 /// Dropping this stops its job. What it can buffer is bounded by the context.
 pub type Updates = UnboundedReceiver<Update>;
-pub type Entry = (Job, Client);
+pub type Queued = (Job, Client);
 
 fn stopping() -> ApiError {
     ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "the server is stopping")
@@ -61,8 +61,8 @@ impl Server {
 
 pub struct Scheduler<'a> {
     server: &'a Server,
-    conversations: Conversations,
-    waiting: VecDeque<Entry>,
+    free: FreeSlots,
+    waiting: VecDeque<Queued>,
     running: Vec<Running>,
     /// The most of those.
     slots: usize,
@@ -70,15 +70,15 @@ pub struct Scheduler<'a> {
     owed: Duration,
     is_repaying: bool,
     /// The ends of answers. They are sent once the metrics count them.
-    ended: Vec<(Client, Result<Answer>)>,
+    ended: Vec<(Client, Result<Outcome>)>,
 }
 
 impl<'a> Scheduler<'a> {
-    pub fn new(server: &'a Server, conversations: Conversations) -> Self {
+    pub fn new(server: &'a Server, session: Session) -> Self {
         let slots = server.options.parallel;
         Self {
             server,
-            conversations,
+            free: FreeSlots(vec![Slot::new(session)]),
             waiting: VecDeque::new(),
             running: Vec::new(),
             slots,
@@ -89,7 +89,7 @@ impl<'a> Scheduler<'a> {
     }
 
     /// Works until it is time to stop.
-    pub fn run(mut self, jobs: mpsc::Receiver<Entry>) {
+    pub fn run(mut self, jobs: mpsc::Receiver<Queued>) {
         let mut last_work = Instant::now();
         while !(self.server.options.must_stop)() {
             self.drop_abandoned();
@@ -100,10 +100,11 @@ impl<'a> Scheduler<'a> {
                 self.advance();
                 last_work = Instant::now();
             } else if last_work.elapsed() > REST {
-                self.conversations.rest(&mut self.server.observer());
+                self.free.rest(&mut self.server.observer());
             }
         }
         self.publish();
+        self.free.park_all();
         let clients = self.running.into_iter().map(|running| running.client);
         for client in
             clients.chain(self.waiting.into_iter().chain(jobs.try_iter()).map(|(_, client)| client))
@@ -115,13 +116,13 @@ impl<'a> Scheduler<'a> {
     fn drop_abandoned(&mut self) {
         for mut running in self.running.extract_if(.., |running| running.client.is_closed()) {
             let _ = running.end(self.server, FinishReason::Interrupted);
-            self.conversations.close(running.slot);
+            self.free.0.push(running.slot);
         }
     }
 
     /// Takes in new jobs, and frees the places of those that nobody waits for any more. With nothing
     /// else to do, it waits a moment for one.
-    fn receive(&mut self, jobs: &mpsc::Receiver<Entry>) {
+    fn receive(&mut self, jobs: &mpsc::Receiver<Queued>) {
         if self.running.is_empty() && self.waiting.is_empty() {
             self.waiting.extend(jobs.recv_timeout(POLL));
         }
@@ -135,13 +136,15 @@ impl<'a> Scheduler<'a> {
     fn admit(&mut self) {
         while !self.waiting.is_empty() && self.running.len() < self.slots && self.ensure_free_slot()
         {
-            let Some((mut job, client)) = self.waiting.pop_front() else { return };
-            let (prompter, tokens) = (&self.server.prompter, std::mem::take(&mut job.tokens));
-            let busy = self.running.iter_mut().map(|running| &mut running.slot).collect();
-            let observer = &mut self.server.observer();
-            match self.conversations.open(prompter, &job.prompt, tokens, busy, observer) {
-                Ok((slot, prompt)) => self.running.push(Running::new(slot, prompt, job, client)),
-                Err(error) => drop(client.send(Update::Done(Err(error.into())))),
+            let Some((job, client)) = self.waiting.pop_front() else { return };
+            let mut slot = self.free.take(&job);
+            let busy = self.running.iter_mut().map(|running| &mut running.slot);
+            match self.free.prepare(&mut slot, &job, &self.server.conversations, busy) {
+                Ok(()) => self.running.push(Running::new(slot, job, client)),
+                Err(error) => {
+                    self.free.0.push(slot);
+                    let _ = client.send(Update::Done(Err(error.into())));
+                }
             }
             let mut metrics = self.server.metrics();
             (metrics.waiting, metrics.processing) = (metrics.waiting - 1, self.running.len());
@@ -150,9 +153,9 @@ impl<'a> Scheduler<'a> {
 
     /// A session is only made when all others are busy.
     fn ensure_free_slot(&mut self) -> bool {
-        if self.conversations.free().is_empty() {
+        if self.free.0.is_empty() {
             match self.running[0].slot.session.sibling() {
-                Ok(session) => self.conversations.add(session),
+                Ok(session) => self.free.0.push(Slot::new(session)),
                 Err(error) => {
                     self.slots = self.running.len();
                     (self.server.options.notice)(&format!(
@@ -162,7 +165,7 @@ impl<'a> Scheduler<'a> {
                 }
             }
         }
-        !self.conversations.free().is_empty()
+        !self.free.0.is_empty()
     }
 
     /// Reads a chunk, or generates a token of each answer. While there is both to do, each gets half
@@ -234,17 +237,16 @@ impl<'a> Scheduler<'a> {
                     (self.server.options.notice)(&format!("a request failed: {error}"));
                 }
                 self.ended.extend(failure.map(|(_, error)| (client, Err(error.into()))));
-                self.conversations.close(slot);
+                self.free.0.push(slot);
             }
         }
     }
 
     fn publish(&mut self) {
-        let slots =
-            self.running.iter().map(|running| &running.slot).chain(self.conversations.free());
+        let slots = self.running.iter().map(|running| &running.slot).chain(&self.free.0);
         let mut metrics = self.server.metrics();
         metrics.measure(slots.map(|slot| &slot.session));
-        (metrics.processing, metrics.idle) = (self.running.len(), self.conversations.idle());
+        metrics.processing = self.running.len();
         drop(metrics);
         self.ended.drain(..).for_each(|(client, end)| drop(client.send(Update::Done(end))));
     }

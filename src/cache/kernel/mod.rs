@@ -7,10 +7,12 @@
 
 pub mod ahead;
 pub mod attended;
+mod isa;
 pub mod lookup;
 mod narrow;
 #[cfg(target_arch = "aarch64")]
 mod neon;
+pub mod node;
 pub mod ops;
 pub mod pieces;
 pub mod scan;
@@ -25,7 +27,7 @@ mod x86;
 
 use std::{ops::Range, sync::Arc};
 
-pub use simd::{Isa, NEVER};
+pub use self::{isa::Isa, simd::NEVER};
 
 use self::ahead::NextPass;
 use super::format::Format;

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::{
-    Kernel, Rows, Source, ops,
+    Kernel, Rows, Source, node,
     wide::{self, Earlier},
 };
 use crate::llama::{
@@ -57,16 +57,16 @@ impl Pieces {
 impl<'a> Piece<'a> {
     /// The head's rows in the store, which end with the batch's own.
     pub fn rows(&self) -> Rows<'a> {
-        ops::rows(self.node, self.head, ops::queries(self.node).tokens)
+        node::rows(self.node, self.head, node::queries(self.node).tokens)
     }
 
     /// Writes its outputs, for attention to any `earlier` rows and to `rows`, which end as
     /// [`Self::rows`] do.
     pub fn attend(&self, earlier: Option<Earlier<'_>>, rows: Rows<'_>) {
-        let (queries, heads) = (ops::queries(self.node), self.kernel.shape.heads);
+        let (queries, heads) = (node::queries(self.node), self.kernel.shape.heads);
         let mut emit = |token: usize, head: usize, values: &[f32]| {
             // SAFETY: each query is in one piece, and each piece has one ticket.
-            unsafe { ops::output(self.node, (token * heads + head) * values.len(), values.len()) }
+            unsafe { node::output(self.node, (token * heads + head) * values.len(), values.len()) }
                 .copy_from_slice(values);
         };
         let source = Source { head: self.head, rows };

@@ -2,7 +2,7 @@
 //!
 //! It costs one transfer each way. A node on the CPU takes the batch's queries, keys and values, and
 //! gives a *parcel* of rows that go in place before the layer attends: a fixed number for each head
-//! from the spill file, and the batch's own. The host thus has those for sketching and spilling.
+//! from the log, and the batch's own. The host thus has those for sketching and spilling.
 //!
 //! It never sees the rows held, so estimates from their sketches stand in for their logits. Flash attention has no way to
 //! share out the tail's weight, so here that is left out.
@@ -19,10 +19,12 @@ use crate::{
             ahead::NextPass,
             attended,
             lookup::Lookup,
+            node,
             ops::{self, Builder},
             scan::Sketched,
         },
-        rows, write,
+        locks::write,
+        rows,
     },
     llama::tensor::{self, I32, Tensor},
     policy::{
@@ -96,7 +98,7 @@ impl Parcel {
         for (i, bytes) in [&record[key], &record[value], &row].into_iter().enumerate() {
             // SAFETY: the caller's promise.
             let words =
-                unsafe { ops::output(node, self.starts[i] + slot * self.words[i], self.words[i]) };
+                unsafe { node::output(node, self.starts[i] + slot * self.words[i], self.words[i]) };
             let (used, padding) = bytemuck::cast_slice_mut(words).split_at_mut(bytes.len());
             used.copy_from_slice(bytes);
             padding.fill(0);
@@ -168,8 +170,8 @@ impl Work {
                 (0, 1),
                 (MOST_PAGES_FOR_DEVICE, NextPass::default()),
             );
-            read_ahead((&self.recall.spill, index), &pages);
-            head.fetch(format, (&self.recall.spill, index), &pages, &mut arrivals);
+            read_ahead((&self.recall.log, index), &pages);
+            head.fetch(format, (&self.recall.log, index), &pages, &mut arrivals);
             self.weigh_arrivals(&mut arrivals, queries.of_token(token), index, &lookups);
             head.admit(&arrivals, end + 1 - queries.tokens, |arrival, row| {
                 rows.retain(|(taken, _)| *taken != row);

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{journal::Journal, rotation::Rotation, sketch::Sketches, streamed::Split};
+use super::{journal::Journal, rotation::Rotation, sketch::Sketches};
 use crate::{
     cache::{
         fold::Folding,
@@ -13,7 +13,7 @@ use crate::{
             lookup::Lookup,
             scan::{self, Sketched},
         },
-        spill::Spill,
+        log::{BLOCK_TOKENS, LayerLog},
     },
     error::Error,
     policy::{
@@ -23,13 +23,13 @@ use crate::{
     },
 };
 
-/// Pages of the spill file, by the estimate for their most wanted row.
+/// Pages of the log, by the estimate for their most wanted row.
 pub type Pages = Best<MOST_PAGES>;
 
-/// [`Spill::read_ahead`] for `pages` of `head`.
-pub fn read_ahead((spill, head): (&Spill, usize), pages: &Pages) {
+/// [`LayerLog::read_ahead`] for `pages` of `head`.
+pub fn read_ahead((log, head): (&LayerLog, usize), pages: &Pages) {
     for (page, _) in pages.iter() {
-        spill.read_ahead(head, page * PAGE_TOKENS..(page + 1) * PAGE_TOKENS);
+        log.read_ahead(head, page * PAGE_TOKENS..(page + 1) * PAGE_TOKENS);
     }
 }
 
@@ -46,6 +46,15 @@ fn bits_where(values: &[f32], test: impl Fn(f32) -> bool) -> u64 {
         ([low, high], []) => bits(low) | bits(high) << 32,
         _ => values.chunks(32).rev().fold(0, |all, half| all << 32 | bits(half)),
     }
+}
+
+/// Where a batch finds the rows of the tokens before it.
+#[derive(Clone, Copy, Default)]
+pub struct Split {
+    /// The first so many are in the log.
+    pub spilled: usize,
+    /// The others are in the store, from this row on.
+    pub first_row: usize,
 }
 
 pub struct Head {
@@ -72,7 +81,7 @@ pub struct Head {
     pub failure: Option<Error>,
 }
 
-/// Rows on their way in from the spill file.
+/// Rows on their way in from the log.
 #[derive(Default)]
 pub struct Arrivals {
     pub records: Vec<u8>,
@@ -224,7 +233,7 @@ impl Head {
     pub fn fetch(
         &mut self,
         format: Format,
-        (spill, head): (&Spill, usize),
+        (log, head): (&LayerLog, usize),
         pages: &Pages,
         into: &mut Arrivals,
     ) {
@@ -236,7 +245,7 @@ impl Head {
         for first in pages.iter().map(|(page, _)| page * PAGE_TOKENS) {
             let start = positions.len();
             records.resize((start + PAGE_TOKENS) * size, 0);
-            if let Err(error) = spill.read(head, first, &mut records[start * size..]) {
+            if let Err(error) = log.read(head, first, &mut records[start * size..]) {
                 self.failure = Some(error);
                 break;
             }
@@ -253,7 +262,7 @@ impl Head {
         uses.clear();
         uses.resize(MOST_ROWS, ARRIVAL);
         uses.truncate(positions.len());
-        spill.count_fetched(positions.len());
+        log.whole.count_fetched(positions.len());
     }
 
     /// Lets `arrivals` take the rows of less use than their own, in a text of `end` tokens.
@@ -291,5 +300,42 @@ impl Head {
                 self.uses[row] = used;
             }
         }
+    }
+
+    /// Call before the batch's `token` changes anything. A layer that shares the rows comes second.
+    pub fn mark_token(&mut self, token: usize) {
+        if let Some(journal) = self.journal.as_mut().filter(|own| own.marks.len() + 1 == token) {
+            journal.marks.push(journal.replaced.len());
+            journal.uses.extend_from_slice(&self.uses);
+        }
+    }
+
+    /// The bytes that a block of the log has for it, after the rows: the rotation, and the sketches.
+    pub fn stored_bytes(dims: [usize; 2]) -> usize {
+        2 * dims[0] * size_of::<f32>() + BLOCK_TOKENS / BLOCK * Sketches::block_bytes(dims)
+    }
+
+    /// Those of `block`, if it has been sketched.
+    pub fn stored(&self, block: usize) -> Option<Vec<u8>> {
+        let sketches = self.sketches.of_tokens(block * BLOCK_TOKENS..(block + 1) * BLOCK_TOKENS)?;
+        let [balance, units] = [self.rotation().balance(), self.rotation().units()];
+        Some([bytemuck::cast_slice(balance), bytemuck::cast_slice(units), sketches].concat())
+    }
+
+    /// Appends the sketches in what was [stored](Self::stored), unless they have another rotation.
+    pub fn load(&mut self, stored: &[u8]) -> bool {
+        let sketches = BLOCK_TOKENS / BLOCK * Sketches::block_bytes(self.sketches.dims);
+        let (rotation, sketches) = stored.split_at(stored.len() - sketches);
+        let mut balance: Vec<f32> = bytemuck::pod_collect_to_vec(rotation);
+        let units = balance.split_off(balance.len() / 2);
+        let own = self.rotation.get_or_insert_with(|| Rotation::new(balance.clone()));
+        if self.sketches.len() == 0 {
+            own.units.clone_from(&units);
+        }
+        let fits = own.balance() == balance && own.units == units;
+        if fits {
+            self.sketches.extend(sketches);
+        }
+        fits
     }
 }

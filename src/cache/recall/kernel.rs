@@ -22,7 +22,7 @@ use crate::{
             lookup::Lookup,
             ops::{Builder, Parts, Step},
         },
-        read, write,
+        locks::{read, write},
     },
     llama::{tensor::Tensor, threads::Tickets},
     policy::recall::{MOST_PAGES, MOST_ROWS, STAND_IN, TAIL, by_means, faded},
@@ -71,7 +71,7 @@ pub fn attend<'g>(
     builder.node([shape.dims[1] * shape.heads, tokens, 1], &sources, move |node, thread| {
         // A head's rows stay in the CPU's cache from token to token. But a disk needs many reads at once.
         let share = shape.kv_heads.div_ceil(thread.count);
-        let together = if work.recall.spill.is_cold() { share } else { 1 };
+        let together = if work.recall.log.whole.is_cold() { share } else { 1 };
         tickets.take(thread, shape.kv_heads, together, |heads| {
             for token in 0..tokens {
                 let steps = heads.clone().map(|head| Step { node, head, token });
@@ -110,7 +110,7 @@ impl Work {
                 (part, count),
                 (MOST_PAGES, step.rows().pass(1)),
             );
-            read_ahead((&self.recall.spill, step.head), &scanned.pages);
+            read_ahead((&self.recall.log, step.head), &scanned.pages);
             scanned.tails.clear();
             scanned
                 .tails
@@ -178,7 +178,7 @@ impl Work {
             part.pages.iter().for_each(|(page, estimate)| pages.offer(page, estimate));
         }
         FETCHED.with_borrow_mut(|(arrivals, fetched, left)| {
-            head.fetch(kernel.format, (&self.recall.spill, step.head), &pages, arrivals);
+            head.fetch(kernel.format, (&self.recall.log, step.head), &pages, arrivals);
             let rows = Rows::of_records(&arrivals.records, kernel.format);
             fetched.reserve(kernel, MOST_ROWS);
             fetched.weigh(kernel, step.queries(), (step.head, rows), (0, 1));

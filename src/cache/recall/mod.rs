@@ -1,42 +1,52 @@
-//! Recall: at each token, reading back from the spill file the rows that the token looks for.
+//! Recall: at each token, reading back from the log the rows that the token looks for.
 //!
 //! Every key leaves a [`sketch`] in memory. A token's queries scan the sketches, and the rows that
 //! would get much attention are fetched before the layer attends. They take the places of the rows
 //! of least use. [`crate::policy::recall`] has the rules.
 
-mod bookmark;
 pub mod device;
-mod head;
-mod journal;
+pub mod head;
+pub mod journal;
 pub mod kernel;
 mod mirror;
 pub mod rotation;
 pub mod sketch;
 pub mod streamed;
 #[cfg(test)]
-mod tests;
+pub mod tests;
 mod upkeep;
 
 use std::sync::{Arc, Mutex, MutexGuard, RwLock, RwLockWriteGuard};
 
-pub use self::{bookmark::Bookmark, kernel::Scanned};
 use self::{head::Head, mirror::Mirror};
-use super::{lock, spill::Spill, write};
+use super::{
+    locks::{lock, write},
+    log::LayerLog,
+};
 use crate::{llama::layers::Shape, policy::recall::BLOCK};
+
+/// What new sketches are made for.
+#[derive(Clone, Copy)]
+pub struct SketchFit {
+    /// The tokens that they get room for.
+    pub horizon: usize,
+    /// The first ones are fitted to the queries of at most so many of the latest tokens.
+    pub queries: usize,
+}
 
 /// What a layer needs to recall. A graph's nodes have clones, which share the heads.
 #[derive(Clone)]
 pub struct Recall {
-    pub spill: Spill,
+    pub log: LayerLog,
     heads: Arc<[RwLock<Head>]>,
     mirrors: Arc<[Mutex<Mirror>]>,
 }
 
 impl Recall {
-    pub fn new(spill: Spill, shape: Shape, record_bytes: usize) -> Self {
+    pub fn new(log: LayerLog, shape: Shape, record_bytes: usize) -> Self {
         let head = |_| RwLock::new(Head::new(shape.dims));
         let mirrors = (0..shape.kv_heads).map(|_| Mirror::new(record_bytes).into()).collect();
-        Self { spill, heads: (0..shape.kv_heads).map(head).collect(), mirrors }
+        Self { log, heads: (0..shape.kv_heads).map(head).collect(), mirrors }
     }
 
     pub fn mirror(&self, head: usize) -> MutexGuard<'_, Mirror> {
@@ -47,7 +57,7 @@ impl Recall {
         self.mirrors.iter().map(lock)
     }
 
-    fn heads(&self) -> impl Iterator<Item = RwLockWriteGuard<'_, Head>> {
+    pub fn heads(&self) -> impl Iterator<Item = RwLockWriteGuard<'_, Head>> {
         self.heads.iter().map(write)
     }
 }

@@ -15,7 +15,7 @@ pub struct Rotation {
     balance: Vec<f32>,
     /// The usual size of each dimension of a key. A block's mean is rounded in these units, so that
     /// a huge dimension takes no bits from the others.
-    units: Vec<f32>,
+    pub units: Vec<f32>,
     flips: [Vec<f32>; 2],
 }
 

@@ -7,6 +7,8 @@
 //!
 //! Of the values, only each block's mean is kept.
 
+use std::ops::Range;
+
 use super::rotation::Rotation;
 use crate::policy::recall::BLOCK;
 
@@ -16,7 +18,7 @@ const STEPS: f32 = 127.0;
 /// Blocks of sketches, for the text's first [`Self::len`] tokens. The last may be partly filled.
 pub struct Sketches {
     /// Of a key, and of a value.
-    dims: [usize; 2],
+    pub dims: [usize; 2],
     bytes: Vec<u8>,
     len: usize,
 }
@@ -93,6 +95,18 @@ impl Sketches {
     /// Those of the [`Block`] at `index`, and of all after it.
     pub fn bytes_from(&self, index: usize) -> &[u8] {
         &self.bytes[index * Self::block_bytes(self.dims)..]
+    }
+
+    /// Those of `tokens`, which are whole blocks, if it has them.
+    pub fn of_tokens(&self, tokens: Range<usize>) -> Option<&[u8]> {
+        let size = tokens.len() / BLOCK * Self::block_bytes(self.dims);
+        (tokens.end <= self.len).then(|| &self.bytes_from(tokens.start / BLOCK)[..size])
+    }
+
+    /// Adds what [`Self::of_tokens`] gave, after whole blocks.
+    pub fn extend(&mut self, bytes: &[u8]) {
+        self.bytes.extend_from_slice(bytes);
+        self.len += bytes.len() / Self::block_bytes(self.dims) * BLOCK;
     }
 
     /// Adds a block of up to [`BLOCK`] `keys`, as `[row][dim]`, after whole ones. It overwrites them.

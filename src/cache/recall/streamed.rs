@@ -1,6 +1,6 @@
 //! Attention to every earlier row, for a chunk of a prompt on the kernel.
 //!
-//! The rows pass through from the spill file, an extent at a time, and none of them stays. So a
+//! The rows pass through from the log, a block at a time, and none of them stays. So a
 //! prompt gets the keys and values that the full cache would give it, in the memory of the budget.
 
 use std::{iter, ops::Range};
@@ -9,38 +9,15 @@ use super::{Recall, head::Head};
 use crate::{
     cache::{
         kernel::{ops::Builder, pieces::Piece, wide::Earlier},
-        layer::Layer,
-        read,
-        spill::{EXTENT, Spill},
-        write,
+        locks::{read, write},
+        log::{BLOCK_TOKENS, LayerLog},
     },
     error::Result,
     llama::tensor::Tensor,
 };
 
-/// The most queries that share a pass over the spill file.
+/// The most queries that share a pass over the log.
 const PIECE: usize = 528;
-
-/// Where a batch finds the rows of the tokens before it.
-#[derive(Clone, Copy, Default)]
-pub struct Split {
-    /// The first so many are in the spill file.
-    spilled: usize,
-    /// The others are in the store, from this row on.
-    first_row: usize,
-}
-
-impl Layer {
-    /// Call before a graph that streams.
-    pub(in crate::cache) fn begin_streaming(&mut self) {
-        let spilled = self.spilled();
-        let split = Split { spilled, first_row: self.len() - (self.index.end() - spilled) };
-        for mut head in self.heads() {
-            head.folding.clone_from(&self.folding);
-            head.split = split;
-        }
-    }
-}
 
 /// [`Builder::attend`], as if nothing had been evicted.
 pub fn attend<'g>(
@@ -51,22 +28,22 @@ pub fn attend<'g>(
     let recall = recall.clone();
     builder.in_pieces(sources, PIECE, move |piece| {
         let head = &recall.heads[piece.head];
-        let outcome = stream(piece, &read(head), &recall.spill);
+        let outcome = stream(piece, &read(head), &recall.log);
         if let Err(error) = outcome {
             write(head).failure = Some(error);
         }
     })
 }
 
-fn stream(piece: &Piece<'_>, head: &Head, spill: &Spill) -> Result<()> {
+fn stream(piece: &Piece<'_>, head: &Head, log: &LayerLog) -> Result<()> {
     let (mut runs, mut outcome) = (runs(head).into_iter(), Ok(()));
     if piece.is_first {
-        runs.as_slice().iter().for_each(|(tokens, _)| spill.will_need(piece.head, tokens.clone()));
+        runs.as_slice().iter().for_each(|(tokens, _)| log.will_need(piece.head, tokens.clone()));
     }
     let mut next = |records: &mut Vec<u8>| {
         let (tokens, shift) = runs.next()?;
         records.resize(tokens.len() * piece.kernel.format.record_bytes(), 0);
-        outcome = spill.read(piece.head, tokens.start, records);
+        outcome = log.read(piece.head, tokens.start, records);
         outcome.is_ok().then_some(-shift)
     };
     let turn = |query: &mut [f32], shift| head.folding.iter().for_each(|f| f.turn(query, shift));
@@ -76,7 +53,7 @@ fn stream(piece: &Piece<'_>, head: &Head, spill: &Spill) -> Result<()> {
     outcome
 }
 
-/// The spilled tokens that are in view, in runs of at most an extent, each with its shift.
+/// The spilled tokens that are in view, in runs of at most a block, each with its shift.
 fn runs(head: &Head) -> Vec<(Range<usize>, isize)> {
     let spilled = 0..head.split.spilled;
     let seen = match &head.folding {
@@ -88,7 +65,7 @@ fn runs(head: &Head) -> Vec<(Range<usize>, isize)> {
     };
     let in_extents = |(mut rest, shift): (Range<usize>, isize)| {
         iter::from_fn(move || {
-            let tokens = rest.start..rest.end.min((rest.start + 1).next_multiple_of(EXTENT));
+            let tokens = rest.start..rest.end.min((rest.start + 1).next_multiple_of(BLOCK_TOKENS));
             rest.start = tokens.end;
             (!tokens.is_empty()).then_some((tokens, shift))
         })

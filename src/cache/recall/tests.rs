@@ -173,6 +173,45 @@ proptest! {
     }
 }
 
+/// Fetches random pages into each head, as a graph would, and checks what arrives against all
+/// `written` records. Returns for each head the tokens that left, with those that came.
+pub(in crate::cache) fn fetch_at_random(
+    layer: &mut Layer,
+    random: &mut ChaCha8Rng,
+    written: &[Vec<Vec<u8>>],
+) -> Vec<Vec<(usize, usize)>> {
+    layer.begin_recall(0);
+    let (recall, end, size) =
+        (layer.recall.clone().unwrap(), layer.index.end(), layer.record_bytes());
+    let (mut swaps, sketched) = (Vec::new(), layer.sketched());
+    for (index, mut head) in recall.heads().enumerate() {
+        let (mut pages, mut arrivals) = (Pages::default(), Arrivals::default());
+        for _ in 0..MOST_PAGES {
+            pages.raise(random.random_range(..sketched / PAGE_TOKENS), random.random());
+        }
+        head.fetch(layer.format(), (&recall.log, index), &pages, &mut arrivals);
+        let before = head.positions.clone();
+        let tokens = pages.iter().flat_map(|(page, _)| (page * PAGE_TOKENS..).take(PAGE_TOKENS));
+        let absent: Vec<_> = tokens.map(Position::at).filter(|at| !before.contains(at)).collect();
+        assert_eq!(arrivals.positions, absent);
+        assert!(
+            arrivals.records.chunks(size).eq(absent.iter().map(|at| &written[index][at.index()]))
+        );
+
+        head.uses.iter_mut().chain(&mut arrivals.uses).for_each(|used| *used = random.random());
+        let mut swapped = Vec::new();
+        head.admit(&arrivals, end, |arrival, row| {
+            layer.write_rows(index, row, &arrivals.records[arrival * size..][..size]);
+            swapped.push((before[row].index(), absent[arrival].index()));
+            true
+        });
+        swaps.push(swapped);
+    }
+    layer.end_recall();
+    assert!(layer.take_failure().is_none());
+    swaps
+}
+
 #[test]
 fn a_rotation_keeps_dot_products() {
     let mut random = ChaCha8Rng::seed_from_u64(0);
@@ -254,56 +293,15 @@ fn arrivals_take_the_least_used_rows_that_are_not_protected() {
 #[test]
 fn a_read_that_fails_brings_no_row_and_is_reported() {
     let (mut head, folder) = (head(&vec![0.0; 320 * 64]), tempfile::tempdir().unwrap());
-    let empty = Spill::create(folder.path(), &[(1, 256)]).unwrap().remove(0);
+    let empty = LayerLog {
+        whole: crate::cache::log::Log::new(folder.path(), 256).into(),
+        before: 0,
+        record_bytes: 256,
+        len: 0,
+    };
     let (mut pages, mut arrivals) = (Pages::default(), Arrivals::default());
     pages.offer(20, 0.0);
     head.fetch(kernel(64, 0.0).format, (&empty, 0), &pages, &mut arrivals);
     assert!(arrivals.records.is_empty() && arrivals.positions.is_empty());
     assert!(head.failure.unwrap().to_string().contains("spill file"));
-}
-
-impl Layer {
-    /// Fetches random pages into each head, as a graph would, and checks what arrives against all
-    /// `written` records. Returns for each head the tokens that left, with those that came.
-    pub(in crate::cache) fn fetch_at_random(
-        &mut self,
-        random: &mut ChaCha8Rng,
-        written: &[Vec<Vec<u8>>],
-    ) -> Vec<Vec<(usize, usize)>> {
-        self.begin_recall(0);
-        let (recall, end, size) =
-            (self.recall.clone().unwrap(), self.index.end(), self.record_bytes());
-        let (mut swaps, sketched) = (Vec::new(), self.sketched());
-        for (index, mut head) in recall.heads().enumerate() {
-            let (mut pages, mut arrivals) = (Pages::default(), Arrivals::default());
-            for _ in 0..MOST_PAGES {
-                pages.raise(random.random_range(..sketched / PAGE_TOKENS), random.random());
-            }
-            head.fetch(self.format(), (&recall.spill, index), &pages, &mut arrivals);
-            let before = head.positions.clone();
-            let tokens =
-                pages.iter().flat_map(|(page, _)| (page * PAGE_TOKENS..).take(PAGE_TOKENS));
-            let absent: Vec<_> =
-                tokens.map(Position::at).filter(|at| !before.contains(at)).collect();
-            assert_eq!(arrivals.positions, absent);
-            assert!(
-                arrivals
-                    .records
-                    .chunks(size)
-                    .eq(absent.iter().map(|at| &written[index][at.index()]))
-            );
-
-            head.uses.iter_mut().chain(&mut arrivals.uses).for_each(|used| *used = random.random());
-            let mut swapped = Vec::new();
-            head.admit(&arrivals, end, |arrival, row| {
-                self.write_rows(index, row, &arrivals.records[arrival * size..][..size]);
-                swapped.push((before[row].index(), absent[arrival].index()));
-                true
-            });
-            swaps.push(swapped);
-        }
-        self.end_recall();
-        assert!(self.take_failure().is_none());
-        swaps
-    }
 }

@@ -2,93 +2,21 @@
 
 use std::cell::LazyCell;
 
-use super::{Recall, head::Head, rotation::Rotation};
+use super::{
+    Recall, SketchFit,
+    head::{Head, Split},
+    rotation::Rotation,
+};
 use crate::{
-    cache::{
-        Cache, arrangement::Arrangement, jobs, layer::Layer, read, rows, signals::Measure,
-        spill::EXTENT,
-    },
+    cache::{arrangement::Arrangement, layer::Layer, locks::read, log::BLOCK_TOKENS},
     error::{Error, Result},
-    llama::threads,
-    policy::{
-        recall::{ARRIVAL, BLOCK, DECAY, PROTECTED, QUERIES, SKETCH_STEP, faded},
-        scorers::Reduce,
-    },
+    policy::recall::{ARRIVAL, BLOCK, PROTECTED, SKETCH_STEP},
 };
 
-impl Cache {
-    /// Brings the sketches and the spill file up to date, after which any row but the protected
-    /// ones can give way. The sketches get room for a text of `horizon` tokens. The first
-    /// ones are fitted to the queries of at most the latest `queries` tokens.
-    pub fn back_up(&mut self, horizon: usize, queries: usize) -> Result<()> {
-        while self.has_spill() {
-            // A device's rows come an extent at a time, so that the host never has many of them.
-            let on_devices = self.layers.iter().filter(|layer| layer.device.is_some());
-            let next = on_devices.map(|layer| (layer.spilled() + 1).next_multiple_of(EXTENT)).min();
-            let end = self.layers[0].index.end();
-            let until = next.map_or(end, |next| next.min(end));
-            self.mirror_until(until)?;
-            let back_up = |layer: &mut Layer| layer.back_up(until, horizon, queries);
-            threads::for_each(self.threads, self.layers.iter_mut(), back_up)?;
-            if until == end {
-                break;
-            }
-        }
-        Ok(())
-    }
-
-    /// Has the host hold what devices have not spilled of the first `until` tokens.
-    fn mirror_until(&self, until: usize) -> Result<()> {
-        let lacking = self.layers.iter().filter_map(|layer| {
-            let (recall, tokens) = (layer.recall.as_ref()?, layer.spilled()..until);
-            let lacks = !tokens.is_empty() && !recall.mirror(0).has(&tokens);
-            lacks.then_some((layer, (recall, layer.format(), tokens)))
-        });
-        jobs::run(
-            lacking,
-            |job, layer, (.., tokens)| {
-                let first = tokens.start + layer.len() - layer.index.end();
-                rows::download(job, layer.store.tensors(), first..first + tokens.len())
-            },
-            |(recall, format, tokens), found, results| {
-                let [keys, values] = [0, 1].map(|i| {
-                    let bytes: &[u8] = bytemuck::cast_slice(&results[found[i].clone()]);
-                    bytes.chunks_exact(format.0[i].padded().bytes())
-                });
-                let mut rows = keys.zip(values).map(<[_; 2]>::from);
-                for mut mirror in recall.mirrors() {
-                    for (token, row) in tokens.clone().zip(&mut rows) {
-                        let record = mirror.push(token);
-                        for (field, row) in format.fields().into_iter().zip(row) {
-                            record[field.clone()].copy_from_slice(&row[..field.len()]);
-                        }
-                    }
-                }
-            },
-        )
-    }
-
-    /// Counts into the uses the latest `tokens` tokens, which were run without recall.
-    pub fn weigh_latest(&mut self, tokens: usize) -> Result<()> {
-        if tokens == 0 || !self.has_spill() {
-            return Ok(());
-        }
-        let all =
-            self.measure(|_, _| Some(Measure::Attention(tokens.min(QUERIES), Reduce::Max)))?;
-        // It is not known which of those queries gave a row most, so it counts as the middle one's.
-        let [decay, since] = [tokens, tokens.min(QUERIES) / 2].map(|age| DECAY.powf(age as f32));
-        let heads = self.layers.iter().flat_map(Layer::heads);
-        for (mut head, attention) in heads.zip(all.into_iter().flatten().flatten()) {
-            for (used, now) in head.uses.iter_mut().zip(attention) {
-                *used = faded(*used, decay).max(now * since);
-            }
-        }
-        Ok(())
-    }
-}
-
 impl Layer {
-    pub(super) fn heads(&self) -> impl Iterator<Item = std::sync::RwLockWriteGuard<'_, Head>> {
+    pub(in crate::cache) fn heads(
+        &self,
+    ) -> impl Iterator<Item = std::sync::RwLockWriteGuard<'_, Head>> {
         self.recall.iter().flat_map(Recall::heads)
     }
 
@@ -102,25 +30,24 @@ impl Layer {
         self.heads().map(|head| head.allocated()).sum()
     }
 
-    /// [`Cache::back_up`] for the first `until` tokens.
-    fn back_up(&mut self, until: usize, horizon: usize, queries: usize) -> Result<()> {
-        if let Some(spill) = self.spill() {
+    /// Sketches the first `until` tokens.
+    pub(in crate::cache) fn sketch_until(&mut self, until: usize, fit: SketchFit) -> Result<()> {
+        if let Some(log) = self.log() {
             // A write into a page reads it first, and the last block is sketched again as it fills.
             let is_due = self.sketched() < until / SKETCH_STEP * SKETCH_STEP;
-            let first = if is_due { self.sketched() / BLOCK * BLOCK } else { spill.len };
-            let tokens = first.min(spill.len.saturating_sub(1))..spill.len.min(first + BLOCK);
-            (0..self.kernel.shape.kv_heads).for_each(|head| spill.read_ahead(head, tokens.clone()));
+            let first = if is_due { self.sketched() / BLOCK * BLOCK } else { log.len };
+            let tokens = first.min(log.len.saturating_sub(1))..log.len.min(first + BLOCK);
+            (0..self.kernel.shape.kv_heads).for_each(|head| log.read_ahead(head, tokens.clone()));
         }
         let before = self.sketch_bytes();
-        let latest = LazyCell::new(|| self.queries_by_head(queries));
-        // Sketching first takes the new keys from memory.
+        let latest = LazyCell::new(|| self.queries_by_head(fit.queries));
         let outcome = self.heads().enumerate().try_for_each(|(index, mut head)| {
-            head.fit(horizon.max(self.index.end()));
+            head.fit(fit.horizon.max(self.index.end()));
             self.sketch(index, &mut head, until, || &latest[index])
         });
         drop(latest);
         self.store.meter.replace(before, self.sketch_bytes());
-        outcome.and_then(|()| self.spill_until(until))
+        outcome
     }
 
     fn sketch<'a>(
@@ -131,6 +58,10 @@ impl Layer {
         queries: impl Fn() -> &'a [f32],
     ) -> Result<()> {
         let end = until / SKETCH_STEP * SKETCH_STEP;
+        if head.first_records.is_empty() && end > 0 {
+            head.first_records.resize(PROTECTED.first * self.record_bytes(), 0);
+            self.read_tokens(index, 0, &mut head.first_records)?;
+        }
         if head.sketches.len() >= end {
             return Ok(());
         }
@@ -152,9 +83,6 @@ impl Layer {
                 others.chunks_exact(size).zip(values.chunks_exact_mut(value_dims))
             {
                 self.kernel.format.decode(record, 1, value);
-            }
-            if first == 0 {
-                head.first_records = records[..PROTECTED.first * size].into();
             }
             let ordinary = &keys[PROTECTED.first * dims..];
             let fitted = || Rotation::fitted(&self.partners, queries(), ordinary);
@@ -186,6 +114,40 @@ impl Layer {
         self.heads().map(|head| head.uses.clone()).collect()
     }
 
+    pub fn set_uses(&mut self, uses: &[Vec<f32>]) {
+        self.heads().zip(uses).for_each(|(mut head, uses)| head.uses.clone_from(uses));
+    }
+
+    /// For each head, what its sketches were fitted with, once there are any.
+    pub fn balances(&self) -> Vec<Vec<f32>> {
+        self.heads().filter_map(|head| Some(head.rotation.as_ref()?.balance().into())).collect()
+    }
+
+    pub fn set_balances(&mut self, balances: Vec<Vec<f32>>) {
+        for (mut head, balance) in self.heads().zip(balances) {
+            head.rotation = (!balance.is_empty()).then(|| Rotation::new(balance));
+        }
+    }
+
+    /// Takes its sketches from the stored blocks of the log, as far as those have them. They begin
+    /// at `offset` of each block's appendix, which is moved on to the next layer's.
+    pub(in crate::cache) fn load_sketches(&mut self, offset: &mut usize, horizon: usize) {
+        let Some(recall) = &self.recall else { return };
+        let (before, size) = (self.sketch_bytes(), Head::stored_bytes(self.kernel.shape.dims));
+        let mut bytes = vec![0; size];
+        for mut head in self.heads() {
+            head.fit(horizon.max(self.index.end()));
+            for block in 0..self.spilled() / BLOCK_TOKENS {
+                if !recall.log.whole.read_appendix(block, *offset, &mut bytes) || !head.load(&bytes)
+                {
+                    break;
+                }
+            }
+            *offset += size;
+        }
+        self.store.meter.replace(before, self.sketch_bytes());
+    }
+
     /// Gives each row a use: its own, or that of a new row.
     pub(in crate::cache) fn cover_uses(&mut self) {
         for mut head in self.heads() {
@@ -208,7 +170,6 @@ impl Layer {
 
     /// Forgets the sketches and the spilled rows of the tokens from `end` on.
     pub(in crate::cache) fn cut_recall(&mut self, end: usize) {
-        self.bookmark.take_if(|bookmark| bookmark.end() > end);
         self.cover_uses();
         let before = self.sketch_bytes();
         for mut head in self.heads() {
@@ -227,15 +188,15 @@ impl Layer {
         }
         self.store.meter.replace(before, self.sketch_bytes());
         if let Some(recall) = &mut self.recall {
-            recall.spill.truncate(end);
+            recall.log.len = recall.log.len.min(end);
             recall.mirrors().for_each(|mut mirror| mirror.keep(0..end));
         }
     }
 
-    /// Lets go of the sketches and the spill file.
+    /// Lets go of the sketches and the log.
     pub(in crate::cache) fn drop_recall(&mut self) {
         self.store.meter.replace(self.sketch_bytes(), 0);
-        (self.recall, self.bookmark) = (None, None);
+        self.recall = None;
     }
 
     /// Call before a graph that recalls for `tokens` more tokens.
@@ -254,8 +215,33 @@ impl Layer {
         }
     }
 
-    /// What kept the last graph from reading the spill file.
+    /// What kept the last graph from reading the log.
     pub(in crate::cache) fn take_failure(&mut self) -> Option<Error> {
         self.heads().fold(None, |first, mut head| first.or(head.failure.take()))
+    }
+
+    /// Call before a graph that streams.
+    pub(in crate::cache) fn begin_streaming(&mut self) {
+        let spilled = self.spilled();
+        let split = Split { spilled, first_row: self.len() - (self.index.end() - spilled) };
+        for mut head in self.heads() {
+            head.folding.clone_from(&self.folding);
+            head.split = split;
+        }
+    }
+
+    pub(in crate::cache) fn undo_recall(&mut self, count: usize) {
+        let (Some(recall), size) = (self.recall.clone(), self.record_bytes()) else { return };
+        for (index, mut head) in recall.heads().enumerate() {
+            let Some(journal) = head.journal.take().filter(|_| count > 0) else { continue };
+            let (mark, rows) = (journal.marks.len() - count, head.uses.len());
+            let replaced = journal.replaced.iter().zip(journal.records.chunks_exact(size));
+            for (&(row, position), record) in replaced.skip(journal.marks[mark]).rev() {
+                self.write_rows(index, row, record);
+                head.hold(row, position);
+            }
+            head.uses.copy_from_slice(&journal.uses[mark * rows..][..rows]);
+            head.report(|row, position| self.index.replace(index, row, position));
+        }
     }
 }

@@ -6,7 +6,7 @@ mod input;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
-use ripple_llama::{Chat, Completion, Error, Observer, Sampling, Timings, internal};
+use ripple_llama::{Chat, Completion, Error, Message, Observer, Sampling, Timings, internal};
 use serde_json::json;
 
 use self::input::{Input, Line};
@@ -40,7 +40,7 @@ pub struct Args {
     /// Print one line of JSON for each turn
     #[arg(long)]
     json: bool,
-    /// Do not keep the lines that you type for later chats
+    /// Keep nothing for later chats: neither the lines that you type, nor what the model has read
     #[arg(long)]
     no_history: bool,
     #[command(flatten)]
@@ -53,6 +53,7 @@ struct Repl {
     chat: Chat,
     sampling: Sampling,
     json: bool,
+    verbose: bool,
     read: texts::ReadArgs,
     labels: bool,
     /// The texts of the files that wait for the next message, and their names.
@@ -61,14 +62,15 @@ struct Repl {
     last: Option<Timings>,
 }
 
-pub fn main(args: &Args) -> Result<()> {
+pub fn main(args: &Args, verbose: bool) -> Result<()> {
     let options = args.answer.options()?;
     // Even one file gets its name, since more may follow.
     let (read, labels) = (args.read.clone(), !args.answer.is_raw());
     let mut pending = internal::Text::default();
     read.attach(&args.file, labels, &mut pending)?;
     let first = texts::followed_by(pending.clone(), args.prompt.as_ref());
-    let (mut chat, sampling) = args.answer.open(&options, &first.content, 1)?;
+    let (mut chat, sampling) = args.answer.open(&options, &first.content, 1, !args.no_history)?;
+    chat.check(&first.content, &sampling)?;
     chat.session_mut().keep_tally(true);
     chat.session_mut().tell(&mut terminal::notices_only);
     let mut input = Input::new(!args.no_history)?;
@@ -89,7 +91,7 @@ pub fn main(args: &Args) -> Result<()> {
 
     let names = args.file.iter().map(|path| path.display().to_string()).collect();
     let mut repl =
-        Repl { chat, sampling, json: args.json, read, labels, pending, names, last: None };
+        Repl { chat, sampling, json: args.json, verbose, read, labels, pending, names, last: None };
     let mut first = args.prompt.clone().map(Line::Message);
     while let Some(line) = first.take().map_or_else(|| input.next(), |line| Ok(Some(line)))? {
         let outcome = match line {
@@ -111,9 +113,12 @@ pub fn main(args: &Args) -> Result<()> {
 
 impl Repl {
     fn send(&mut self, text: &String) -> Result<()> {
-        let message = (texts::followed_by(self.pending.clone(), Some(text)), self.names.clone());
+        let message = Message::with_files(
+            texts::followed_by(self.pending.clone(), Some(text)),
+            self.names.clone(),
+        );
         let outcome =
-            self.turn(|chat, sampling, observer| chat.send_files(message, sampling, observer));
+            self.turn(|chat, sampling, observer| chat.send_all([message], sampling, observer));
         // Files stay through a failure that may pass. One that is too long would fail every later message.
         let may_pass = |error: &anyhow::Error| {
             matches!(error.downcast_ref(), Some(Error::Interrupted | Error::Spill { .. }))
@@ -137,6 +142,9 @@ impl Repl {
         display.finish()?;
         let completion = completion?;
         self.last = Some(completion.timings);
+        if let Some(place) = self.chat.session().mismatch().filter(|_| self.verbose) {
+            terminal::notice(&format_args!("the prompt stopped matching {place}"));
+        }
         run::report(&completion, self.chat.session(), self.json)
     }
 
@@ -244,7 +252,7 @@ impl Repl {
                 bytes(usage.full_bytes)
             ),
             format!("sketches    {} of that", bytes(usage.sketch_bytes)),
-            format!("spill file  {}", bytes(usage.spill_bytes)),
+            format!("on disk     {}", bytes(usage.spill_bytes)),
             format!(
                 "recall      fetched {} rows in the last turn, and read {}",
                 usage.fetched_rows,
@@ -262,6 +270,7 @@ impl Repl {
                 last.predicted_per_second
             )
         }));
+        lines.extend(self.last.and(session.mismatch()).map(|place| format!("new text    {place}")));
         lines.extend(self.last.filter(|last| last.draft_n > 0).map(|last| {
             format!("drafts      {} of {} guesses were right", last.draft_n_accepted, last.draft_n)
         }));

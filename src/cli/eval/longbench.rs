@@ -5,11 +5,11 @@ use std::path::PathBuf;
 use anyhow::Result;
 use ripple_llama::{
     BudgetOf, Chat, ChatOptions, Error, Model,
+    eval::longbench::shared::SharedStart,
     eval::{
         longbench::{self, CATEGORIES, Dataset, Journal, Key, Protocol, TASKS, Task},
         summary::Mean,
     },
-    internal::SharedStart,
 };
 use serde::Serialize;
 use serde_json::{Map, Value, json};

@@ -9,7 +9,7 @@ use anydoc::{
 };
 use regex::{Captures, Regex};
 
-use crate::documents::{Parsed, check_size, place::marker, row, shifted};
+use crate::documents::{Parsed, check_size, row, shifted, text::marker};
 
 /// A merged cell's text is repeated in each of its places, unless it is longer than this.
 const MOST_REPEATED: usize = 80;

@@ -23,7 +23,7 @@ use hayro_interpret::{
 use regex::Regex;
 
 use self::drawing::Drawing;
-use super::{Parsed, Text, check_size, damaged, listed, place::marker};
+use super::{Parsed, Text, check_size, damaged, listed, text::marker};
 
 /// The most that the streams which are read may unpack to, together.
 const MAX_UNPACKED: u64 = 512 << 20;

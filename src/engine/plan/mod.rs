@@ -4,16 +4,19 @@ mod rows;
 
 use std::path::PathBuf;
 
-use super::{Drafting, Prefill, Settings, reach::Reach};
+use super::{
+    reach::{MAX_CONTEXT, Reach},
+    settings::{Drafting, Prefill, Settings},
+};
 use crate::{
     cache::{
-        self, Attention,
         format::{CacheType, Format},
+        options::{Attention, Options},
     },
+    disk::DiskCache,
     error::{Error, Result},
-    files,
     llama::{context::Params, layers::Shape, model::Model},
-    os,
+    notice::Notice,
     policy::{
         allocation::{Allocation, Curve},
         budget::{Budget, BudgetOf},
@@ -23,8 +26,11 @@ use crate::{
     },
 };
 
-/// The longest context. Row numbers stay exact as floats, and llama.cpp's table of cells is 1 GB.
-pub const MAX_CONTEXT: usize = 1 << 24;
+/// The most tokens in a prompt's question, without recall.
+pub const QUESTION: usize = 32;
+/// The same with recall. What a user asks is often followed by a paragraph on how to answer, and a
+/// model that could not see the text while it read the question looks for the wrong thing later.
+pub const RECALLING_QUESTION: usize = 256;
 const MAX_CHUNK: usize = 1 << 14;
 const MAX_THREADS: usize = 512;
 /// What packed rows are encoded as, in a layer whose keys can bear it.
@@ -72,7 +78,9 @@ pub struct Plan {
     pub streams: bool,
     pub drafting: Drafting,
     pub spill_folder: PathBuf,
-    pub notices: Vec<String>,
+    /// The lasting cache.
+    pub disk: Option<DiskCache>,
+    pub notices: Vec<Notice>,
     attention: Attention,
     budget: Budget,
     budget_of: BudgetOf,
@@ -82,7 +90,7 @@ pub struct Plan {
     formats: Vec<Format>,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Debug)]
 enum Weights {
     Uniform,
     Pyramid,
@@ -118,7 +126,9 @@ impl Plan {
         };
         let prefill =
             settings.prefill.unwrap_or(if auto { Prefill::Streamed } else { Prefill::Exact });
-        let spill_folder = settings.spill_dir.clone().or_else(files::cache_folder);
+        let name: String = model.name().chars().take(60).collect();
+        let name = format!("{name}-{}", &model.fingerprint.weights[..8]);
+        let disk = || DiskCache::new(&settings.folder(), &name, settings.cache_disk);
         let mut plan = Self {
             context,
             reach: Reach::of(model, settings, false),
@@ -133,7 +143,8 @@ impl Plan {
             bounded: prefill != Prefill::Exact,
             streams: prefill == Prefill::Streamed,
             drafting: settings.drafting,
-            spill_folder: spill_folder.unwrap_or_else(os::scratch_folder),
+            spill_folder: settings.folder(),
+            disk: (settings.cache_disk > 0).then(disk),
             attention: settings.attention,
             budget: settings.budget,
             budget_of: settings.budget_of,
@@ -146,8 +157,7 @@ impl Plan {
             (plan.mode, plan.bounded) = (Mode::KeepAll, false);
         }
         if plan.drafting == Drafting::NgramSimple && model.weights.is_recurrent() {
-            plan.notices
-                .push("this model's recurrent layers cannot go back, so it drafts nothing".into());
+            plan.notices.push(Notice::NoDrafts);
         }
         if settings.pack && plan.mode == Mode::Recall && plan.can_pack() {
             plan.packed_types.fill(PACKED);
@@ -173,8 +183,8 @@ impl Plan {
         }
     }
 
-    pub fn cache_options(&self) -> cache::Options {
-        cache::Options {
+    pub fn cache_options(&self) -> Options {
+        Options {
             stock: self.stock,
             attention: self.attention,
             types: self.types,
@@ -237,6 +247,31 @@ impl Plan {
         }
     }
 
+    /// Whether all rows go to a log on disk.
+    pub fn keeps_log(&self) -> bool {
+        self.mode == Mode::Recall
+            || (self.mode == Mode::KeepAll && !self.stock && self.disk.is_some())
+    }
+
+    /// Whether no row is ever lost: each stays in memory, or can be recalled.
+    pub fn keeps_every_row(&self) -> bool {
+        matches!(self.mode, Mode::KeepAll | Mode::Recall)
+    }
+
+    /// Whether it keeps the queries that tell what an answer attended to.
+    pub fn can_tally(&self) -> bool {
+        matches!(self.mode, Mode::Recall | Mode::Probe)
+    }
+
+    /// All that decides which rows are held, and so what a token that misses some is given.
+    pub fn policy(&self) -> String {
+        let Self { stock, method, mode, bounded, streams, budget, budget_of, weights, .. } = self;
+        let [context, chunk] = [self.context, self.chunk];
+        format!(
+            "{stock} {method} {mode:?} {bounded} {streams} {budget:?} {budget_of:?} {weights:?} {context} {chunk}"
+        )
+    }
+
     pub fn evicts_while_generating(&self) -> bool {
         self.bounded || matches!(self.mode, Mode::Probe | Mode::Recall)
     }
@@ -246,7 +281,7 @@ impl Weights {
     fn new(
         settings: &Settings,
         profile: Option<Sensitivities>,
-        notices: &mut Vec<String>,
+        notices: &mut Vec<Notice>,
     ) -> Result<Self> {
         let paper = Curve::Ripple { ratio: settings.ratio() };
         let (curve, signal) = match (settings.allocation(), profile) {
@@ -256,8 +291,7 @@ impl Weights {
             (Allocation::Local, Some(profile)) => (paper, profile.local),
             (_, Some(profile)) => (paper, profile.output),
             (_, None) if !settings.requires_profile() => {
-                let problem = "the model has no profile, so all layers get the same budget";
-                notices.push(format!("{problem}; `ripple-llama profile` measures one"));
+                notices.push(Notice::NoProfile);
                 return Ok(Self::Uniform);
             }
             (_, None) => {
@@ -268,7 +302,7 @@ impl Weights {
             }
         };
         if signal.len() > 1 && signal.iter().all(|&value| value == signal[0]) {
-            notices.push("the profile rates all layers alike, so their budgets are uniform".into());
+            notices.push(Notice::FlatProfile);
         }
         Ok(Self::Curve(curve, signal))
     }

@@ -1,9 +1,9 @@
 //! From a budget to the rows of each layer, and the room that is allocated for them.
 
-use super::{Mode, Plan, Weights};
+use super::{Mode, Plan, QUESTION, Weights};
 use crate::{
     cache::recall::sketch_bytes,
-    engine::read::QUESTION,
+    notice::Notice,
     policy::{
         allocation,
         budget::{Budget, BudgetOf},
@@ -117,24 +117,17 @@ impl Plan {
     }
 
     /// What to say if the budget is below what the method protects.
-    pub fn raised(&self, prompt: usize) -> Option<String> {
+    pub fn raised(&self, prompt: usize) -> Option<Notice> {
         let floor = self.scorer()?.protected.rows();
-        (self.kept_rows(prompt, 0) < floor).then(|| {
-            format!(
-                "the budget is raised to {floor} rows in every layer, which {} always keeps",
-                self.method
-            )
-        })
+        (self.kept_rows(prompt, 0) < floor)
+            .then_some(Notice::BudgetRaised { rows: floor, method: self.method })
     }
 
     /// What to say if a text of `end` tokens needs sketches that the budget has no room for.
-    pub fn sketches_on_top(&self, prompt: usize, end: usize) -> Option<String> {
+    pub fn sketches_on_top(&self, prompt: usize, end: usize) -> Option<Notice> {
         let kept = self.kept_rows(prompt, end);
-        (end > kept && kept + self.rows_set_aside(end) > self.affordable_rows(prompt)).then(|| {
-            "the budget is too small for recall's sketches of so long a text, so they come on top \
-             of it (show -c N gives their size); raise --budget, or use --recall off"
-                .into()
-        })
+        (end > kept && kept + self.rows_set_aside(end) > self.affordable_rows(prompt))
+            .then_some(Notice::SketchesOnTop)
     }
 
     /// Whether a text of `end` tokens can take the budgets of a `longer` one: its sketches must fit,

@@ -22,8 +22,13 @@ pub struct Writer<'a> {
 }
 
 impl<'a> Writer<'a> {
+    /// For contents alone, in an envelope of another's. Errors call `out` by the name `path`.
+    pub fn new(out: &'a mut dyn Write, path: &'a Path) -> Self {
+        Self { out, path, hash: Xxh3::new() }
+    }
+
     pub fn start(out: &'a mut dyn Write, path: &'a Path) -> Result<Self> {
-        let mut writer = Self { out, path, hash: Xxh3::new() };
+        let mut writer = Self::new(out, path);
         writer.bytes(MAGIC)?;
         writer.bytes(&VERSION.to_le_bytes())?;
         Ok(writer)
@@ -41,6 +46,10 @@ impl<'a> Writer<'a> {
         self.bytes(bytes)
     }
 
+    pub fn words(&mut self, words: impl IntoIterator<Item = u32>) -> Result<()> {
+        self.bytes(&words.into_iter().flat_map(u32::to_le_bytes).collect::<Vec<u8>>())
+    }
+
     pub fn finish(mut self) -> Result<()> {
         self.bytes(&self.hash.digest().to_le_bytes())
     }
@@ -48,20 +57,20 @@ impl<'a> Writer<'a> {
 
 /// The contents of a file whose checksum is right.
 pub struct Reader {
-    contents: io::Take<BufReader<File>>,
+    contents: io::Take<Box<dyn Read>>,
     pub path: PathBuf,
 }
 
 impl Reader {
-    pub fn open(path: &Path) -> Result<Self> {
-        Self::of(File::open(path).map_err(Error::io("read", path))?, path)
+    /// For `size` bytes of `contents` that have been checked. Errors call them `path`.
+    pub fn new(contents: impl Read + 'static, size: u64, path: &Path) -> Self {
+        let contents: Box<dyn Read> = Box::new(contents);
+        Self { contents: contents.take(size), path: path.to_owned() }
     }
 
-    /// Errors call the file `path`.
-    pub fn of(mut file: File, path: &Path) -> Result<Self> {
+    pub fn open(path: &Path) -> Result<Self> {
         let failed = Error::io("read", path);
-        file.rewind().map_err(&failed)?;
-        let mut file = BufReader::with_capacity(1 << 16, file);
+        let mut file = BufReader::with_capacity(1 << 16, File::open(path).map_err(&failed)?);
         let length = file.get_ref().metadata().map_err(&failed)?.len();
         let mut preamble = Vec::new();
         (&mut file).take(PREAMBLE).read_to_end(&mut preamble).map_err(&failed)?;
@@ -89,7 +98,7 @@ impl Reader {
             return Err(damaged(path));
         }
         file.seek(io::SeekFrom::Start(PREAMBLE)).map_err(&failed)?;
-        Ok(Self { contents: file.take(size), path: path.to_owned() })
+        Ok(Self::new(file, size, path))
     }
 
     pub fn damaged(&self) -> Error {

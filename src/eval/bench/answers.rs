@@ -80,7 +80,7 @@ pub fn measure(
 ) -> Result<Vec<Answer>> {
     let mut answers = Vec::new();
     for work in [Work::Prose, Work::Edit] {
-        let can_be_cold = work == Work::Prose && session.spill().is_some();
+        let can_be_cold = work == Work::Prose && session.seq.cache.log.is_some();
         let mut own: Vec<Variant> =
             variants.iter().copied().filter(|&one| one != Variant::Cold || can_be_cold).collect();
         own.splice(..0, (!own.is_empty()).then_some(Variant::Plain));
@@ -95,11 +95,8 @@ pub fn measure(
             sampling.dictated = passage.map(edit).collect();
         }
         for variant in own {
-            session.set_drafting(if variant == Variant::Drafted {
-                drafting
-            } else {
-                Drafting::None
-            });
+            session.seq.plan.drafting =
+                if variant == Variant::Drafted { drafting } else { Drafting::None };
             answers.push(answer((session, limit.as_mut()), prompt, &sampling, (work, variant))?);
         }
     }
@@ -116,7 +113,7 @@ fn answer(
     if let Some(limit) = &mut limit {
         limit.read(&prompt[..prompt.len().min(LIMIT_TOKENS)], &mut unobserved)?;
     }
-    let spill = session.spill().cloned();
+    let spill = session.seq.cache.log.clone();
     let reads = || spill.as_ref().map_or(0, |spill| spill.traffic().reads);
     let (reads_before, mut left_out, mut limit_steps) = (reads(), 0.0, Vec::new());
     let mut between_tokens = || {

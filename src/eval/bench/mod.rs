@@ -56,8 +56,10 @@ pub fn run(
     (tokens, generated): (usize, usize),
     (variants, limit): (&[Variant], Option<&Settings>),
 ) -> Result<Run> {
-    let drafting = session.set_drafting(Drafting::None);
-    if let Some(spill) = session.spill().filter(|_| variants.contains(&Variant::Cold)) {
+    let drafting = std::mem::replace(&mut session.seq.plan.drafting, Drafting::None);
+    if let Some(spill) =
+        session.seq.cache.log.as_ref().filter(|_| variants.contains(&Variant::Cold))
+    {
         spill.uncache()?;
     }
     let text = session.model().tokenize(text);

@@ -2,10 +2,12 @@
 
 use std::ops::ControlFlow;
 
-use super::{Dataset, Row};
+use super::{
+    Dataset, Row,
+    shared::{SharedStart, follow_up},
+};
 use crate::{
     chat::Chat,
-    engine::saved::SharedStart,
     error::Result,
     event::{Event, Observer},
     llama::{Token, sampler::Sampling},
@@ -54,9 +56,9 @@ pub fn answer(
             .max(1),
     };
     let session = chat.session_mut();
-    let mut reading = session.read_sharing(&prompt[..known], shared, observer)?;
+    let mut reading = shared.read(session, &prompt[..known], observer)?;
     if known < prompt.len() {
-        reading = session.follow_up(&prompt, observer)?;
+        reading = follow_up(session, &prompt, observer)?;
     }
 
     let (one_line, mut tokens) = (dataset.task.name == "samsum", 0);

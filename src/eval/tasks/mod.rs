@@ -10,7 +10,7 @@ pub use self::case::{Case, OVERHEAD};
 use self::case::{Document, Turn};
 use super::haystack::{depth, fitted, states};
 use crate::{
-    chat::{Chat, ChatOptions},
+    chat::{Chat, options::ChatOptions},
     engine::Session,
     error::{Error, Result},
     event::Observer,
@@ -94,7 +94,7 @@ impl Document {
         let document = fitted(chat.session().model(), &self.text, most);
         // Where that loses nothing, the text is read once. Each conversation starts from a saved
         // copy, so that none finds the rows that an earlier one recalled.
-        let shares = conversations.len() > 1 && chat.session().keeps_every_row();
+        let shares = conversations.len() > 1 && chat.session().seq.plan.keeps_every_row();
         let folder = shares.then(scratch_folder).transpose()?;
         let saved = folder.as_ref().map(|folder| folder.path().join("text"));
         if let Some(path) = &saved {
@@ -119,7 +119,7 @@ impl Document {
                 let sampling =
                     Sampling { json_schema: turn.schema(), ..Sampling::greedy(turn.max_tokens) };
                 let text = chat.send(&message, &sampling, observer)?.text;
-                let source = match (&turn.expected[..], chat.session().can_tally()) {
+                let source = match (&turn.expected[..], chat.session().seq.plan.can_tally()) {
                     ([value], true) if *kind != Kind::Quote => {
                         let first = chat
                             .sources()?

@@ -163,19 +163,32 @@ pub struct Parsed {
 }
 
 /// A call of a tool, in OpenAI's shape.
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "type", rename = "function")]
+#[non_exhaustive]
 pub struct Call {
+    /// Tells it from the conversation's other calls.
     #[serde(default)]
     pub id: String,
+    /// What is called.
     pub function: Function,
 }
 
-#[derive(Clone, Default, Serialize, Deserialize)]
+/// The tool that a [`Call`] names, and what it is given.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Function {
+    /// The tool's name.
     pub name: String,
     /// JSON.
     pub arguments: String,
+}
+
+impl Call {
+    /// Whether its arguments have come to their end.
+    pub(crate) fn is_whole(&self) -> bool {
+        serde_json::from_str::<serde::de::IgnoredAny>(&self.function.arguments).is_ok()
+    }
 }
 
 impl Parser {

@@ -49,7 +49,8 @@ impl Cache {
             file.size.saturating_sub(there.map_or(0, |there| there.len()))
         };
         let needed = wanted.map(missing).fold(0, u64::saturating_add);
-        match self.0.ancestors().find_map(crate::os::free_bytes).filter(|&free| free < needed) {
+        let free = self.0.ancestors().find_map(|folder| fs4::available_space(folder).ok());
+        match free.filter(|&free| free < needed) {
             None => Ok(()),
             Some(free) => Err(Error::Hub(format!(
                 "the download needs {}, and the disk of {} has {} free; free some, or set HF_HOME",

@@ -3,31 +3,32 @@
 use serde_json::{Value, json};
 
 use crate::{
+    chat::answer::Finish,
     chat::reader::{Kind, Part},
     server::{
         error::ApiError,
-        job::{Answer, Finish, Job, Update},
+        job::{Job, Outcome, Update},
         reply::{self, Reply},
     },
 };
 
-pub struct Message {
+pub struct Messages {
     /// All but the content.
     head: Value,
     parts: Vec<Part>,
 }
 
-impl Message {
+impl Messages {
     pub(super) fn new(model: &str, job: &Job) -> Self {
         let head = json!({
             "id": reply::new_id("msg_"), "type": "message", "role": "assistant", "model": model,
             "content": [], "stop_reason": null, "stop_sequence": null,
-            "usage": {"input_tokens": job.tokens.len(), "output_tokens": 0},
+            "usage": {"input_tokens": job.prompt.tokens.len(), "output_tokens": 0},
         });
         Self { head, parts: Vec::new() }
     }
 
-    fn end(&mut self, Answer { finish, timings, extras }: Answer) -> Vec<Value> {
+    fn end(&mut self, Outcome { finish, timings, extras }: Outcome) -> Vec<Value> {
         let (reason, sequence) = match finish {
             Finish::Stop(None) => ("end_turn", None),
             Finish::Stop(sequence) => ("stop_sequence", sequence),
@@ -48,7 +49,7 @@ impl Message {
     }
 }
 
-impl Reply for Message {
+impl Reply for Messages {
     fn word(error: ApiError) -> ApiError {
         error.in_anthropics_words()
     }

@@ -2,13 +2,13 @@
 
 use serde_json::{Value, json};
 
-use super::reply::Message;
+use super::reply::Messages;
 use crate::{
     chat::{
-        ask::{Ask, Entry, Speaker, ToolChoice},
+        ask::{Ask, ToolChoice},
+        message::{Message, Role},
         transcript::Transcript,
     },
-    documents::Text,
     llama::sampler::Sampling,
     server::{
         Server,
@@ -19,21 +19,22 @@ use crate::{
         reply::Request,
         sampling, tools,
     },
+    text::Text,
 };
 
-pub fn messages(server: &Server, mut fields: Fields) -> Result<Request<Message>> {
+pub fn messages(server: &Server, mut fields: Fields) -> Result<Request<Messages>> {
     let (ask, sampling) = parse(server, &mut fields)?;
     let job = Job::of_chat(server, ask, &sampling, &mut fields)?;
     let stream = fields.take("stream")?.unwrap_or(false);
     server.check_rest(&fields)?;
-    Ok(Request { reply: Message::new(&server.options.model, &job), job: Ok(job), stream })
+    Ok(Request { reply: Messages::new(&server.options.model, &job), job: Ok(job), stream })
 }
 
 /// A client asks this to learn whether a prompt fits, so one that does not is no error.
 pub fn count_tokens(server: &Server, mut fields: Fields) -> Result<Value> {
     let (ask, sampling) = parse(server, &mut fields)?;
     let prompt = job::render(server, ask, &sampling, &mut fields);
-    let fitting = |prompt| Ok(server.prompter.fitting(&prompt, &Transcript::default())?.len());
+    let fitting = |prompt| Ok(server.prompter.prompt(prompt, &Transcript::default())?.tokens.len());
     let count = prompt.and_then(fitting).or_else(|error| error.prompt_tokens().ok_or(error))?;
     Ok(json!({"input_tokens": count}))
 }
@@ -72,43 +73,44 @@ fn parse(server: &Server, fields: &mut Fields) -> Result<(Ask, Sampling)> {
     }
     let mut history = History::default();
     if let Some(Content { text, .. }) = Content::take(fields, "system")? {
-        history.push(Entry::of(Speaker::System, text), None);
+        history.push(Message::of(Role::System, text), None);
     }
     for message in fields.objects("messages")? {
         add(&mut history, message)?;
     }
-    ask.entries = history.finish()?;
+    ask.messages = history.finish()?;
     Ok((ask, sampling))
 }
 
 /// A message's results of tools become messages of their own, before the rest of it.
-fn add(history: &mut History, mut message: Fields) -> Result<()> {
-    let (mut entry, before) = (Entry::new(message.role()?, ""), history.entries.len());
+fn add(history: &mut History, mut fields: Fields) -> Result<()> {
+    let (mut message, before) = (Message::new(fields.role()?, ""), history.messages.len());
     let mut content: Option<Content> = None;
-    for mut block in message.blocks("content")? {
+    for mut block in fields.blocks("content")? {
         match block.require::<String>("type")?.as_str() {
-            "thinking" => entry.reasoning_content += &block.require::<String>("thinking")?,
+            "thinking" => message.reasoning_content += &block.require::<String>("thinking")?,
             "redacted_thinking" => {}
             "tool_use" => {
-                entry.tool_calls.push(tools::call(block.require("id")?, &mut block, "input")?)
+                message.tool_calls.push(tools::call(block.require("id")?, &mut block, "input")?)
             }
             "tool_result" => {
-                let result = Entry::of(Speaker::Tool, Content::text(&mut block, "content")?);
-                history.push(Entry { tool_call_id: block.require("tool_use_id")?, ..result }, None);
+                let result = Message::of(Role::Tool, Content::text(&mut block, "content")?);
+                history
+                    .push(Message { tool_call_id: block.require("tool_use_id")?, ..result }, None);
             }
             kind => {
                 let mut part = block.rest();
                 part["type"] = kind.into();
                 content.iter_mut().for_each(|content| content.text.content += "\n\n");
                 let content = content.get_or_insert_default();
-                content.push(&part, |problem| message.error("content", problem));
+                content.push(&part, |problem| fields.error("content", problem));
             }
         }
     }
-    if content.is_some() || history.entries.len() == before {
+    if content.is_some() || history.messages.len() == before {
         let Content { text: Text { content, spans, notices }, refusal } =
             content.unwrap_or_default();
-        history.push(Entry { content, spans, notices, ..entry }, refusal);
+        history.push(Message { content, spans, notices, ..message }, refusal);
     }
     Ok(())
 }

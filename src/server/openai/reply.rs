@@ -4,10 +4,11 @@ use serde_json::{Value, json};
 
 use super::Endpoint;
 use crate::{
+    chat::answer::Finish,
     chat::reader::{Kind, Part},
     engine::Timings,
     server::{
-        job::{Answer, Finish, Job, Update},
+        job::{Job, Outcome, Update},
         logprobs::{self, Logprob},
         reply::{self, Reply},
     },
@@ -89,7 +90,7 @@ impl Completions {
         }
     }
 
-    fn end(&mut self, answer: &Answer) -> Vec<Value> {
+    fn end(&mut self, answer: &Outcome) -> Vec<Value> {
         let (parts, tokens) = (std::mem::take(&mut self.parts), std::mem::take(&mut self.tokens));
         let (mut whole, mut last) =
             (self.choice(("message", message(&parts)), &tokens), self.chunk(json!({}), &[]));

@@ -5,7 +5,7 @@ use serde_json::Value;
 use super::{Endpoint, reply::Completions};
 use crate::{
     chat::{
-        ask::{Entry, Speaker},
+        message::{Message, Role},
         prompt::Rendered,
     },
     server::{
@@ -29,7 +29,7 @@ pub fn chat(server: &Server, mut fields: Fields) -> Result<Request<Completions>>
     for message in fields.objects("messages")? {
         add(server, &mut history, message)?;
     }
-    ask.entries = history.finish()?;
+    ask.messages = history.finish()?;
     job::set_effort(&mut ask, fields.take("reasoning_effort")?);
     let job = Job::of_chat(server, ask, &sampling, &mut fields)?;
     finish(server, Endpoint::Chat, job, fields)
@@ -40,7 +40,8 @@ pub fn text(server: &Server, mut fields: Fields) -> Result<Request<Completions>>
     let Some(Ok([text])) = fields.strings("prompt")?.map(<[String; 1]>::try_from) else {
         return Err(fields.error("prompt", "must be one string"));
     };
-    finish(server, Endpoint::Text, Job::new(server, Rendered::plain(text, sampling))?, fields)
+    let job = Job::new(server, Rendered::plain(text, sampling), &mut fields)?;
+    finish(server, Endpoint::Text, job, fields)
 }
 
 fn finish(
@@ -86,22 +87,22 @@ fn logprobs(endpoint: Endpoint, fields: &mut Fields) -> Result<Option<usize>> {
 fn add(server: &Server, history: &mut History, mut fields: Fields) -> Result<()> {
     let role = fields.role()?;
     let Content { text, refusal } = match Content::take(&mut fields, "content")? {
-        None if role != Speaker::Assistant => return Err(fields.error("content", "is required")),
+        None if role != Role::Assistant => return Err(fields.error("content", "is required")),
         content => content.unwrap_or_default(),
     };
-    let mut entry = Entry::of(role, text);
-    entry.reasoning_content = fields.take("reasoning_content")?.unwrap_or_default();
-    entry.tool_call_id = fields.take("tool_call_id")?.unwrap_or_default();
+    let mut message = Message::of(role, text);
+    message.reasoning_content = fields.take("reasoning_content")?.unwrap_or_default();
+    message.tool_call_id = fields.take("tool_call_id")?.unwrap_or_default();
     for mut call in fields.objects("tool_calls")? {
         let mut function =
             call.object("function")?.ok_or_else(|| call.error("function", "is required"))?;
-        entry.tool_calls.push(tools::call(
+        message.tool_calls.push(tools::call(
             call.take("id")?.unwrap_or_default(),
             &mut function,
             "arguments",
         )?);
     }
     server.check_rest(&fields)?;
-    history.push(entry, refusal);
+    history.push(message, refusal);
     Ok(())
 }

@@ -4,9 +4,10 @@ use serde_json::{Map, Value, json};
 
 use super::custom;
 use crate::{
+    chat::answer::Finish,
     chat::reader::{Kind, Part},
     server::{
-        job::{Answer, Finish, Update},
+        job::{Outcome, Update},
         reply::{self, Reply},
     },
 };
@@ -124,7 +125,7 @@ impl Response {
         item
     }
 
-    fn end(&mut self, Answer { finish, timings, extras }: Answer) -> &'static str {
+    fn end(&mut self, Outcome { finish, timings, extras }: Outcome) -> &'static str {
         let status = if matches!(finish, Finish::Length) { "incomplete" } else { "completed" };
         self.close_item(status);
         if matches!(finish, Finish::Length) {

@@ -2,7 +2,7 @@
 
 use super::{custom, reply::Response};
 use crate::{
-    chat::ask::{Entry, Speaker},
+    chat::message::{Message, Role},
     server::{
         Server,
         content::{Content, History},
@@ -41,7 +41,7 @@ pub fn parse(server: &Server, mut fields: Fields) -> Result<Request<Response>> {
     let (mut history, instructions) =
         (History::default(), Content::text(&mut fields, "instructions")?);
     if !instructions.content.is_empty() {
-        history.push(Entry::of(Speaker::System, instructions), None);
+        history.push(Message::of(Role::System, instructions), None);
     }
     let items = fields.blocks("input")?;
     if items.is_empty() {
@@ -50,7 +50,7 @@ pub fn parse(server: &Server, mut fields: Fields) -> Result<Request<Response>> {
     for item in items {
         add(&mut history, item)?;
     }
-    ask.entries = history.finish()?;
+    ask.messages = history.finish()?;
     let reply = Response::new(&server.options.model, echo, custom);
     let stream = fields.take("stream")?.unwrap_or(false);
     match Job::of_chat(server, ask, &sampling, &mut fields) {
@@ -68,12 +68,12 @@ pub fn parse(server: &Server, mut fields: Fields) -> Result<Request<Response>> {
 
 /// The reasoning, the text and the calls of one answer are items of their own, and one message.
 fn add(history: &mut History, mut item: Fields) -> Result<()> {
-    let (mut new, mut refusal) = (Entry::new(Speaker::Assistant, ""), None);
+    let (mut new, mut refusal) = (Message::new(Role::Assistant, ""), None);
     match item.take::<String>("type")?.as_deref().unwrap_or("message") {
-        "text" => new = Entry::new(Speaker::User, item.require::<String>("text")?),
+        "text" => new = Message::new(Role::User, item.require::<String>("text")?),
         "message" => {
             let content = Content::take(&mut item, "content")?.unwrap_or_default();
-            (new, refusal) = (Entry::of(item.role()?, content.text), content.refusal);
+            (new, refusal) = (Message::of(item.role()?, content.text), content.refusal);
         }
         "reasoning" => new.reasoning_content = Content::text(&mut item, "content")?.content,
         "function_call" => {
@@ -81,13 +81,13 @@ fn add(history: &mut History, mut item: Fields) -> Result<()> {
         }
         "custom_tool_call" => new.tool_calls.push(custom::call(&mut item)?),
         "function_call_output" | "custom_tool_call_output" => {
-            new = Entry::of(Speaker::Tool, Content::text(&mut item, "output")?);
+            new = Message::of(Role::Tool, Content::text(&mut item, "output")?);
             new.tool_call_id = item.require("call_id")?;
         }
         other => return Err(item.error("type", format!("is `{other}`, which is not supported"))),
     }
-    match history.entries.last_mut() {
-        Some(last) if [last.role, new.role] == [Speaker::Assistant; 2] => {
+    match history.messages.last_mut() {
+        Some(last) if [last.role, new.role] == [Role::Assistant; 2] => {
             last.reasoning_content += &new.reasoning_content;
             last.content += &new.content;
             last.tool_calls.extend(new.tool_calls);

@@ -4,7 +4,22 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::Text;
+/// Decoded text, with `\n` for every line end.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Text {
+    /// The text.
+    pub content: String,
+    /// For the user: what had to be guessed, or was left out.
+    pub notices: Vec<String>,
+    /// The files that are in it under their names.
+    pub spans: Vec<Span>,
+}
+
+impl From<String> for Text {
+    fn from(content: String) -> Self {
+        Self { content, ..Self::default() }
+    }
+}
 
 /// Where a file's text is in a longer one.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -23,7 +38,7 @@ pub struct Place {
 }
 
 /// The line that begins a `page`, a `sheet`, a `slide` or an `attachment`.
-pub(super) fn marker(kind: &str, name: impl ToString) -> String {
+pub fn marker(kind: &str, name: impl ToString) -> String {
     format!("\n[{kind} {}]\n", name.to_string().replace(char::is_control, " "))
 }
 

@@ -1,0 +1,208 @@
+//! Reading a prompt, a chunk at a time.
+//!
+//! A prompt's new tokens are read in two parts. The *body* is evicted between its chunks, unless the
+//! prefill is exact, and by default sees the evicted rows as they stream from the log. The
+//! *question* is the last tokens. Those stream too, or, unless the text is folded, recall as generated
+//! ones do if that reads less. Then every layer is brought to its budget.
+
+use std::time::{Duration, Instant};
+
+use super::{
+    lasting,
+    plan::{Mode, QUESTION, RECALLING_QUESTION},
+    rewind,
+    sequence::{Phase, Sequence},
+};
+use crate::{
+    cache::batch::Sight,
+    error::{Error, Result},
+    llama::{
+        Token,
+        context::{Extent, Outputs},
+    },
+    policy::{recall, scorers::spans},
+};
+
+/// What it took to read a prompt.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Reading {
+    /// The prompt's tokens that were already there.
+    pub reused: usize,
+    /// Those that were read now.
+    pub read: usize,
+    /// The time for that, with scoring, eviction and recall.
+    pub time: Duration,
+}
+
+/// Where the reading of a prompt stands, between two chunks.
+pub struct PrefillState {
+    /// Where its question begins.
+    question: usize,
+    /// Where the lasting cache is to get checkpoints before that, the next last.
+    stops: Vec<usize>,
+    /// What it has taken so far.
+    pub reading: Reading,
+}
+
+impl PrefillState {
+    /// Goes back to what `prompt` can go on from.
+    pub fn begin(seq: &mut Sequence, prompt: &[Token]) -> Result<Self> {
+        if prompt.is_empty() {
+            return Err(Error::Invalid("the prompt is empty; give some text".into()));
+        }
+        seq.reach().check(prompt.len())?;
+        seq.settle()?;
+        seq.notice_folding(prompt.len());
+        let started = Instant::now();
+        seq.cache.log.iter().for_each(|log| log.reset_traffic());
+        seq.tally = seq.tally.take().map(|_| Default::default());
+        seq.set_budgets(prompt.len(), prompt.len());
+        let outcome = rewind::go_back_for(seq, prompt);
+        seq.or_clear(outcome)?;
+        seq.check_disk(prompt.len())?;
+        seq.focus.aim(&seq.model, seq.plan.reach.fold, prompt);
+        (seq.turn_start, seq.unweighed) = (seq.tokens.len(), 0);
+        seq.pack_for(prompt.len())?;
+        reserve_for_prompt(seq, prompt.len())?;
+        let question = question_start(seq, prompt.len());
+        let reading = Reading { reused: seq.turn_start, read: 0, time: started.elapsed() };
+        Ok(Self { question, stops: lasting::stops(seq, &prompt[..question]), reading })
+    }
+
+    /// Reads a chunk. Returns whether that was the last.
+    pub fn advance(&mut self, seq: &mut Sequence, prompt: &[Token]) -> Result<bool> {
+        let started = Instant::now();
+        if seq.tokens.len() < self.question {
+            self.read_body(seq, prompt)?;
+        } else {
+            read_question(seq, prompt, self.question)?;
+        }
+        let is_done = seq.tokens.len() == prompt.len();
+        if is_done {
+            lasting::store_blocks(seq)?;
+            seq.evict()?;
+            seq.shrink()?;
+        }
+        self.reading.read = seq.tokens.len() - seq.turn_start;
+        self.reading.time += started.elapsed();
+        Ok(is_done)
+    }
+
+    /// The last chunk before the question is not evicted, so that the question may see all of it.
+    fn read_body(&mut self, seq: &mut Sequence, prompt: &[Token]) -> Result<()> {
+        let start = seq.tokens.len();
+        if self.stops.pop_if(|stop| *stop == start).is_some() {
+            lasting::store_checkpoint(seq)?;
+        }
+        let stop = self.stops.last().copied().unwrap_or(self.question);
+        let end = stop.min(start + room(seq).min(seq.plan.reach.room(start)));
+        if end == self.question {
+            rewind::keep_checkpoint(seq, false);
+        }
+        seq.decode(&prompt[start..end], Outputs::Last, Phase::Body)?;
+        lasting::store_blocks(seq)?;
+        let evicts = seq.plan.bounded && end < self.question;
+        if evicts { evict_between_chunks(seq, prompt) } else { Ok(()) }
+    }
+}
+
+/// The question gets a pass of its own only if it may recall, or if a later turn may have to
+/// come back to before it. Otherwise the whole prompt is body, as it is for llama.cpp.
+fn question_start(seq: &Sequence, end: usize) -> usize {
+    let length = if seq.plan.mode == Mode::Recall && will_lack_rows(seq, end) {
+        RECALLING_QUESTION
+    } else if seq.is_forgetful() {
+        QUESTION
+    } else {
+        0
+    };
+    seq.turn_start.max(end.saturating_sub(length))
+}
+
+fn will_lack_rows(seq: &Sequence, end: usize) -> bool {
+    seq.cache.has_evicted() || seq.budgets.iter().any(|&rows| rows < end)
+}
+
+fn read_question(seq: &mut Sequence, prompt: &[Token], question: usize) -> Result<()> {
+    let rest = &prompt[seq.tokens.len()..];
+    if seq.tokens.len() == question {
+        make_room(seq, seq.plan.chunk.min(rest.len()))?;
+        if seq.cache.has_evicted() {
+            seq.flush()?;
+        }
+        rewind::keep_checkpoint(seq, true);
+        // llama.cpp sums a window's rows in the order that coming back gives them, and recall
+        // makes much of a small difference in rounding.
+        let has_windows = seq.plan.mode == Mode::Recall && seq.model.sliding_window() > 0;
+        let last =
+            seq.checkpoints.last().filter(|_| has_windows && will_lack_rows(seq, prompt.len()));
+        if let Some(windows) = last.and_then(|last| last.forgetful.as_ref()) {
+            seq.runner.restore(windows, Extent::Forgetful)?;
+        }
+        lasting::store_question(seq, prompt)?;
+        // Coming back to the bookmark must give the same uses.
+        seq.unweighed = 0;
+    }
+    let sight = sight_of_question(seq, prompt.len() - question, prompt.len());
+    // Mostly in short batches, since on a device a batch's tokens share the rows that they fetch. And
+    // llama.cpp rounds a long one differently once a sliding window has been restored.
+    let most = match seq.plan.reach.fold_of(prompt.len()) {
+        _ if sight == Sight::Recalled || seq.model.sliding_window() > 0 => QUESTION,
+        Some(fold) => fold.room_with_focus(seq.tokens.len()),
+        None => rest.len(),
+    };
+    let chunk = &rest[..rest.len().min(seq.plan.chunk).min(most)];
+    make_room(seq, chunk.len())?;
+    seq.decode(chunk, Outputs::Last, Phase::Question(sight))
+}
+
+/// For the last `tokens` of a prompt of `end`. In a folded text they stream however few they
+/// are: the passages in focus are new to the cache, and recall would fetch only bits of them.
+fn sight_of_question(seq: &Sequence, tokens: usize, end: usize) -> Sight {
+    let can = seq.plan.streams && seq.plan.mode == Mode::Recall && seq.cache.is_on_kernel();
+    let pays = seq.plan.reach.fold_of(end).is_some() || recall::streaming_pays(tokens, end);
+    if can && pays { Sight::Streamed } else { Sight::Recalled }
+}
+
+/// Evicts if `tokens` more of the question would not fit, provided that it can recall.
+fn make_room(seq: &mut Sequence, tokens: usize) -> Result<()> {
+    let is_full = seq.plan.mode == Mode::Recall && room(seq) < tokens;
+    if is_full { seq.evict() } else { Ok(()) }
+}
+
+/// Allocates once what reading up to `end` tokens will need.
+pub fn reserve_for_prompt(seq: &mut Sequence, end: usize) -> Result<()> {
+    let (new, plan) = (end - seq.tokens.len(), &seq.plan);
+    for (layer, budget) in seq.cache.layers.iter_mut().zip(&seq.budgets) {
+        let most = plan.most_while_reading(*budget);
+        let needed = most.min(layer.len() + new);
+        let ample = most.min(needed + plan.step()).max(plan.room_to_grow(needed, *budget));
+        layer.reserve(needed, ample)?;
+    }
+    Ok(())
+}
+
+/// The tokens that the next chunk can have. Under a bounded prefill, no layer is to hold more
+/// than its budget and a chunk.
+fn room(seq: &Sequence) -> usize {
+    let layers = seq.cache.layers.iter().zip(&seq.budgets);
+    let excess = layers.map(|(layer, &budget)| layer.len().saturating_sub(budget)).max();
+    seq.plan.chunk.saturating_sub(excess.filter(|_| seq.plan.bounded).unwrap_or(0)).max(1)
+}
+
+/// Without recall, what `auto` evicts now is lost. So the end of the prompt is run as if it
+/// came next, to let it choose.
+fn evict_between_chunks(seq: &mut Sequence, prompt: &[Token]) -> Result<()> {
+    if seq.plan.mode != Mode::Probe || !seq.is_over_budget() {
+        return seq.evict();
+    }
+    let end = seq.tokens.len();
+    let probe = &prompt[end.max(prompt.len().saturating_sub(spans::QUERIES))..];
+    let before = seq.checkpoint();
+    for chunk in probe.chunks(seq.plan.chunk) {
+        seq.decode(chunk, Outputs::Last, Phase::Body)?;
+    }
+    seq.evict_before_probe(end)?;
+    seq.return_to(&before)
+}
