@@ -56,7 +56,7 @@ pub fn assert_folded_keys_are_right(name: &str) {
         // In every layer, the first tokens are as they would be in a text that began further on.
         let first = layers[0].iter().find(|seen| seen.token == 0).unwrap().position;
         let moved = new(Budget::Share(1.0)).keys_at(first, &text[..4]).unwrap();
-        // The far tokens start at 1,024, less the room of a full focus.
+        // The far tokens start at 1,024, less the room of all that can be retrieved.
         assert_eq!((first, moved.len()), (1024 - 512, layers.len()), "{case}");
         for (layer, expected) in layers.iter().zip(&moved) {
             for expected in expected {
@@ -66,7 +66,7 @@ pub fn assert_folded_keys_are_right(name: &str) {
             }
         }
 
-        // So are those that were written after a fold, fetched, or put in focus.
+        // So are those that were written after a fold, fetched, or retrieved.
         if cache_type != CacheType::F16 {
             continue;
         }
@@ -102,7 +102,7 @@ fn a_near_passage_that_a_question_names_is_not_left_behind_far_ones() {
     read(&mut session, &text);
     let seen = session.seen_keys().remove(0);
     let position = seen.iter().find(|seen| seen.token == 2388).unwrap().position;
-    // The focus lies from 1,024 to 1,536, with its best passage last. Left in place, this is at 852.
+    // The retrieved passages lie from 1,024 to 1,536, with the best last. Left in place, this is at 852.
     assert!((1536 - 384..1536).contains(&position), "{position}");
 }
 
@@ -213,13 +213,13 @@ fn what_cannot_go_past_the_trained_context_says_why_before_it_reads() {
 fn all_of_the_system_prompt_stays_in_view_and_in_order() {
     let (model, mut options) = (load("tiny-llama"), ChatOptions::default());
     options.system = Some("#".repeat(900));
-    // This budget holds most of what is in view. Faint rows are evicted, whatever the budget.
+    // This budget holds most of what is in view. Down-weighted rows are evicted, whatever the budget.
     let mut chat = Chat::new(folding(&model, |s| s.budget = Budget::Rows(2000)), &options).unwrap();
     // An answer would fetch some of them back for a while.
     chat.send(&prose(2900), &exactly(0), &mut unobserved).unwrap();
     let seen = chat.session().seen_keys().remove(0);
     let first = seen.iter().find(|seen| seen.token == 0).unwrap().position;
-    // The blocks at either end may be in focus.
+    // The blocks at either end may be retrieved.
     let middle = Vec::from_iter(seen.iter().filter(|seen| (256..640).contains(&seen.token)));
     assert!(middle.len() > 192, "{}", middle.len());
     assert!(middle.iter().all(|seen| seen.position == first + seen.token));

@@ -266,6 +266,6 @@ fn version_1_opens_with_its_cache_and_gets_its_sketches() {
 }
 
 #[test]
-fn version_2_opens_with_its_packed_cache() {
+fn version_2_opens_with_its_quantized_cache() {
     opens("chat-2.bin", CacheType::F16, "Where do herons nest, and when do their eggs hatch?", 90);
 }

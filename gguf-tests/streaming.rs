@@ -72,15 +72,15 @@ fn a_folded_text_streams_the_rows_in_view_at_their_places() {
 }
 
 #[test]
-fn a_folded_question_sees_all_of_its_focus_whatever_the_budget() {
+fn a_folded_question_sees_all_that_it_retrieves_whatever_the_budget() {
     let model = load("tiny-llama");
-    // The focus moves on in the middle of the question.
+    // The retrieved passages move on in the middle of the question.
     let text = tokens(&model, 2900);
     let cases = [(3000, None), (64, None), (64, Some(Prefill::Bounded))];
     let [ample, streamed, bounded] = cases.map(|(rows, prefill)| {
         let mut session = reader(&model, rows, |s| (s.context, s.prefill) = (Some(4096), prefill));
         let logits = read(&mut session, &text);
-        // Without a focus, the far tokens would start at 1,024.
+        // Without retrieval, the far tokens would start at 1,024.
         assert!(session.seen_keys()[0].iter().any(|seen| seen.position < 1024));
         logits
     });

@@ -17,25 +17,37 @@
 //! ```
 //!
 //! What is documented here stays compatible. What is hidden serves the binary, and does not.
+//!
+//! None of it needs a Cargo feature. `default-features = false` leaves out the command line (`cli`),
+//! the server (`server`) and the readers of PDF and office files (`documents`).
 
 #![deny(missing_docs, unsafe_code)]
+#![cfg_attr(
+    not(feature = "cli"),
+    allow(dead_code, unused_imports, reason = "they serve the binary")
+)]
 
 mod cache;
 mod chat;
 mod disk;
+#[cfg(feature = "documents")]
 mod documents;
 mod engine;
 mod error;
+#[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod eval;
 mod event;
 mod files;
+#[cfg(feature = "cli")]
+mod flag_values;
 mod llama;
 mod models;
 mod notice;
 mod os;
 mod policy;
 mod profile;
+#[cfg(feature = "server")]
 #[doc(hidden)]
 pub mod server;
 mod stats;
@@ -71,6 +83,7 @@ pub use crate::{
 };
 
 /// For the binary and the tests. None of it is stable.
+#[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod internal {
     pub use crate::{

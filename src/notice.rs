@@ -15,6 +15,7 @@ pub enum Notice {
     FlatProfile,
     ProfileOfOtherQuantization,
     ProfileDisagrees { agreement: f64 },
+    PrefixShrunk { prefix: usize },
     BudgetRaised { rows: usize, method: Method },
     SketchesOnTop,
     NoDrafts,
@@ -45,6 +46,9 @@ impl fmt::Display for Notice {
                 "the halves of the profile agree poorly ({agreement:.2}); profile again with more \
                  --passages, or with your own text (-f)"
             ),
+            Self::PrefixShrunk { prefix } => {
+                &format!("the prefix shrinks to {prefix} tokens, to fit the context and the texts")
+            }
             Self::BudgetRaised { rows, method } => &format!(
                 "the budget is raised to {rows} rows in every layer, which {method} always keeps"
             ),

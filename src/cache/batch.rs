@@ -5,7 +5,7 @@ pub const ROW_PADDING: usize = 256;
 
 /// What tokens see of the rows that are not held.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Sight {
+pub enum AttentionMode {
     /// None.
     #[default]
     Held,
@@ -20,9 +20,9 @@ pub enum Sight {
 pub struct Batch {
     /// 0 outside a call of llama.cpp's, when graphs are only built to be measured.
     pub tokens: usize,
-    pub sight: Sight,
+    pub mode: AttentionMode,
     /// Whether the heads have noted what recall changes, so that it can be taken back.
-    pub has_journals: bool,
+    pub has_undo_logs: bool,
     /// Whether llama.cpp built a graph for other tokens than these.
     pub mismatch: bool,
     /// All that a graph for this batch would have built in, and what the last graph has.

@@ -64,7 +64,7 @@ impl Cache {
         let [decay, since] = [tokens, tokens.min(QUERIES) / 2].map(|age| DECAY.powf(age as f32));
         let heads = self.layers.iter().flat_map(Layer::heads);
         for (mut head, attention) in heads.zip(all.into_iter().flatten().flatten()) {
-            for (used, now) in head.uses.iter_mut().zip(attention) {
+            for (used, now) in head.scores.iter_mut().zip(attention) {
                 *used = faded(*used, decay).max(now * since);
             }
         }
@@ -81,7 +81,7 @@ impl Cache {
         let known: fn(&Layer) -> Values = match signal {
             Signal::None => zeros,
             Signal::Received => |layer| layer.received.clone().unwrap_or_else(|| zeros(layer)),
-            Signal::Use => Layer::uses,
+            Signal::Recent => Layer::scores,
             Signal::KeyCosine => {
                 return self
                     .measure(|place, layer| wanted(place, layer).then_some(Measure::KeyCosine));

@@ -8,42 +8,42 @@ use std::{cell::RefCell, collections::BTreeMap, sync::Arc};
 use super::{format::Format, recall::rotation::hadamard};
 use crate::{
     llama::{rope::Rope, tensor},
-    policy::fold::{Fold, View},
+    policy::fold::{Fold, PositionMap},
 };
 
 thread_local! {
     static KEY: RefCell<Vec<f32>> = RefCell::default();
 }
 
-/// One layer's means of turning keys, and the view that its rows are turned for.
+/// One layer's means of turning keys, and the map that its rows are turned for.
 #[derive(Clone)]
 pub struct Folding {
-    pub view: View,
+    pub map: PositionMap,
     rope: Arc<Rope>,
-    /// For each size of shift in the view, the sine and the cosine of each pair.
+    /// For each size of shift in the map, the sine and the cosine of each pair.
     turns: Arc<BTreeMap<usize, Vec<(f32, f32)>>>,
 }
 
 impl Folding {
     pub fn new(fold: Fold, rope: Rope) -> Self {
-        Self { view: fold.view(0, 0, []), rope: rope.into(), turns: Arc::default() }
+        Self { map: fold.position_map(0, 0, []), rope: rope.into(), turns: Arc::default() }
     }
 
     /// The same, for rows that are as they were written.
     pub fn unturned(&self) -> Self {
-        self.seeing(self.view.fold.view(0, 0, []))
+        self.seeing(self.map.fold.position_map(0, 0, []))
     }
 
-    pub fn seeing(&self, view: View) -> Self {
+    pub fn seeing(&self, map: PositionMap) -> Self {
         let turn = |shift: usize| {
             let angles = self.rope.angles.iter().map(|angle| angle * shift as f64);
             (shift, angles.map(|angle| (angle.sin() as f32, angle.cos() as f32)).collect())
         };
-        let turns = Arc::new(view.shifts().map(isize::unsigned_abs).map(turn).collect());
-        Self { view, rope: self.rope.clone(), turns }
+        let turns = Arc::new(map.shifts().map(isize::unsigned_abs).map(turn).collect());
+        Self { map, rope: self.rope.clone(), turns }
     }
 
-    /// Moves a key or a query on by one of the view's shifts, or back by it.
+    /// Moves a key or a query on by one of the map's shifts, or back by it.
     pub fn turn(&self, vector: &mut [f32], shift: isize) {
         if shift == 0 || self.rope.angles.is_empty() {
             return;
@@ -78,7 +78,7 @@ impl Folding {
 
     /// Turns the key of `record`, as the token at `index` wrote it, to where it is seen.
     pub fn place(&self, format: Format, record: &mut [u8], index: usize) {
-        self.turn_record(format, record, self.view.shift(index));
+        self.turn_record(format, record, self.map.shift(index));
     }
 
     pub fn turn_record(&self, format: Format, record: &mut [u8], shift: isize) {

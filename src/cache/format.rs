@@ -12,7 +12,8 @@ use crate::{
 pub const BLOCK: usize = 32;
 
 /// The type of the cached keys, or of the cached values.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum CacheType {
@@ -20,10 +21,10 @@ pub enum CacheType {
     #[default]
     F16,
     /// 8.5 bits a value
-    #[value(name = "q8_0")]
+    #[cfg_attr(feature = "cli", value(name = "q8_0"))]
     Q8_0,
     /// 4.5 bits a value
-    #[value(name = "q4_0")]
+    #[cfg_attr(feature = "cli", value(name = "q4_0"))]
     Q4_0,
 }
 

@@ -8,7 +8,7 @@ use super::index::RowIndex;
 pub struct Held {
     pub index: RowIndex,
     /// `[kv head][row]`.
-    pub uses: Vec<Vec<f32>>,
+    pub scores: Vec<Vec<f32>>,
     /// There if the layer has no log to fetch its rows from.
     pub copy: Option<Contents>,
 }

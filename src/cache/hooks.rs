@@ -1,8 +1,8 @@
 //! Putting the cache into llama.cpp's graph: getting it ready, attending, and counting the tokens in.
 
 use super::{
-    Cache, batch::Sight, fold::Folding, format::Format, graph, kernel::Kernel,
-    kernel::ops::Builder, layer::Layer, recall, recall::journal::Journal, signals,
+    Cache, batch::AttentionMode, fold::Folding, format::Format, graph, kernel::Kernel,
+    kernel::ops::Builder, layer::Layer, recall, recall::undo::UndoLog, signals,
 };
 use crate::{
     error::{Error, Result},
@@ -20,18 +20,18 @@ impl Cache {
         self.layers.iter().position(|layer| layer.number == owner)
     }
 
-    /// Call before llama.cpp runs `tokens` more tokens. They get `sight` if any row is missing
+    /// Call before llama.cpp runs `tokens` more tokens. They get `mode` if any row is missing
     /// and can be had. Returns whether they will recall.
-    pub fn begin(&mut self, tokens: usize, sight: Sight) -> Result<bool> {
+    pub fn begin(&mut self, tokens: usize, mode: AttentionMode) -> Result<bool> {
         let can_see = self.has_evicted() && self.layers.iter().all(|l| l.sketched() > 0);
-        let sight = if can_see { sight } else { Sight::Held };
+        let mode = if can_see { mode } else { AttentionMode::Held };
         if self.layers.iter().any(|layer| signals::would_lose_queries(layer, tokens)) {
             self.count_received()?;
         }
         let batch = &mut self.batch;
-        (batch.tokens, batch.sight, batch.mismatch) = (tokens, sight, false);
+        (batch.tokens, batch.mode, batch.mismatch) = (tokens, mode, false);
         batch.needs.clear();
-        batch.needs.extend([tokens, sight as usize]);
+        batch.needs.extend([tokens, mode as usize]);
         for layer in &mut self.layers {
             layer.reserve(layer.len() + tokens, 0)?;
             batch.needs.push(layer.store.generation);
@@ -39,12 +39,12 @@ impl Cache {
         for inputs in &mut self.inputs {
             inputs.send(&self.layers, tokens, &mut batch.needs)?;
         }
-        self.layers.iter_mut().for_each(|layer| match sight {
-            Sight::Held => {}
-            Sight::Streamed => layer.begin_streaming(),
-            Sight::Recalled => layer.begin_recall(tokens),
+        self.layers.iter_mut().for_each(|layer| match mode {
+            AttentionMode::Held => {}
+            AttentionMode::Streamed => layer.begin_streaming(),
+            AttentionMode::Recalled => layer.begin_recall(tokens),
         });
-        Ok(sight == Sight::Recalled)
+        Ok(mode == AttentionMode::Recalled)
     }
 
     /// Call once llama.cpp has run them. It fails if they could not read a row that they looked for.
@@ -52,7 +52,7 @@ impl Cache {
         let (tokens, mut failure) = (std::mem::take(&mut self.batch.tokens), None);
         for layer in &mut self.layers {
             layer.append(tokens);
-            if self.batch.sight == Sight::Recalled {
+            if self.batch.mode == AttentionMode::Recalled {
                 layer.end_recall();
             }
             failure = failure.or(layer.take_failure());
@@ -67,18 +67,18 @@ impl Cache {
     }
 
     /// Lets [`Self::take_back`] undo the recall of the batch that has begun, in the kernel's layers.
-    pub fn keep_journals(&mut self) {
+    pub fn keep_undo_logs(&mut self) {
         let heads =
             self.layers.iter().filter(|layer| layer.device.is_none()).flat_map(Layer::heads);
         for mut head in heads {
-            head.journal = Some(Journal::with_room_for((self.batch.tokens - 1) * head.uses.len()));
+            head.undo = Some(UndoLog::with_room_for((self.batch.tokens - 1) * head.scores.len()));
         }
-        self.batch.has_journals = true;
+        self.batch.has_undo_logs = true;
     }
 
     /// Forgets the last `count` tokens of the last batch, which are not all of it.
     pub fn take_back(&mut self, count: usize) {
-        if std::mem::take(&mut self.batch.has_journals) {
+        if std::mem::take(&mut self.batch.has_undo_logs) {
             self.layers.iter_mut().for_each(|layer| layer.undo_recall(count));
         }
         for layer in self.layers.iter_mut().filter(|_| count > 0) {
@@ -88,7 +88,7 @@ impl Cache {
 
     /// Whether the batch that has begun attends to every earlier row.
     pub fn sees_all(&self) -> bool {
-        !self.has_evicted() || (self.batch.sight == Sight::Streamed && self.is_on_kernel())
+        !self.has_evicted() || (self.batch.mode == AttentionMode::Streamed && self.is_on_kernel())
     }
 }
 
@@ -142,8 +142,8 @@ unsafe impl Hooks for Cache {
             self.tap.note_start(place, g);
         }
         let new_rows = call.new_rows.filter(|_| owner);
-        let [streamed, recall] = [Sight::Streamed, Sight::Recalled]
-            .map(|sight| layer.recall.as_ref().filter(|_| self.batch.sight == sight));
+        let [streamed, recall] = [AttentionMode::Streamed, AttentionMode::Recalled]
+            .map(|mode| layer.recall.as_ref().filter(|_| self.batch.mode == mode));
         if let Some(rows) = new_rows {
             if let Some(window) = &layer.window {
                 let count = tokens.min(window.capacity());
@@ -169,7 +169,7 @@ unsafe impl Hooks for Cache {
         let builder = Builder { graph: g, kernel: &kernel, threads, scratch, tasks };
         let store @ [keys, values] = layer.store.tensors();
         let sources = [call.queries, keys, values, at];
-        // Uses fade once for each token, however many layers share the cache.
+        // Scores fade once for each token, however many layers share the cache.
         let decay = if owner { DECAY } else { 1.0 };
         let result = g.push(match (recall, &layer.device) {
             (None, None) => match streamed {

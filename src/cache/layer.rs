@@ -53,7 +53,7 @@ impl Layer {
         let queries = match options.signal {
             Signal::Attention { queries, .. } => Some(queries),
             Signal::Received => Some(options.batch),
-            Signal::None | Signal::KeyCosine | Signal::Use => None,
+            Signal::None | Signal::KeyCosine | Signal::Recent => None,
         };
         let window =
             queries.map(|count| Window::new(info.placement, &kernel, count)).transpose()?;
@@ -164,7 +164,7 @@ impl Layer {
         if capacity < self.store.capacity() {
             self.resize(capacity, self.len())?;
             self.index.shrink_to(capacity);
-            self.shrink_uses();
+            self.shrink_scores();
         }
         Ok(())
     }
@@ -187,7 +187,7 @@ impl Layer {
     /// Counts in the rows that a graph has written.
     pub(super) fn append(&mut self, tokens: usize) {
         self.index.append(tokens);
-        self.cover_uses();
+        self.cover_scores();
         if let Some(window) = &mut self.window {
             window.len = window.capacity().min(window.len + tokens);
         }
@@ -271,7 +271,7 @@ impl Layer {
         self.folding = self.folding.as_ref().map(Folding::unturned);
         self.reserve(index.len(), 0)?;
         self.index = index;
-        self.cover_uses();
+        self.cover_scores();
         Ok(())
     }
 
@@ -300,8 +300,8 @@ impl Layer {
         let seen = |(at, record): (&Position, &[u8])| {
             let (token, mut key) = (at.index(), vec![0.0; format.0[0].dims]);
             format.decode(record, 0, &mut key);
-            let position = self.folding.as_ref().map_or(token, |Folding { view, .. }| {
-                view.fold.written_at(token).saturating_add_signed(view.shift(token))
+            let position = self.folding.as_ref().map_or(token, |Folding { map, .. }| {
+                map.fold.written_at(token).saturating_add_signed(map.shift(token))
             });
             Seen { token, position, key }
         };

@@ -65,7 +65,7 @@ use crate::{
         layers::{Cached, Layers},
         threads::{self, Task},
     },
-    policy::fold::{Fold, View},
+    policy::fold::{Fold, PositionMap},
 };
 
 pub struct Cache {
@@ -231,9 +231,9 @@ impl Cache {
         threads::for_each(self.threads, on_kernel, |(i, layer)| work(i, layer))
     }
 
-    /// Whether the rows are turned for `view`.
-    pub fn sees(&self, view: &View) -> bool {
-        self.layers.iter().flat_map(|layer| &layer.folding).all(|folding| folding.view == *view)
+    /// Whether the rows are turned for `map`.
+    pub fn sees(&self, map: &PositionMap) -> bool {
+        self.layers.iter().flat_map(|layer| &layer.folding).all(|folding| folding.map == *map)
     }
 
     /// Starts a log, with its spill file in `folder`. Every layer must have all tokens, in order.
@@ -244,7 +244,7 @@ impl Cache {
             let record_bytes = layer.record_bytes();
             let log = LayerLog { whole: whole.clone(), before, record_bytes, len: 0 };
             layer.recall = Some(Recall::new(log, layer.kernel.shape, record_bytes));
-            layer.cover_uses();
+            layer.cover_scores();
             before += layer.token_bytes();
         }
         self.log = (before > 0).then_some(whole);

@@ -4,7 +4,8 @@ use super::format::CacheType;
 use crate::policy::{fold::Fold, scorers::Signal};
 
 /// What computes the attention of the layers that have a budget.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
 #[non_exhaustive]
 pub enum Attention {
     /// The kernel where it can run, and ggml elsewhere

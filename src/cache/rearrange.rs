@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     error::Result,
-    policy::{Position, fold::View, recall::BLOCK},
+    policy::{Position, fold::PositionMap, recall::BLOCK},
 };
 
 impl Layer {
@@ -80,7 +80,7 @@ impl Layer {
         for (head, sums) in self.received.iter_mut().flatten().enumerate() {
             arrangement.apply(head, sums, |_| 0.0);
         }
-        self.move_uses(arrangement);
+        self.move_scores(arrangement);
         let gone = self.index.end() - arrangement.end;
         arrangement.apply_to(&mut self.index);
         self.index.reserve(self.store.capacity());
@@ -93,7 +93,7 @@ impl Layer {
             queries: self.window.as_ref().map(|window| (window.tensor().to_vec(), window.len)),
             received: self.received.clone(),
         });
-        Held { index: self.index.clone(), uses: self.uses(), copy }
+        Held { index: self.index.clone(), scores: self.scores(), copy }
     }
 
     /// Holds what it did then, in the same order.
@@ -101,7 +101,7 @@ impl Layer {
         let Some(Contents { records, queries, received }) = &held.copy else {
             self.spill_rows()?;
             self.rearrange(&Arrangement::exactly(&self.index, &held.index))?;
-            self.set_uses(&held.uses);
+            self.set_scores(&held.scores);
             return Ok(());
         };
         self.reset(held.index.clone())?;
@@ -114,16 +114,16 @@ impl Layer {
         Ok(())
     }
 
-    /// Turns the rows for `view`. After a failure they are as they were.
-    pub fn refold(&mut self, view: &View) -> Result<()> {
-        let Some(old) = self.folding.as_ref().filter(|old| old.view != *view) else {
+    /// Turns the rows for `map`. After a failure they are as they were.
+    pub fn refold(&mut self, map: &PositionMap) -> Result<()> {
+        let Some(old) = self.folding.as_ref().filter(|old| old.map != *map) else {
             return Ok(());
         };
-        let new = old.seeing(view.clone());
+        let new = old.seeing(map.clone());
         let (format, size, mut records) = (self.format(), self.record_bytes(), Vec::new());
         let mut edits = Edits::with_room_for(self.len() * self.index.heads().len(), format);
         // But for the attention sinks, a block is seen as a whole.
-        let shifts_of = |token: usize| [old.view.shift(token), view.shift(token)];
+        let shifts_of = |token: usize| [old.map.shift(token), map.shift(token)];
         let lasts = (0..self.index.end()).step_by(BLOCK).map(|first| first + BLOCK - 1);
         let blocks: Vec<_> = lasts.map(shifts_of).collect();
         let shifts = |token| if token < BLOCK { shifts_of(token) } else { blocks[token / BLOCK] };
@@ -166,21 +166,23 @@ impl Layer {
         Ok(())
     }
 
-    /// Evicts the tokens that are faint in `view`, since attention gives every held row its full
+    /// Evicts the tokens that are down-weighted in `map`, since attention gives every held row its full
     /// weight. The latest of the others take their rows.
-    pub fn drop_faint(&mut self, view: &View) -> Result<()> {
+    pub fn drop_down_weighted(&mut self, map: &PositionMap) -> Result<()> {
         let end = self.index.end();
-        // A block is faint or not as a whole.
-        let faint: Vec<bool> = (0..end).step_by(BLOCK).map(|first| view.is_faint(first)).collect();
-        let is_faint = |at: &Position| faint[at.index() / BLOCK];
-        if self.recall.is_none() || !self.index.heads().iter().flatten().any(is_faint) {
+        // A block is down-weighted or not as a whole.
+        let down_weighted: Vec<bool> =
+            (0..end).step_by(BLOCK).map(|first| map.is_down_weighted(first)).collect();
+        let is_down_weighted = |at: &Position| down_weighted[at.index() / BLOCK];
+        if self.recall.is_none() || !self.index.heads().iter().flatten().any(is_down_weighted) {
             return Ok(());
         }
         let change = |held: &Vec<Position>| {
-            let gone: Vec<usize> = (0..held.len()).filter(|&row| is_faint(&held[row])).collect();
+            let gone: Vec<usize> =
+                (0..held.len()).filter(|&row| is_down_weighted(&held[row])).collect();
             let mut is_held = vec![false; end];
             held.iter().for_each(|at| is_held[at.index()] = true);
-            let blocks = (0..faint.len()).rev().filter(|&block| !faint[block]);
+            let blocks = (0..down_weighted.len()).rev().filter(|&block| !down_weighted[block]);
             let latest =
                 blocks.flat_map(|block| (block * BLOCK..end.min((block + 1) * BLOCK)).rev());
             let absent = latest.filter(|&token| !is_held[token]).map(Position::at);

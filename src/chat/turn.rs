@@ -93,7 +93,7 @@ impl Chat {
     /// [`Session::read`](crate::Session::read), with the system prompt kept in view.
     #[doc(hidden)]
     pub fn read(&mut self, prompt: &Prompt, observer: Observer<'_>) -> Result<Reading> {
-        self.session.seq.focus.pinned = prompt.rendered.pinned;
+        self.session.seq.retrieved.pinned = prompt.rendered.pinned;
         self.session.read(&prompt.tokens, observer)
     }
 
@@ -112,7 +112,7 @@ impl Chat {
             let (token, flow) = match answer.next(seq) {
                 Ok(Step::Token(token, parts)) => (token, show(&parts, &mut is_reasoning, observer)),
                 Ok(Step::End(reason)) => break reason,
-                Err(error) => return seq.settle().and(Err(error)),
+                Err(error) => return seq.roll_back().and(Err(error)),
             };
             answer.step(seq, token)?;
             if flow.is_break() && !answer.is_complete() {

@@ -30,9 +30,9 @@ impl Tally {
         }
         let before = std::mem::replace(&mut self.counted, end);
         let weight = FADE / (FADE + (before - self.sums.len()) as f32);
-        // Tokens that recalled have left their attention in the rows' uses.
+        // Tokens that recalled have left their attention in the rows' scores.
         let signal = match recalled {
-            true => Signal::Use,
+            true => Signal::Recent,
             false => Signal::Attention { queries: end - before, reduce: Reduce::Max },
         };
         let signals = cache.signals(signal, |_, _| true)?;

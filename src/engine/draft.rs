@@ -1,7 +1,7 @@
 //! Running guesses at an answer's next tokens in one batch, and taking back those that were wrong.
 //!
-//! The cache is then *ahead* of [`Sequence::tokens`]. A batch never passes an eviction or a change of
-//! focus, so that the tokens that stay have met the rows that they would have one by one.
+//! The cache is then *ahead* of [`Sequence::tokens`]. A batch never passes an eviction or a new
+//! retrieval, so that the tokens that stay have met the rows that they would have one by one.
 
 use super::{plan::Mode, sequence::Sequence, settings::Drafting};
 use crate::{
@@ -39,7 +39,7 @@ impl Drafts {
             seq.tokens.push(token);
             return seq.evict_if_due();
         }
-        seq.settle()?;
+        seq.roll_back()?;
         let (text, most) = (&seq.tokens, room_for_batch(seq, end).saturating_sub(1));
         let draft = match drafting(seq) {
             Drafting::Auto => self.drafter.draft(text, most.min(BATCH - 1), cost(seq)).into(),
@@ -73,7 +73,7 @@ pub fn room_for_batch(seq: &Sequence, end: usize) -> usize {
         true => seq.plan.step().saturating_sub(seq.since_eviction),
         false => usize::MAX,
     };
-    [end - seq.tokens.len(), until_eviction, seq.until_refocus(), seq.plan.chunk]
+    [end - seq.tokens.len(), until_eviction, seq.until_retrieval(), seq.plan.chunk]
         .into_iter()
         .fold(MAX_OUTPUTS, usize::min)
 }

@@ -1,4 +1,4 @@
-//! Bringing each layer back to its budget: pack, score, select, keep.
+//! Bringing each layer back to its budget: quantize, score, select, keep.
 
 use super::{plan::Mode, sequence::Sequence};
 use crate::{
@@ -28,7 +28,7 @@ impl Sequence {
     pub fn planned_budgets(&self) -> Vec<usize> {
         let (prompt, end) = self.planned;
         let mut budgets = self.plan.budgets(prompt, end);
-        if self.awaits_packing() {
+        if self.awaits_quantizing() {
             budgets.fill(self.plan.plain_rows(prompt, end));
         }
         budgets
@@ -45,7 +45,7 @@ impl Sequence {
 
     pub fn evict(&mut self) -> Result<()> {
         self.since_eviction = 0;
-        self.pack_for(self.tokens.len())?;
+        self.quantize_for(self.tokens.len())?;
         if !self.is_over_budget() {
             return Ok(());
         }
@@ -81,39 +81,39 @@ impl Sequence {
         self.or_clear(outcome)
     }
 
-    /// Whether the rows are still f16, and will be packed before any is evicted.
-    pub fn awaits_packing(&self) -> bool {
-        !self.packed && self.plan.packs()
+    /// Whether the rows are still f16, and will be quantized before any is evicted.
+    pub fn awaits_quantizing(&self) -> bool {
+        !self.quantized && self.plan.quantizes()
     }
 
-    /// Packs the rows, if a text of `end` tokens needs that.
-    pub fn pack_for(&mut self, end: usize) -> Result<()> {
-        if !self.awaits_packing() || self.budgets.iter().all(|&rows| end <= rows) {
+    /// Quantizes the rows, if a text of `end` tokens needs that.
+    pub fn quantize_for(&mut self, end: usize) -> Result<()> {
+        if !self.awaits_quantizing() || self.budgets.iter().all(|&rows| end <= rows) {
             return Ok(());
         }
-        let outcome = self.set_packed(true);
+        let outcome = self.set_quantized(true);
         self.or_clear(outcome)
     }
 
     /// Changes the encoding of the rows, and starts another log. Every layer must have all
     /// tokens, in order.
-    pub fn set_packed(&mut self, packed: bool) -> Result<()> {
-        if self.packed == packed {
+    pub fn set_quantized(&mut self, quantized: bool) -> Result<()> {
+        if self.quantized == quantized {
             return Ok(());
         }
-        self.packed = packed;
+        self.quantized = quantized;
         self.budgets = self.planned_budgets();
         self.cache.close_log();
         let plan = &self.plan;
         let outcome =
-            self.cache.for_each(|place, layer| layer.recode(plan.row_types(place, packed)));
+            self.cache.for_each(|place, layer| layer.recode(plan.row_types(place, quantized)));
         self.restart_log();
         outcome
     }
 
     /// Whether its rows, as they are encoded now, may come to be recalled.
     pub fn keeps_sketches(&self) -> bool {
-        self.plan.mode == Mode::Recall && !self.awaits_packing()
+        self.plan.mode == Mode::Recall && !self.awaits_quantizing()
     }
 
     /// The bytes that the disk needs free for the rows of a prompt of `tokens`, if those must go there.

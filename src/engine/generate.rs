@@ -164,7 +164,7 @@ impl Generation {
     }
 
     pub fn finish(self, seq: &mut Sequence, finish_reason: FinishReason) -> Result<Completion> {
-        seq.settle()?;
+        seq.roll_back()?;
         let ms = |time: Duration| time.as_secs_f64() * 1e3;
         let mut timings = Timings { cache_n: self.reading.reused, ..Timings::default() };
         timings.add(&Timings {

@@ -11,7 +11,7 @@ use super::{
     usage::{self, Forecast},
 };
 use crate::{
-    cache::{Cache, batch::Sight, fold::Seen, layer::Layer, log::BLOCK_TOKENS},
+    cache::{Cache, batch::AttentionMode, fold::Seen, layer::Layer, log::BLOCK_TOKENS},
     error::Result,
     llama::{
         Token,
@@ -128,7 +128,7 @@ impl Session {
         let room = draft::room_for_batch(&self.seq, self.context_length());
         let count = guesses.len().min(room.saturating_sub(1));
         self.seq.step_ahead(token, &guesses[..count])?;
-        self.seq.settle().map(|()| count)
+        self.seq.roll_back().map(|()| count)
     }
 
     /// Appends `tokens` without evicting, and returns the logits after each.
@@ -158,7 +158,7 @@ impl Session {
     pub fn keys_at(mut self, position: usize, tokens: &[Token]) -> Result<Vec<Vec<Seen>>> {
         self.clear()?;
         self.seq.cache.layers.iter_mut().try_for_each(|layer| layer.reserve(tokens.len(), 0))?;
-        self.seq.cache.begin(tokens.len(), Sight::Held)?;
+        self.seq.cache.begin(tokens.len(), AttentionMode::Held)?;
         let run = Run { position: 0, written_at: position, tokens };
         self.seq.runner.run(&mut self.seq.cache, run, Outputs::Last)?;
         self.seq.cache.end()?;

@@ -64,7 +64,7 @@ pub fn store_blocks(seq: &mut Sequence) -> Result<()> {
     else {
         return Ok(());
     };
-    let names = Names::new(seq, &seq.tokens, seq.packed);
+    let names = Names::new(seq, &seq.tokens, seq.quantized);
     let name = |block: usize| {
         let end = (block + 1) * BLOCK_TOKENS;
         (block, names.of(Kind::Block, end, end <= seq.lineage.exact))
@@ -114,7 +114,7 @@ pub fn stops(seq: &Sequence, body: &[Token]) -> Vec<usize> {
             || at + BLOCK_TOKENS == body.len();
         // The system prompt may end with none. Its last token can merge with what follows.
         let least = match () {
-            () if at + 1 == seq.focus.pinned => LEAST_GAIN,
+            () if at + 1 == seq.retrieved.pinned => LEAST_GAIN,
             () if is_start => BLOCK_TOKENS,
             () => STRETCH,
         };
@@ -147,7 +147,7 @@ fn store(seq: &mut Sequence, occasion: Occasion) -> Result<()> {
     }
     seq.cache.count_received()?;
     let is_exact = occasion == Occasion::Branch && seq.lineage.exact == end;
-    let name = Names::new(seq, &seq.tokens, seq.packed).of(Kind::Checkpoint, end, is_exact);
+    let name = Names::new(seq, &seq.tokens, seq.quantized).of(Kind::Checkpoint, end, is_exact);
     let llama = match seq.plan.stock || seq.is_forgetful() {
         true => {
             seq.runner.context().snapshot(if is_idle { Extent::WithPassed } else { Extent::Whole })
@@ -179,14 +179,14 @@ pub fn store_question(seq: &mut Sequence, prompt: &[Token]) -> Result<()> {
 
 /// Stores all that a conversation needs to go on.
 pub fn park(seq: &mut Sequence) -> Result<()> {
-    seq.settle()?;
+    seq.roll_back()?;
     store(seq, Occasion::Idle)
 }
 
 /// Replaces `seq` with the conversation of these `tokens`, if that was [parked](park).
 pub fn resume(seq: &mut Sequence, tokens: &[Token]) -> Result<()> {
     seq.set_budgets(tokens.len(), tokens.len());
-    let names = [false, seq.plan.packs()].map(|packed| Names::new(seq, tokens, packed));
+    let names = [false, seq.plan.quantizes()].map(|quantized| Names::new(seq, tokens, quantized));
     let all = tokens.len()..=tokens.len();
     take_longest(seq, tokens, names.map(|names| (names, all.clone())).into()).map(drop)
 }
@@ -201,8 +201,8 @@ pub fn adopt(seq: &mut Sequence, prompt: &[Token], at_hand: usize) -> Result<boo
         (disk.open(plain.of(Kind::Question, end, false), end / BLOCK_TOKENS + 1), [0; 4]);
     let question = asked.and_then(|entry| os::read_at(&entry.file, &mut word, 0).ok());
     let most = question.map_or(end, |()| u32::from_le_bytes(word) as usize).min(end - 1);
-    // Rows that were not packed serve a prompt that will be, as far as they fit the budget.
-    let fitting = if seq.plan.packs() { seq.plan.plain_rows(end, end) } else { end };
+    // Rows that were not quantized serve a prompt that will be, as far as they fit the budget.
+    let fitting = if seq.plan.quantizes() { seq.plan.plain_rows(end, end) } else { end };
     let mut searches = vec![(plain, least..=most.min(fitting))];
     searches.extend((end > fitting).then(|| (Names::new(seq, prompt, true), least..=most)));
     take_longest(seq, prompt, searches)
@@ -211,7 +211,7 @@ pub fn adopt(seq: &mut Sequence, prompt: &[Token], at_hand: usize) -> Result<boo
 /// The entries that make up the first `end` tokens of a text.
 struct Prefix {
     end: usize,
-    packed: bool,
+    quantized: bool,
     blocks: Vec<Found>,
     checkpoint: Option<Found>,
 }
@@ -236,7 +236,7 @@ impl Prefix {
         let (end, checkpoint) =
             (least.max(alone)..=most).rev().find_map(at).unwrap_or((alone, None));
         blocks.truncate(end / BLOCK_TOKENS);
-        (end >= least).then_some(Self { end, packed: names.packed, blocks, checkpoint })
+        (end >= least).then_some(Self { end, quantized: names.quantized, blocks, checkpoint })
     }
 
     /// Its entries, with the checkpoint last, or else the name of one that is gone or damaged.
@@ -252,7 +252,7 @@ impl Prefix {
         tokens: &[Token],
         mut entries: Vec<Entry>,
     ) -> Result<()> {
-        seq.set_packed(self.packed)?;
+        seq.set_quantized(self.quantized)?;
         let checkpoint = entries.pop_if(|_| self.checkpoint.is_some());
         let mut saved = match &checkpoint {
             Some(Entry { file, len, .. }) => {

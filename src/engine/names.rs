@@ -23,7 +23,7 @@ pub enum Kind {
 
 pub struct Names<'a> {
     tokens: &'a [Token],
-    pub packed: bool,
+    pub quantized: bool,
     /// For each block, a hash of all before it.
     chain: Vec<[u8; 32]>,
     /// The same of all else that rows depend on, unless they are exact.
@@ -40,11 +40,11 @@ pub struct Found {
 }
 
 impl<'a> Names<'a> {
-    /// For `tokens` as `seq` would read them, into rows that are `packed` or not.
-    pub fn new(seq: &Sequence, tokens: &'a [Token], packed: bool) -> Self {
+    /// For `tokens` as `seq` would read them, into rows that are `quantized` or not.
+    pub fn new(seq: &Sequence, tokens: &'a [Token], quantized: bool) -> Self {
         let (model, plan) = (&seq.model, &seq.plan);
         let types: Vec<_> =
-            (0..seq.cache.layers.len()).map(|place| plan.row_types(place, packed)).collect();
+            (0..seq.cache.layers.len()).map(|place| plan.row_types(place, quantized)).collect();
         let weights = (&model.fingerprint.weights, model.fingerprint.files);
         let long_rope = model.uses_long_rope(plan.table_cells());
         let root =
@@ -57,7 +57,7 @@ impl<'a> Names<'a> {
             Sha256::digest(format!("{} {}", plan.policy(), seq.cache.is_on_kernel())).into();
         Self {
             tokens,
-            packed,
+            quantized,
             chain,
             policy,
             unfolded: plan.reach.fold.map_or(usize::MAX, Fold::start),

@@ -14,7 +14,7 @@ use super::{
     sequence::{Phase, Sequence},
 };
 use crate::{
-    cache::batch::Sight,
+    cache::batch::AttentionMode,
     error::{Error, Result},
     llama::{
         Token,
@@ -52,7 +52,7 @@ impl PrefillState {
             return Err(Error::Invalid("the prompt is empty; give some text".into()));
         }
         seq.reach().check(prompt.len())?;
-        seq.settle()?;
+        seq.roll_back()?;
         seq.notice_folding(prompt.len());
         let started = Instant::now();
         seq.cache.log.iter().for_each(|log| log.reset_traffic());
@@ -61,9 +61,9 @@ impl PrefillState {
         let outcome = rewind::go_back_for(seq, prompt);
         seq.or_clear(outcome)?;
         seq.check_disk(prompt.len())?;
-        seq.focus.aim(&seq.model, seq.plan.reach.fold, prompt);
+        seq.retrieved.aim(&seq.model, seq.plan.reach.fold, prompt);
         (seq.turn_start, seq.unweighed) = (seq.tokens.len(), 0);
-        seq.pack_for(prompt.len())?;
+        seq.quantize_for(prompt.len())?;
         reserve_for_prompt(seq, prompt.len())?;
         let question = question_start(seq, prompt.len());
         let reading = Reading { reused: seq.turn_start, read: 0, time: started.elapsed() };
@@ -141,28 +141,28 @@ fn read_question(seq: &mut Sequence, prompt: &[Token], question: usize) -> Resul
             seq.runner.restore(windows, Extent::Forgetful)?;
         }
         lasting::store_question(seq, prompt)?;
-        // Coming back to the bookmark must give the same uses.
+        // Coming back to the bookmark must give the same scores.
         seq.unweighed = 0;
     }
-    let sight = sight_of_question(seq, prompt.len() - question, prompt.len());
+    let mode = mode_of_question(seq, prompt.len() - question, prompt.len());
     // Mostly in short batches, since on a device a batch's tokens share the rows that they fetch. And
     // llama.cpp rounds a long one differently once a sliding window has been restored.
     let most = match seq.plan.reach.fold_of(prompt.len()) {
-        _ if sight == Sight::Recalled || seq.model.sliding_window() > 0 => QUESTION,
-        Some(fold) => fold.room_with_focus(seq.tokens.len()),
+        _ if mode == AttentionMode::Recalled || seq.model.sliding_window() > 0 => QUESTION,
+        Some(fold) => fold.room_while_retrieving(seq.tokens.len()),
         None => rest.len(),
     };
     let chunk = &rest[..rest.len().min(seq.plan.chunk).min(most)];
     make_room(seq, chunk.len())?;
-    seq.decode(chunk, Outputs::Last, Phase::Question(sight))
+    seq.decode(chunk, Outputs::Last, Phase::Question(mode))
 }
 
 /// For the last `tokens` of a prompt of `end`. In a folded text they stream however few they
-/// are: the passages in focus are new to the cache, and recall would fetch only bits of them.
-fn sight_of_question(seq: &Sequence, tokens: usize, end: usize) -> Sight {
+/// are: the retrieved passages are new to the cache, and recall would fetch only bits of them.
+fn mode_of_question(seq: &Sequence, tokens: usize, end: usize) -> AttentionMode {
     let can = seq.plan.streams && seq.plan.mode == Mode::Recall && seq.cache.is_on_kernel();
     let pays = seq.plan.reach.fold_of(end).is_some() || recall::streaming_pays(tokens, end);
-    if can && pays { Sight::Streamed } else { Sight::Recalled }
+    if can && pays { AttentionMode::Streamed } else { AttentionMode::Recalled }
 }
 
 /// Evicts if `tokens` more of the question would not fit, provided that it can recall.

@@ -37,9 +37,9 @@ pub fn keep_checkpoint(seq: &mut Sequence, held: bool) {
 
 /// Keeps only what `prompt` can go on from, or takes more than that from the lasting cache.
 pub fn go_back_for(seq: &mut Sequence, prompt: &[Token]) -> Result<()> {
-    // A prompt that needs no packing gets the same answer, whatever came before it.
+    // A prompt that needs no quantizing gets the same answer, whatever came before it.
     let is_too_coarse =
-        seq.packed && prompt.len() <= seq.plan.plain_rows(prompt.len(), prompt.len());
+        seq.quantized && prompt.len() <= seq.plan.plain_rows(prompt.len(), prompt.len());
     let shared = seq.shared_with(prompt);
     let wanted = if is_too_coarse { 0 } else { reusable(seq, prompt.len(), shared) };
     let end = reachable(seq, wanted);

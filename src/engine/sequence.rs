@@ -1,8 +1,8 @@
 //! The state of one sequence of tokens, and the points of it that it can come back to.
 
-use super::{attended::Tally, focus::Focus, plan::Plan, reach::Reach, runner::Runner};
+use super::{attended::Tally, plan::Plan, reach::Reach, retrieved::Retrieved, runner::Runner};
 use crate::{
-    cache::{Cache, batch::Sight, held::Held, index::RowIndex, log::BLOCK_TOKENS},
+    cache::{Cache, batch::AttentionMode, held::Held, index::RowIndex, log::BLOCK_TOKENS},
     error::{Error, Result},
     llama::{
         Token,
@@ -15,10 +15,10 @@ use crate::{
 /// The part of a turn that tokens are run in.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Phase {
-    /// The bulk of a prompt, or all of it, which fetches no rows and has no focus.
+    /// The bulk of a prompt, or all of it, which fetches no rows and retrieves nothing.
     Body,
     /// Its last tokens, which stream as the body does, or recall as the answer does.
-    Question(Sight),
+    Question(AttentionMode),
     Answer,
     /// A token of the answer, and guesses at those that follow it.
     Draft,
@@ -61,7 +61,7 @@ pub struct Sequence {
     pub tokens: Vec<Token>,
     /// The drafted tokens that follow those in the cache and are still to be confirmed, the next last.
     pub ahead: Vec<Token>,
-    pub packed: bool,
+    pub quantized: bool,
     /// The rows that each layer of the cache may hold as they are encoded now, and what that follows
     /// from: the lengths of the last prompt and of the text.
     pub budgets: Vec<usize>,
@@ -72,14 +72,14 @@ pub struct Sequence {
     pub matched: usize,
     /// The tokens that have been generated since the last eviction.
     pub since_eviction: usize,
-    /// The latest tokens that were run without recall, and so are not yet in the rows' uses.
+    /// The latest tokens that were run without recall, and so are not yet in the rows' scores.
     pub unweighed: usize,
     /// Those that are in memory, oldest first.
     pub checkpoints: Vec<Checkpoint>,
     pub lineage: Lineage,
     /// It shares rows only with sequences that have the same.
     pub salt: String,
-    pub focus: Focus,
+    pub retrieved: Retrieved,
     pub tally: Option<Tally>,
     pub notices: Notices,
 }
@@ -110,7 +110,7 @@ impl Sequence {
             cache,
             tokens: Vec::with_capacity(plan.context),
             ahead: Vec::new(),
-            packed: false,
+            quantized: false,
             budgets: Vec::new(),
             planned: (plan.context, plan.context),
             plan,
@@ -121,7 +121,7 @@ impl Sequence {
             checkpoints: Vec::new(),
             lineage: Lineage::default(),
             salt: String::new(),
-            focus: Focus::default(),
+            retrieved: Retrieved::default(),
             tally: None,
             notices,
         };
@@ -137,7 +137,7 @@ impl Sequence {
 
     /// How long the present text can be.
     pub fn reach(&self) -> Reach {
-        self.plan.reach.pinning(self.focus.pinned)
+        self.plan.reach.pinning(self.retrieved.pinned)
     }
 
     pub fn is_forgetful(&self) -> bool {
@@ -161,7 +161,7 @@ impl Sequence {
             layer.shrink_to(0)?;
         }
         self.cache.log.iter().for_each(|log| log.truncate(0));
-        self.set_packed(false)?;
+        self.set_quantized(false)?;
         self.runner.truncate(0)
     }
 

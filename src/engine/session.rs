@@ -4,9 +4,9 @@ use std::path::Path;
 
 use super::{
     generate::{Completion, FinishReason, Generation, Next},
-    pack,
     plan::{Mode, Plan, Sensitivities},
     prefill::{PrefillState, Reading},
+    quantize,
     saved::{load::Saved, write},
     sequence::Sequence,
     settings::Settings,
@@ -38,9 +38,10 @@ impl Session {
         sensitivities: Option<Sensitivities>,
     ) -> Result<Self> {
         let plan = Plan::new(model, settings, sensitivities)?;
-        let roundings = plan.packs().then(|| pack::key_roundings(model, settings)).transpose()?;
+        let roundings =
+            plan.quantizes().then(|| quantize::key_roundings(model, settings)).transpose()?;
         let mut seq = Sequence::new(model, plan, false)?;
-        roundings.inspect(|roundings| pack::choose_types(&mut seq.plan, &seq.cache, roundings));
+        roundings.inspect(|roundings| quantize::choose_types(&mut seq.plan, &seq.cache, roundings));
         seq.budgets = seq.planned_budgets();
         Ok(Self { seq })
     }
@@ -137,7 +138,7 @@ impl Session {
             let (token, flow) = match generation.next(&self.seq) {
                 Ok(Next::Token(token, text)) => (token, observer(Event::Text(text))),
                 Ok(Next::End(reason)) => break reason,
-                Err(error) => return self.seq.settle().and(Err(error)),
+                Err(error) => return self.seq.roll_back().and(Err(error)),
             };
             generation.step(&mut self.seq, token)?;
             self.tell(observer);

@@ -13,7 +13,8 @@ use crate::{
 };
 
 /// When a long prompt is evicted.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
 #[non_exhaustive]
 pub enum Prefill {
     /// After every chunk, and later chunks see only what is left
@@ -26,7 +27,8 @@ pub enum Prefill {
 
 /// How an answer's next tokens are guessed from the text, to be checked in one batch. Each is still
 /// sampled as it would be without. A model with recurrent layers cannot take a guess back, and makes none.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
 #[non_exhaustive]
 pub enum Drafting {
     /// As many as pay, where our kernel runs and a wrong guess leaves no trace

@@ -6,7 +6,7 @@ use super::{
     sequence::{Phase, Sequence},
 };
 use crate::{
-    cache::{batch::Sight, layer::Layer},
+    cache::{batch::AttentionMode, layer::Layer},
     error::{Error, Result},
     llama::{Token, context::Outputs},
     notice::Notice,
@@ -17,7 +17,7 @@ use crate::{
 /// GPU captures again.
 const LOOK_AHEAD: usize = 1024;
 /// The tokens of an answer between two searches.
-const REFOCUS: usize = 32;
+const RETRIEVAL_STEP: usize = 32;
 
 impl Sequence {
     /// Appends one token as if it had been generated, and evicts when that is due.
@@ -78,20 +78,20 @@ impl Sequence {
             return Err(Error::Invalid(format!("{token} is not a token of this model")));
         }
         self.refold(phase)?;
-        let sight = match phase {
-            Phase::Body if self.plan.streams => Sight::Streamed,
-            Phase::Body => Sight::Held,
-            Phase::Question(sight) => sight,
-            Phase::Answer | Phase::Draft => Sight::Recalled,
+        let mode = match phase {
+            Phase::Body if self.plan.streams => AttentionMode::Streamed,
+            Phase::Body => AttentionMode::Held,
+            Phase::Question(mode) => mode,
+            Phase::Answer | Phase::Draft => AttentionMode::Recalled,
         };
-        let recalls = self.cache.begin(tokens.len(), sight)?;
+        let recalls = self.cache.begin(tokens.len(), mode)?;
         let end = self.tokens.len() + tokens.len();
         let sees_all = self.cache.sees_all() && self.plan.reach.fold_of(end).is_none();
         if sees_all && self.lineage.exact == self.tokens.len() {
             self.lineage.exact = end;
         }
         if recalls && phase == Phase::Draft {
-            self.cache.keep_journals();
+            self.cache.keep_undo_logs();
         }
         Ok(recalls)
     }
@@ -105,7 +105,7 @@ impl Sequence {
     }
 
     pub fn reserve_for_answer(&mut self, tokens: usize) -> Result<()> {
-        self.settle()?;
+        self.roll_back()?;
         let plan = &self.plan;
         if self.tokens.len() + tokens > plan.reach.limit {
             return Err(plan.reach.too_long(self.tokens.len() + tokens));
@@ -151,7 +151,7 @@ impl Sequence {
     }
 
     /// Takes back the guesses that have not been confirmed.
-    pub fn settle(&mut self) -> Result<()> {
+    pub fn roll_back(&mut self) -> Result<()> {
         let count = self.ahead.drain(..).len();
         self.cache.take_back(count);
         if count == 0 {
@@ -168,29 +168,30 @@ impl Sequence {
         let (Some(fold), end) = (self.plan.reach.fold, self.tokens.len()) else { return Ok(()) };
         // This goes by the tokens alone, so that going back repeats it.
         let is_answer = matches!(phase, Phase::Answer | Phase::Draft);
-        let is_due = end >= fold.start() && (!is_answer || end.is_multiple_of(REFOCUS));
+        let is_due = end >= fold.start() && (!is_answer || end.is_multiple_of(RETRIEVAL_STEP));
         if is_due && is_answer {
-            self.focus.of_answer = self.focus.search(&self.model, fold, &self.tokens);
+            self.retrieved.of_answer = self.retrieved.search(&self.model, fold, &self.tokens);
         }
-        let blocks = self.focus.of_prompt.iter().chain(&self.focus.of_answer).copied();
-        let view = fold.view(end, self.focus.pinned, blocks.filter(|_| phase != Phase::Body));
-        if !is_due && self.cache.sees(&view) {
+        let blocks = self.retrieved.of_prompt.iter().chain(&self.retrieved.of_answer).copied();
+        let map =
+            fold.position_map(end, self.retrieved.pinned, blocks.filter(|_| phase != Phase::Body));
+        if !is_due && self.cache.sees(&map) {
             return Ok(());
         }
         self.notice_folding(end + 1);
-        // Packing and the log both need the rows as they were written.
-        self.pack_for(end + 1)?;
+        // Quantizing and the log both need the rows as they were written.
+        self.quantize_for(end + 1)?;
         self.flush()?;
         let refold =
-            |_, layer: &mut Layer| layer.drop_faint(&view).and_then(|()| layer.refold(&view));
+            |_, layer: &mut Layer| layer.drop_down_weighted(&map).and_then(|()| layer.refold(&map));
         let outcome = self.cache.for_each(refold);
         self.or_clear(outcome)
     }
 
     /// The next tokens of an answer that see the text alike.
-    pub fn until_refocus(&self) -> usize {
+    pub fn until_retrieval(&self) -> usize {
         let end = self.tokens.len();
-        let next = |fold: Fold| (end + 1).next_multiple_of(REFOCUS).max(fold.start());
+        let next = |fold: Fold| (end + 1).next_multiple_of(RETRIEVAL_STEP).max(fold.start());
         self.plan.reach.fold.map_or(usize::MAX, |fold| next(fold) - end)
     }
 

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use llama_cpp_2::{token::LlamaToken, token_type::LlamaTokenAttr, vocab::LlamaVocab};
 
 use super::{Token, words::Words};
-use crate::policy::focus::{LINE_END, MARK};
+use crate::policy::retrieval::{LINE_END, MARK};
 
 /// A model's tokenizer, and how it splits words if it is BPE.
 pub struct Vocab<'m>(pub(super) LlamaVocab<'m>, pub(super) Option<Words>);

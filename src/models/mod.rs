@@ -1,5 +1,6 @@
 //! Where models come from: a folder, the hub and Ollama's store.
 
+#[cfg(feature = "cli")]
 pub mod hub;
 pub mod locate;
 pub mod ollama;

@@ -8,7 +8,7 @@ pub const PAPER_RATIO: f64 = 1.5;
 const CLIP: f64 = 2.0;
 
 /// How the budget is divided among layers.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Allocation {
     /// By sensitivity, on the paper's curve

@@ -17,7 +17,7 @@ pub enum Budget {
 }
 
 /// What a [`Budget::Share`] is a share of.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum BudgetOf {
     /// The cache that llama.cpp would allocate for the context

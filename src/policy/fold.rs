@@ -6,9 +6,9 @@
 //! those. RoPE is given no position past the trained context either: each later segment is
 //! *written* at the positions of the last one that fits.
 //!
-//! A few blocks, far or near, are in [focus](super::focus), and are seen close by. All older tokens
+//! A few blocks, far or near, are [retrieved](super::retrieval), and are seen close by. All older tokens
 //! move back to make room for them, since a model mixes up texts that share positions. The other far
-//! blocks are *faint*, but for the *pinned* ones at the start: the system prompt and the tools. Those
+//! blocks are *down-weighted*, but for the *pinned* ones at the start: the system prompt and the tools. Those
 //! also keep their order, in front of the far segments and ending among them.
 
 use std::{cmp::Reverse, ops::Range, sync::Arc};
@@ -20,7 +20,7 @@ use super::recall::{BLOCK, PROTECTED};
 /// The segments in a trained context, and those that are near.
 const SEGMENTS: usize = 8;
 const NEAR: usize = 2;
-/// The blocks in focus end at least this many tokens back, and fewer than twice as many.
+/// The retrieved blocks end at least this many tokens back, and fewer than twice as many.
 const GAP: usize = 256;
 /// The fewest tokens that are pinned.
 const OPENING: usize = 256;
@@ -51,19 +51,19 @@ impl Fold {
         (index / self.segment).min(self.unfolded - 1) * self.segment + index % self.segment
     }
 
-    /// How many tokens from `index` on can have the same [`View`], and so be one batch.
+    /// How many tokens from `index` on can have the same [`PositionMap`], and so be one batch.
     pub fn room(self, index: usize) -> usize {
         (index + 1).next_multiple_of(self.segment).max(self.start()) - index
     }
 
-    /// The same if there is a focus, which follows the latest tokens in steps.
-    pub fn room_with_focus(self, index: usize) -> usize {
+    /// The same if there are retrieved blocks, which follow the latest tokens in steps.
+    pub fn room_while_retrieving(self, index: usize) -> usize {
         self.room(index).min(self.gap() - self.written_at(index) % self.gap())
     }
 
-    /// The tokens that can be in focus for the one at `index`: whole blocks. Later ones are closer as
+    /// The tokens that can be retrieved for the one at `index`: whole blocks. Later ones are closer as
     /// they are.
-    pub fn focusable(self, index: usize) -> usize {
+    pub fn retrievable(self, index: usize) -> usize {
         if index < self.start() {
             0
         } else {
@@ -75,24 +75,25 @@ impl Fold {
         GAP.min(self.segment)
     }
 
-    /// The most tokens that can be pinned. They leave one segment for the focus.
+    /// The most tokens that can be pinned. They leave one segment for retrieved blocks.
     pub fn most_pinned(self) -> usize {
         (self.unfolded - NEAR - 2) * self.segment
     }
 
     /// How the token at `index` sees a text that starts with `pinned` tokens, with as many of `blocks`
-    /// in focus as can be, and fit. The first of them is the most wanted.
-    pub fn view(
+    /// retrieved as can be, and fit. The first of them is the most wanted.
+    pub fn position_map(
         self,
         index: usize,
         pinned: usize,
         blocks: impl IntoIterator<Item = usize>,
-    ) -> View {
+    ) -> PositionMap {
         let own = (index >= self.start()).then_some(index / self.segment);
         let pinned = own.map_or(0, |_| pinned).next_multiple_of(BLOCK).max(OPENING);
         let pinned = pinned.min(self.most_pinned());
-        let mut view = View { fold: self, own, pinned, focus: Arc::default(), displaced: 0 };
-        let end = self.focusable(index);
+        let mut map =
+            PositionMap { fold: self, own, pinned, retrieved: Arc::default(), displaced: 0 };
+        let end = self.retrievable(index);
         let free = self.most_pinned() + self.segment - pinned.next_multiple_of(self.segment);
         let room = ((NEAR + 1) * self.segment - self.gap()).min(free) / BLOCK;
         let mut chosen = Vec::new();
@@ -104,12 +105,12 @@ impl Fold {
         if !chosen.is_empty() {
             let chosen = most_wanted_last(&chosen);
             let first = self.written_at(index) - (index - end) - chosen.len() * BLOCK;
-            view.displaced = end;
+            map.displaced = end;
             let places = chosen.into_iter().zip((first..).step_by(BLOCK));
             let shift = |block, place| place as isize - self.written_at(block * BLOCK) as isize;
-            view.focus = places.map(|(block, place)| (block, shift(block, place))).collect();
+            map.retrieved = places.map(|(block, place)| (block, shift(block, place))).collect();
         }
-        view
+        map
     }
 }
 
@@ -125,15 +126,15 @@ fn most_wanted_last(blocks: &[usize]) -> Vec<usize> {
 
 /// Where some tokens see all earlier ones.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct View {
+pub struct PositionMap {
     pub fold: Fold,
     /// Their segment; `None` for all that see keys where they were written.
     own: Option<usize>,
     /// Whole blocks.
     pinned: usize,
-    /// The blocks that are in focus, each with its shift.
-    focus: Arc<[(usize, isize)]>,
-    /// The focus is put in before this token, and moves all earlier ones back.
+    /// The blocks that are retrieved, each with its shift.
+    retrieved: Arc<[(usize, isize)]>,
+    /// The retrieved blocks are put in before this token, and move all earlier ones back.
     displaced: usize,
 }
 
@@ -141,24 +142,24 @@ pub struct View {
 pub struct Run {
     pub tokens: Range<usize>,
     pub shift: isize,
-    pub is_faint: bool,
+    pub is_down_weighted: bool,
 }
 
-impl View {
+impl PositionMap {
     /// The tokens that are far.
     pub fn far(&self) -> usize {
         self.own.map_or(0, |own| (own - NEAR) * self.fold.segment)
     }
 
     /// How many positions on from where it was written the token at `index` is seen. The attention
-    /// sinks stay behind all near tokens, even if their block is in focus.
+    /// sinks stay behind all near tokens, even if their block is retrieved.
     pub fn shift(&self, index: usize) -> isize {
-        let in_focus = self.shift_in_focus(index).filter(|_| index >= PROTECTED.first);
-        in_focus.unwrap_or_else(|| self.folded_shift(index))
+        let retrieved = self.retrieved_shift(index).filter(|_| index >= PROTECTED.first);
+        retrieved.unwrap_or_else(|| self.folded_shift(index))
     }
 
-    fn shift_in_focus(&self, index: usize) -> Option<isize> {
-        self.focus.iter().find(|(block, _)| *block == index / BLOCK).map(|(_, shift)| *shift)
+    fn retrieved_shift(&self, index: usize) -> Option<isize> {
+        self.retrieved.iter().find(|(block, _)| *block == index / BLOCK).map(|(_, shift)| *shift)
     }
 
     fn folded_shift(&self, index: usize) -> isize {
@@ -166,7 +167,7 @@ impl View {
         let Some(own) = self.own else { return 0 };
         let later_pinned = self.pinned.div_ceil(self.fold.segment).saturating_sub(segment + 1);
         let seen = last - own.saturating_sub(segment).min(NEAR + 1) - later_pinned;
-        let room = if index < self.displaced { self.focus.len() * BLOCK } else { 0 };
+        let room = if index < self.displaced { self.retrieved.len() * BLOCK } else { 0 };
         (seen as isize - segment.min(last) as isize) * self.fold.segment as isize - room as isize
     }
 
@@ -176,12 +177,12 @@ impl View {
         runs.map(|run| run.shift).chain([self.shift(0)])
     }
 
-    pub fn is_faint(&self, index: usize) -> bool {
-        (self.pinned..self.far()).contains(&index) && self.shift_in_focus(index).is_none()
+    pub fn is_down_weighted(&self, index: usize) -> bool {
+        (self.pinned..self.far()).contains(&index) && self.retrieved_shift(index).is_none()
     }
 
-    /// The bits that are taken from a faint token's logit: all together then weigh as one segment.
-    pub fn faintness(&self) -> f32 {
+    /// The bits that are taken from a down-weighted token's logit: all together then weigh as one segment.
+    pub fn penalty(&self) -> f32 {
         (self.far() as f32 / self.fold.segment as f32).max(1.0).log2()
     }
 
@@ -189,8 +190,8 @@ impl View {
         let Range { mut start, end } = tokens;
         std::iter::from_fn(move || {
             let tokens = start..self.end_of_run(start).min(end);
-            let shift = self.shift_in_focus(start).unwrap_or_else(|| self.folded_shift(start));
-            let run = Run { is_faint: self.is_faint(start), shift, tokens };
+            let shift = self.retrieved_shift(start).unwrap_or_else(|| self.folded_shift(start));
+            let run = Run { is_down_weighted: self.is_down_weighted(start), shift, tokens };
             start = run.tokens.end;
             (!run.tokens.is_empty()).then_some(run)
         })
@@ -200,14 +201,16 @@ impl View {
         let next = |step: usize| (start + 1).next_multiple_of(step);
         if self.own.is_none() {
             return usize::MAX;
-        } else if let Some(shift) = self.shift_in_focus(start) {
+        } else if let Some(shift) = self.retrieved_shift(start) {
             let mut ends = (next(BLOCK)..).step_by(BLOCK);
-            return ends.find(|&end| self.shift_in_focus(end) != Some(shift)).unwrap_or(usize::MAX);
+            return ends
+                .find(|&end| self.retrieved_shift(end) != Some(shift))
+                .unwrap_or(usize::MAX);
         }
         // Far segments that were written at the same positions are one run, however many they are.
         let alike = self.fold.start() - self.fold.segment..self.far();
         let end = if alike.contains(&start) { alike.end } else { next(self.fold.segment) };
-        let others = self.focus.iter().map(|(block, _)| block * BLOCK);
+        let others = self.retrieved.iter().map(|(block, _)| block * BLOCK);
         others
             .chain([self.pinned, self.displaced])
             .filter(|&other| other > start)
@@ -224,8 +227,8 @@ mod tests {
 
     const FOLD: Fold = Fold { segment: 1024, unfolded: 8 };
 
-    fn position(view: &View, index: usize) -> isize {
-        view.fold.written_at(index) as isize + view.shift(index)
+    fn position(map: &PositionMap, index: usize) -> isize {
+        map.fold.written_at(index) as isize + map.shift(index)
     }
 
     #[test]
@@ -236,20 +239,21 @@ mod tests {
     }
 
     #[test]
-    fn blocks_in_focus_lie_side_by_side_before_the_gap_and_the_sinks_stay_behind() {
+    fn retrieved_blocks_lie_side_by_side_before_the_gap_and_the_sinks_stay_behind() {
         // This token is written at 7,468, and block 320 is in the gap.
-        let view = FOLD.view(20_780, 0, [200, 0, 320, 17, 200]);
-        let seen = [0, 4, 17 * 64, 200 * 64, 201 * 64 - 1].map(|index| position(&view, index));
+        let map = FOLD.position_map(20_780, 0, [200, 0, 320, 17, 200]);
+        let seen = [0, 4, 17 * 64, 200 * 64, 201 * 64 - 1].map(|index| position(&map, index));
         assert_eq!(seen, [4096 - 192, 7044, 6976, 7104, 7167]);
-        assert_eq!([20_479, 20_480].map(|index| position(&view, index)), [6975, 7168]);
-        let faint = [100, 300, 17 * 64, 18 * 64, 310 * 64].map(|index| view.is_faint(index));
-        assert_eq!(faint, [false, true, false, true, false]);
+        assert_eq!([20_479, 20_480].map(|index| position(&map, index)), [6975, 7168]);
+        let down_weighted =
+            [100, 300, 17 * 64, 18 * 64, 310 * 64].map(|index| map.is_down_weighted(index));
+        assert_eq!(down_weighted, [false, true, false, true, false]);
     }
 
     #[test]
     fn a_near_block_that_is_most_wanted_comes_in_front_of_the_far_ones() {
-        let view = FOLD.view(20_780, 0, [300, 17]);
-        let seen = [299, 301, 17, 300, 320].map(|block| position(&view, block * BLOCK));
+        let map = FOLD.position_map(20_780, 0, [300, 17]);
+        let seen = [299, 301, 17, 300, 320].map(|block| position(&map, block * BLOCK));
         assert_eq!(seen, [5696, 5824, 7040, 7104, 7168]);
     }
 
@@ -266,56 +270,56 @@ mod tests {
             query in prop_oneof![0..20_000_usize, 0..2_000_000_usize],
             back in prop_oneof![0..6000_usize, 0..2_000_000_usize],
         ) {
-            let (key, view) = (query.saturating_sub(back), FOLD.view(query, 0, []));
+            let (key, map) = (query.saturating_sub(back), FOLD.position_map(query, 0, []));
             let expected = match query < 8192 || query / 1024 - key / 1024 <= NEAR {
                 true => query - key,
                 false => (NEAR + 1) * 1024 + query % 1024 - key % 1024,
             };
-            prop_assert_eq!(position(&view, query) - position(&view, key), expected as isize);
+            prop_assert_eq!(position(&map, query) - position(&map, key), expected as isize);
             prop_assert!(FOLD.written_at(query) < 8192);
             let end = query + FOLD.room(query);
-            prop_assert!(FOLD.view(end - 1, 0, []) == view && FOLD.view(end, 0, []) != view);
+            prop_assert!(FOLD.position_map(end - 1, 0, []) == map && FOLD.position_map(end, 0, []) != map);
         }
 
         #[test]
-        fn near_tokens_and_those_in_focus_have_a_position_each_and_leave_out_only_those_moved_from(
+        fn near_tokens_and_retrieved_ones_have_a_position_each_and_leave_out_only_those_moved_from(
             query in 8192..40_000_usize,
             blocks in prop::collection::vec(4..600_usize, 0..60),
         ) {
-            let view = FOLD.view(query, 0, blocks);
-            let clear = view.runs(OPENING..query + 1).filter(|run| !run.is_faint);
+            let map = FOLD.position_map(query, 0, blocks);
+            let clear = map.runs(OPENING..query + 1).filter(|run| !run.is_down_weighted);
             let tokens = clear.flat_map(|run| run.tokens);
-            let mut positions: Vec<isize> = tokens.map(|index| position(&view, index)).collect();
-            let moved = (view.far()..query).filter(|&index| view.shift_in_focus(index).is_some());
-            let left = |index| FOLD.written_at(index) as isize + view.folded_shift(index);
+            let mut positions: Vec<isize> = tokens.map(|index| position(&map, index)).collect();
+            let moved = (map.far()..query).filter(|&index| map.retrieved_shift(index).is_some());
+            let left = |index| FOLD.written_at(index) as isize + map.folded_shift(index);
             positions.extend(moved.map(left));
             positions.sort_unstable();
             prop_assert!(positions.windows(2).all(|pair| pair[0] + 1 == pair[1]));
         }
 
         #[test]
-        fn pinned_tokens_are_never_faint_and_keep_their_order_on_positions_of_their_own(
+        fn pinned_tokens_are_never_down_weighted_and_keep_their_order_on_positions_of_their_own(
             query in 8192..40_000_usize,
             pinned in 1..=4096_usize,
             blocks in prop::collection::vec(64..600_usize, 0..60),
         ) {
-            let view = FOLD.view(query, pinned, blocks);
-            let first = position(&view, 0);
-            let in_order = |index| !view.is_faint(index) && position(&view, index) == first + index as isize;
+            let map = FOLD.position_map(query, pinned, blocks);
+            let first = position(&map, 0);
+            let in_order = |index| !map.is_down_weighted(index) && position(&map, index) == first + index as isize;
             prop_assert!(first >= 0 && (0..pinned).all(in_order));
-            let others = view.runs(view.pinned..query).filter(|run| !run.is_faint);
-            let nearest = others.map(|run| position(&view, run.tokens.start)).min();
+            let others = map.runs(map.pinned..query).filter(|run| !run.is_down_weighted);
+            let nearest = others.map(|run| position(&map, run.tokens.start)).min();
             prop_assert!(nearest >= Some(first + pinned as isize));
         }
 
         #[test]
-        fn a_batch_with_a_focus_ends_where_the_focus_moves(
+        fn a_batch_with_retrieved_blocks_ends_where_they_move(
             trained in 512..9000_usize,
             query in 9000..40_000_usize,
         ) {
             let fold = Fold::of(trained).unwrap();
-            let (view, end) = (fold.view(query, 0, [5]), query + fold.room_with_focus(query));
-            prop_assert!(fold.view(end - 1, 0, [5]) == view && fold.view(end, 0, [5]) != view);
+            let (map, end) = (fold.position_map(query, 0, [5]), query + fold.room_while_retrieving(query));
+            prop_assert!(fold.position_map(end - 1, 0, [5]) == map && fold.position_map(end, 0, [5]) != map);
         }
 
         #[test]
@@ -326,17 +330,17 @@ mod tests {
             pinned in prop_oneof![Just(0), 0..4096_usize],
             blocks in prop::collection::vec(prop_oneof![0..12_usize, 0..600_usize], 0..60),
         ) {
-            let view = Fold::of(trained).unwrap().view(query, pinned, blocks.clone());
-            let (mut next, shifts) = (from.min(query), Vec::from_iter(view.shifts()));
-            for run in view.runs(next..query) {
+            let map = Fold::of(trained).unwrap().position_map(query, pinned, blocks.clone());
+            let (mut next, shifts) = (from.min(query), Vec::from_iter(map.shifts()));
+            for run in map.runs(next..query) {
                 prop_assert!(run.tokens.start == next && shifts.contains(&run.shift));
                 next = run.tokens.end;
                 for index in run.tokens.step_by(61).chain([next - 1]).filter(|&index| index >= 4) {
-                    prop_assert!(view.shift(index) == run.shift && view.is_faint(index) == run.is_faint);
-                    prop_assert!((0..position(&view, query)).contains(&position(&view, index)));
+                    prop_assert!(map.shift(index) == run.shift && map.is_down_weighted(index) == run.is_down_weighted);
+                    prop_assert!((0..position(&map, query)).contains(&position(&map, index)));
                 }
             }
-            prop_assert!(next == query && view.runs(0..query).count() <= 14 + 2 * blocks.len());
+            prop_assert!(next == query && map.runs(0..query).count() <= 14 + 2 * blocks.len());
         }
     }
 }

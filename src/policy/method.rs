@@ -6,8 +6,7 @@ use super::{
 };
 
 /// How rows are chosen. All but [`Method::Auto`] are as published.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
-#[value(rename_all = "lower")]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Method {
     /// Budgets by sensitivity, bounded memory and recall

@@ -6,10 +6,10 @@ pub mod allocation;
 pub mod best;
 pub mod budget;
 pub mod draft;
-pub mod focus;
 pub mod fold;
 pub mod method;
 pub mod recall;
+pub mod retrieval;
 pub mod scorers;
 pub mod select;
 

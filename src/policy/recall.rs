@@ -1,6 +1,6 @@
 //! The rules of recall: which rows are read back from the spill file, and which rows stay.
 //!
-//! A row's *use* is the most attention that it has had from any query of its group, with older
+//! A row's *score* is the most attention that it has had from any query of its group, with older
 //! attention fading. `docs/method.md` has the whole design.
 
 use super::{
@@ -18,9 +18,9 @@ pub const MOST_ROWS: usize = PAGE_TOKENS * MOST_PAGES;
 pub const MOST_PAGES_FOR_DEVICE: usize = 8;
 /// A token that recalls reads about so many rows of each head from a disk, which gives 4 KiB at a time.
 const ROWS_READ: usize = 128;
-/// What is left of a row's use after each token.
+/// What is left of a row's score after each token.
 pub const DECAY: f32 = 0.9;
-/// The least use of a row that has just been written or fetched.
+/// The least score of a row that has just been written or fetched.
 pub const ARRIVAL: f32 = 0.001;
 
 /// The rows that are neither held nor wanted are the *tail*. Leaving its weight out would swell all
@@ -49,7 +49,7 @@ pub fn streaming_pays(question: usize, end: usize) -> bool {
     end <= question * ROWS_READ
 }
 
-/// A use, after time that leaves `decay` of it. It stops short of subnormal numbers, which are slow.
+/// A score, after time that leaves `decay` of it. It stops short of subnormal numbers, which are slow.
 pub fn faded(used: f32, decay: f32) -> f32 {
     (used * decay).max(1e-20)
 }
@@ -57,8 +57,8 @@ pub fn faded(used: f32, decay: f32) -> f32 {
 /// Of tokens that are run without recall, the attention of only this many counts: the latest.
 pub const QUERIES: usize = 32;
 
-/// The rows of most use stay.
-pub static SCORER: Scorer = Scorer { signal: Signal::Use, protected: PROTECTED, score: None };
+/// The rows that score most stay.
+pub static SCORER: Scorer = Scorer { signal: Signal::Recent, protected: PROTECTED, score: None };
 
 /// With fewer rows than this, a layer has hardly any that can give way to a fetched one.
 pub const ROOMY_ROWS: usize = 64;

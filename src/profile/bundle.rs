@@ -6,7 +6,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use super::{Profile, places::KEY};
+use super::places::KEY;
 use crate::{
     error::{Error, Result},
     event::{Event, Observer},
@@ -17,48 +17,42 @@ use crate::{
 /// The bytes that are copied between two reports of progress.
 const PIECE: u64 = 16 << 20;
 
-impl Profile {
-    /// Writes a copy of `model` with this profile inside, and returns its files: `output`, or the
-    /// parts named after it if the model is split. No existing file is written over.
-    pub fn bundle(
-        &self,
-        model: &Model,
-        output: impl AsRef<Path>,
-        observer: Observer<'_>,
-    ) -> Result<Vec<PathBuf>> {
-        if let Some(mismatch) = self.mismatch(model) {
-            return Err(Error::Invalid(format!("the profile {mismatch}; measure this model")));
-        }
-        let headers = Header::open_all(model.path())?;
-        let targets = part_names(output.as_ref(), headers.len());
-        if let Some(taken) = targets.iter().find(|target| target.symlink_metadata().is_ok()) {
-            return Err(Error::file(taken, "exists, and is never written over; name a new file"));
-        }
-        let size = |header: &Header| header.path.metadata().map_or(0, |file| file.len());
-        let total = headers.iter().map(size).sum::<u64>() as usize;
-        let mut done = 0;
-        let mut progress = |bytes: u64| {
-            done += bytes as usize;
-            if observer(Event::Progress { done, total }).is_break() {
-                Err(Error::Interrupted)
-            } else {
-                Ok(())
-            }
-        };
-
-        // The first part is the one that is opened, so it comes last: without it nothing looks whole.
-        for (index, (header, target)) in headers.into_iter().zip(&targets).enumerate().rev() {
-            let profile = (index == 0).then(|| self.to_json());
-            let written = files::write_atomically(target, Access::Shared, |out| {
-                copy(header, profile.as_deref(), (out, target), &mut progress)
-            });
-            if let Err(error) = written {
-                targets[index + 1..].iter().for_each(|part| drop(std::fs::remove_file(part)));
-                return Err(error);
-            }
-        }
-        Ok(targets)
+/// Writes a copy of `model` with `profile` in its metadata, and returns its files.
+pub fn write(
+    model: &Model,
+    profile: &str,
+    output: &Path,
+    observer: Observer<'_>,
+) -> Result<Vec<PathBuf>> {
+    let headers = Header::open_all(model.path())?;
+    let targets = part_names(output, headers.len());
+    if let Some(taken) = targets.iter().find(|target| target.symlink_metadata().is_ok()) {
+        return Err(Error::file(taken, "exists, and is never written over; name a new file"));
     }
+    let size = |header: &Header| header.path.metadata().map_or(0, |file| file.len());
+    let total = headers.iter().map(size).sum::<u64>() as usize;
+    let mut done = 0;
+    let mut progress = |bytes: u64| {
+        done += bytes as usize;
+        if observer(Event::Progress { done, total }).is_break() {
+            Err(Error::Interrupted)
+        } else {
+            Ok(())
+        }
+    };
+
+    // The first part is the one that is opened, so it comes last: without it nothing looks whole.
+    for (index, (header, target)) in headers.into_iter().zip(&targets).enumerate().rev() {
+        let profile = (index == 0).then_some(profile);
+        let written = files::write_atomically(target, Access::Shared, |out| {
+            copy(header, profile, (out, target), &mut progress)
+        });
+        if let Err(error) = written {
+            targets[index + 1..].iter().for_each(|part| drop(std::fs::remove_file(part)));
+            return Err(error);
+        }
+    }
+    Ok(targets)
 }
 
 fn part_names(output: &Path, count: usize) -> Vec<PathBuf> {

@@ -1,13 +1,18 @@
 //! Reading and writing the profile file.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::{fs::File, io::Read};
 
-use super::{Contents, Profile};
+use super::{
+    Contents, Profile, bundle,
+    places::{KEY, cached},
+};
 use crate::{
-    documents::{self, ReadAs},
     error::{Error, Result},
+    event::Observer,
     files,
     llama::model::Model,
+    models::locate,
 };
 
 pub(super) const FORMAT: &str = "ripple-llama-profile";
@@ -19,10 +24,14 @@ impl Profile {
     /// Reads the profile at `path`, and checks that it is `model`'s.
     pub fn load(path: impl AsRef<Path>, model: &Model) -> Result<Self> {
         let path = path.as_ref();
-        let json = match documents::read_file(path, ReadAs::Text) {
-            Err(Error::File { .. }) => return Err(refusal(path, "is not a profile", model)),
-            other => other?.content,
-        };
+        let mut bytes = Vec::new();
+        let read = File::open(path)
+            .and_then(|file| file.take(MAX_BYTES as u64 + 1).read_to_end(&mut bytes));
+        read.map_err(Error::io("read", path))?;
+        let (json, ..) = encoding_rs::UTF_8.decode(&bytes);
+        if json.contains('\0') {
+            return Err(refusal(path, "is not a profile", model));
+        }
         Self::parse_for(&json, model).map_err(|problem| refusal(path, &problem, model))
     }
 
@@ -86,8 +95,48 @@ impl Profile {
         }
         Ok(Self(contents))
     }
+
+    /// The profile beside `model`, else the one inside it, else the one in the user's cache folder.
+    /// One that is damaged or another model's is an error, and is not passed over.
+    pub fn find(model: &Model) -> Result<Option<Self>> {
+        let sidecar = locate::sidecar(model.path());
+        if sidecar.exists() {
+            return Self::load(sidecar, model).map(Some);
+        }
+        if let Some(bundled) = Self::bundled(model)? {
+            return Ok(Some(bundled));
+        }
+        cached(model).filter(|path| path.exists()).map(|path| Self::load(path, model)).transpose()
+    }
+
+    /// The profile inside `model`'s file.
+    #[doc(hidden)]
+    pub fn bundled(model: &Model) -> Result<Option<Self>> {
+        let refuse = |problem: String| {
+            refusal(model.path(), &format!("has a profile that {problem}"), model)
+        };
+        model
+            .weights
+            .metadata(KEY)
+            .map(|json| Self::parse_for(&json, model).map_err(refuse))
+            .transpose()
+    }
+
+    /// Writes a copy of `model` with this profile inside, and returns its files: `output`, or the
+    /// parts named after it if the model is split. No existing file is written over.
+    pub fn bundle(
+        &self,
+        model: &Model,
+        output: impl AsRef<Path>,
+        observer: Observer<'_>,
+    ) -> Result<Vec<PathBuf>> {
+        if let Some(mismatch) = self.mismatch(model) {
+            return Err(Error::Invalid(format!("the profile {mismatch}; measure this model")));
+        }
+        bundle::write(model, &self.to_json(), output.as_ref(), observer)
+    }
 }
 
-pub(super) fn refusal(path: &Path, problem: &str, model: &Model) -> Error {
+fn refusal(path: &Path, problem: &str, model: &Model) -> Error {
     Error::file(path, format!("{problem}; run ripple-llama profile {}", model.path().display()))
 }

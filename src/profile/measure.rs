@@ -17,8 +17,9 @@ use crate::{
     cache::options::Attention,
     engine::Settings,
     error::{Error, Result},
-    event::{Event, Observer, unobserved},
+    event::{Observer, unobserved},
     llama::model::Model,
+    notice::Notice,
     stats::{column_means, mean, spearman},
 };
 
@@ -98,9 +99,7 @@ impl Profile {
         let Passages { tokens: passages, prefix } =
             Passages::new(model, &options.texts, options.passages, options.prefix, after)?;
         if prefix < options.prefix {
-            let _ = observer(Event::Notice(&format!(
-                "the prefix shrinks to {prefix} tokens, to fit the context and the texts"
-            )));
+            Notice::PrefixShrunk { prefix }.tell(observer);
         }
         let mut session = trial::session(model, &settings, prefix + after)?;
         let total = steps_in_all(model, passages.len(), prefix);

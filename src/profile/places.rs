@@ -2,7 +2,6 @@
 
 use std::path::PathBuf;
 
-use super::{Profile, file::refusal};
 use crate::{
     error::{Error, Result},
     files,
@@ -14,7 +13,7 @@ use crate::{
 pub(super) const KEY: &str = "ripple.profile";
 
 /// In the user's cache folder, under a name that follows the weights wherever they are moved.
-fn cached(model: &Model) -> Option<PathBuf> {
+pub fn cached(model: &Model) -> Option<PathBuf> {
     Some(files::cache_folder()?.join(format!("profiles/{}.ripple.json", model.fingerprint.weights)))
 }
 
@@ -34,32 +33,4 @@ pub fn destination(model: &Model) -> Result<PathBuf> {
         _ => sidecar,
     };
     files::check_writable(&path).map(|()| path)
-}
-
-impl Profile {
-    /// The profile beside `model`, else the one inside it, else the one in the user's cache folder.
-    /// One that is damaged or another model's is an error, and is not passed over.
-    pub fn find(model: &Model) -> Result<Option<Self>> {
-        let sidecar = locate::sidecar(model.path());
-        if sidecar.exists() {
-            return Self::load(sidecar, model).map(Some);
-        }
-        if let Some(bundled) = Self::bundled(model)? {
-            return Ok(Some(bundled));
-        }
-        cached(model).filter(|path| path.exists()).map(|path| Self::load(path, model)).transpose()
-    }
-
-    /// The profile inside `model`'s file.
-    #[doc(hidden)]
-    pub fn bundled(model: &Model) -> Result<Option<Self>> {
-        let refuse = |problem: String| {
-            refusal(model.path(), &format!("has a profile that {problem}"), model)
-        };
-        model
-            .weights
-            .metadata(KEY)
-            .map(|json| Self::parse_for(&json, model).map_err(refuse))
-            .transpose()
-    }
 }

@@ -87,7 +87,7 @@ impl FreeSlots {
             seq.salt.clone_from(&job.salt);
         }
         slot.is_parked = false;
-        (slot.prompt, seq.focus.pinned) = (tokens.len(), job.prompt.rendered.pinned);
+        (slot.prompt, seq.retrieved.pinned) = (tokens.len(), job.prompt.rendered.pinned);
         // Of a conversation that it parts from early, the blocks that it shares are enough.
         let has_log = seq.cache.log.is_some();
         let gains = |other: &[Token], prompt: usize, over: usize| {

@@ -14,7 +14,7 @@ pub struct Lookup {
     /// Scaled, so that logits come out in bits.
     given: Vec<f32>,
     pub(super) tables: Tables,
-    /// Those of an earlier turn. A scan comes back to it after each passage that is in focus.
+    /// Those of an earlier turn. A scan comes back to it after each passage that is retrieved.
     spare: Tables,
     /// Both are taken from each of its logits.
     pub offset: f32,

@@ -169,12 +169,12 @@ impl Case {
             parts.iter_mut().for_each(|part| part.add_values(&kernel, source.rows));
             for head in 0..heads {
                 let all = attended::join(&kernel, head, parts.iter().map(|part| part.total(head)));
-                let (mut found, mut uses) = (vec![0.0; dims[1]], vec![0.0; self.keys.len()]);
+                let (mut found, mut scores) = (vec![0.0; dims[1]], vec![0.0; self.keys.len()]);
                 for part in &parts {
                     part.add_to(head, all, &mut found);
-                    part.raise(head, all, &mut uses);
+                    part.raise(head, all, &mut scores);
                 }
-                assert_close(&uses, &self.weights(self.tokens - 1, head), isa);
+                assert_close(&scores, &self.weights(self.tokens - 1, head), isa);
                 assert_close(&found, &outputs[(self.tokens - 1) * heads + head], isa);
             }
         }

@@ -37,7 +37,7 @@ use crate::{
 const MOST_SLOTS: usize = 256;
 
 /// Brings the rows that `queries` want into `store`, and the batch's `new` keys and values if it has
-/// any. `decay` is what is left of a use after each token. Returns the last node that writes.
+/// any. `decay` is what is left of a score after each token. Returns the last node that writes.
 pub fn fetch<'g>(
     mut builder: Builder<'_, 'g>,
     recall: &Recall,
@@ -151,7 +151,7 @@ impl Work {
     /// A row and a record for each of a head's slots for fetched rows.
     fn choose(&self, head: &mut Head, queries: Queries<'_>, index: usize) -> Vec<(usize, Vec<u8>)> {
         let (format, size) = (self.kernel.format, self.kernel.format.record_bytes());
-        head.uses.iter_mut().for_each(|used| *used = faded(*used, self.decay));
+        head.scores.iter_mut().for_each(|used| *used = faded(*used, self.decay));
         let mut sinks = head.first_records.clone();
         if let Some(folding) = &head.folding {
             sinks.chunks_exact_mut(size).for_each(|record| folding.place(format, record, 0));
@@ -196,7 +196,7 @@ impl Work {
         records.chunks_exact(self.kernel.format.record_bytes()).map(logit).collect()
     }
 
-    /// Counts the attention that a token is estimated to give the held rows into their uses.
+    /// Counts the attention that a token is estimated to give the held rows into their scores.
     /// Returns its lookups, each with the offset that this gives. `sinks` are the first records.
     fn weigh_held(
         &self,
@@ -229,7 +229,7 @@ impl Work {
             lookup.offset =
                 attended::log(attended::join(kernel, query_head, [(max, weights.iter().sum())]));
             let factor = (max - lookup.offset).exp2();
-            for (used, weight) in head.uses.iter_mut().zip(weights) {
+            for (used, weight) in head.scores.iter_mut().zip(weights) {
                 *used = used.max(weight * factor);
             }
             lookups.push(lookup);
@@ -246,7 +246,8 @@ impl Work {
     ) {
         for (lookup, query_head) in lookups.iter().zip(index * lookups.len()..) {
             let query = queries.get(0, query_head, self.kernel.shape.dims[0]);
-            for (used, logit) in arrivals.uses.iter_mut().zip(self.logits(query, &arrivals.records))
+            for (used, logit) in
+                arrivals.scores.iter_mut().zip(self.logits(query, &arrivals.records))
             {
                 *used = used.max(1.0 / (1.0 + (lookup.offset - logit).exp2()));
             }

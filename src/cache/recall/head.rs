@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{journal::Journal, rotation::Rotation, sketch::Sketches};
+use super::{rotation::Rotation, sketch::Sketches, undo::UndoLog};
 use crate::{
     cache::{
         fold::Folding,
@@ -68,7 +68,7 @@ pub struct Head {
     /// The records of the text's first tokens, which are always held.
     pub first_records: Vec<u8>,
     /// For each row, how much it has been attended to of late.
-    pub uses: Vec<f32>,
+    pub scores: Vec<f32>,
     /// The token in each row, since [`Self::begin`]. While a graph runs this is ahead of the layer's index.
     pub positions: Vec<Position>,
     /// The rows that the index has yet to hear of.
@@ -76,7 +76,7 @@ pub struct Head {
     /// The same as a set: a bit for each token of each block of sketches.
     held: Vec<u64>,
     /// There during and after a batch of which some tokens may be taken back.
-    pub journal: Option<Journal>,
+    pub undo: Option<UndoLog>,
     /// Why rows could not be fetched. The graph runs to its end, and its result is thrown away.
     pub failure: Option<Error>,
 }
@@ -86,7 +86,7 @@ pub struct Head {
 pub struct Arrivals {
     pub records: Vec<u8>,
     pub positions: Vec<Position>,
-    pub uses: Vec<f32>,
+    pub scores: Vec<f32>,
 }
 
 impl Head {
@@ -97,11 +97,11 @@ impl Head {
             folding: None,
             split: Split::default(),
             first_records: Vec::new(),
-            uses: Vec::new(),
+            scores: Vec::new(),
             positions: Vec::new(),
             changed: Vec::new(),
             held: Vec::new(),
-            journal: None,
+            undo: None,
             failure: None,
         }
     }
@@ -146,7 +146,7 @@ impl Head {
             self.positions.push(position);
             self.mark(position, true);
         }
-        self.uses.resize(self.positions.len(), ARRIVAL);
+        self.scores.resize(self.positions.len(), ARRIVAL);
     }
 
     /// Notes that `row` now has the token at `position`.
@@ -180,7 +180,7 @@ impl Head {
         index < self.sketches.len() && self.held[index / BLOCK] >> (index % BLOCK) & 1 == 0
     }
 
-    /// [`scan::scan`], with each key where it is seen, and as faintly. It is the queries that are turned.
+    /// [`scan::scan`], with each key where it is seen, and down-weighted alike. It is the queries that are turned.
     pub fn scan(
         &self,
         kernel: &Kernel,
@@ -192,11 +192,11 @@ impl Head {
         let Some(folding) = &self.folding else {
             return scan::scan(kernel, rows, lookups, bar, found);
         };
-        let faintness = folding.view.faintness();
-        for run in folding.view.runs(rows.blocks.start * BLOCK..rows.blocks.end * BLOCK) {
+        let penalty = folding.map.penalty();
+        for run in folding.map.runs(rows.blocks.start * BLOCK..rows.blocks.end * BLOCK) {
             for lookup in &mut *lookups {
                 lookup.turn(self.rotation(), -run.shift, |query| folding.turn(query, -run.shift));
-                lookup.penalty = if run.is_faint { faintness } else { 0.0 };
+                lookup.penalty = if run.is_down_weighted { penalty } else { 0.0 };
             }
             let blocks = run.tokens.start / BLOCK..run.tokens.end / BLOCK;
             scan::scan(kernel, Sketched { blocks, ..rows.clone() }, lookups, bar, found);
@@ -229,7 +229,7 @@ impl Head {
         pages
     }
 
-    /// Reads the rows of `pages` that are not held. They start with the use of a new row.
+    /// Reads the rows of `pages` that are not held. They start with the score of a new row.
     pub fn fetch(
         &mut self,
         format: Format,
@@ -237,7 +237,7 @@ impl Head {
         pages: &Pages,
         into: &mut Arrivals,
     ) {
-        let (size, Arrivals { records, positions, uses }) = (format.record_bytes(), into);
+        let (size, Arrivals { records, positions, scores }) = (format.record_bytes(), into);
         records.clear();
         records.reserve(MOST_ROWS * size);
         positions.clear();
@@ -259,13 +259,13 @@ impl Head {
             }
         }
         records.truncate(positions.len() * size);
-        uses.clear();
-        uses.resize(MOST_ROWS, ARRIVAL);
-        uses.truncate(positions.len());
+        scores.clear();
+        scores.resize(MOST_ROWS, ARRIVAL);
+        scores.truncate(positions.len());
         log.whole.count_fetched(positions.len());
     }
 
-    /// Lets `arrivals` take the rows of less use than their own, in a text of `end` tokens.
+    /// Lets `arrivals` take the rows that score less than their own, in a text of `end` tokens.
     /// `put` is to copy an arrival into a row, and says whether it could.
     pub fn admit(
         &mut self,
@@ -274,39 +274,39 @@ impl Head {
         mut put: impl FnMut(usize, usize) -> bool,
     ) {
         let (mut best, mut idle) =
-            (Best::<MOST_ROWS>::default(), Best::<MOST_ROWS>::at_most(arrivals.uses.len()));
-        arrivals.uses.iter().enumerate().for_each(|(arrival, &used)| best.offer(arrival, used));
+            (Best::<MOST_ROWS>::default(), Best::<MOST_ROWS>::at_most(arrivals.scores.len()));
+        arrivals.scores.iter().enumerate().for_each(|(arrival, &used)| best.offer(arrival, used));
         let Some((_, most)) = best.iter().next() else { return };
         // Only what has a sketch can be found again.
         let movable = PROTECTED.first..self.sketches.len().min(end.saturating_sub(PROTECTED.last));
         let mut bar = most;
-        for (line, uses) in self.uses.chunks(LINE).enumerate() {
-            let mut rows = bits_where(uses, |used| used < bar);
+        for (line, scores) in self.scores.chunks(LINE).enumerate() {
+            let mut rows = bits_where(scores, |used| used < bar);
             while rows != 0 {
                 let row = line * LINE + rows.trailing_zeros() as usize;
                 rows &= rows - 1;
                 if movable.contains(&self.positions[row].index()) {
-                    idle.offer(row, -self.uses[row]);
+                    idle.offer(row, -self.scores[row]);
                     bar = idle.bar().map_or(most, |score| -score);
                 }
             }
         }
         for ((arrival, used), (row, _)) in best.iter().zip(idle.iter()) {
-            if self.uses[row] < used && put(arrival, row) {
-                if let Some(journal) = &mut self.journal {
-                    journal.replaced.push((row, self.positions[row]));
+            if self.scores[row] < used && put(arrival, row) {
+                if let Some(undo) = &mut self.undo {
+                    undo.replaced.push((row, self.positions[row]));
                 }
                 self.hold(row, arrivals.positions[arrival]);
-                self.uses[row] = used;
+                self.scores[row] = used;
             }
         }
     }
 
     /// Call before the batch's `token` changes anything. A layer that shares the rows comes second.
     pub fn mark_token(&mut self, token: usize) {
-        if let Some(journal) = self.journal.as_mut().filter(|own| own.marks.len() + 1 == token) {
-            journal.marks.push(journal.replaced.len());
-            journal.uses.extend_from_slice(&self.uses);
+        if let Some(undo) = self.undo.as_mut().filter(|own| own.marks.len() + 1 == token) {
+            undo.marks.push(undo.replaced.len());
+            undo.scores.extend_from_slice(&self.scores);
         }
     }
 

@@ -50,7 +50,7 @@ struct Work {
     decay: f32,
 }
 
-/// [`Builder::attend`], with recall. `decay` is what is left of a use after each token.
+/// [`Builder::attend`], with recall. `decay` is what is left of a score after each token.
 pub fn attend<'g>(
     mut builder: Builder<'_, 'g>,
     (recall, scanned): (&Recall, &Scratch<Scanned>),
@@ -191,17 +191,17 @@ impl Work {
             }
 
             let seen = step.rows().len();
-            head.uses[..seen].iter_mut().for_each(|used| *used = faded(*used, self.decay));
+            head.scores[..seen].iter_mut().for_each(|used| *used = faded(*used, self.decay));
             let complete = |query, all, out: &mut [f32]| {
                 self.add_means(step, (query, all), left[query], out);
-                self.parts.of(step).for_each(|part| part.raise(query, all, &mut head.uses));
-                fetched.raise(query, all, &mut arrivals.uses);
+                self.parts.of(step).for_each(|part| part.raise(query, all, &mut head.scores));
+                fetched.raise(query, all, &mut arrivals.scores);
             };
             // SAFETY: the caller's promise.
             unsafe { self.parts.merge(step, Some(fetched), complete) };
 
             let (end, size) = (head.positions[seen - 1].index() + 1, kernel.format.record_bytes());
-            let mut old = head.journal.as_mut().map(|journal| std::mem::take(&mut journal.records));
+            let mut old = head.undo.as_mut().map(|undo| std::mem::take(&mut undo.records));
             head.admit(arrivals, end, |arrival, row| {
                 old.iter_mut().for_each(|old| step.rows().append_record(row, kernel.format, old));
                 let record = &arrivals.records[arrival * size..][..size];
@@ -209,7 +209,7 @@ impl Work {
                 unsafe { step.overwrite(kernel.format, row, record) };
                 true
             });
-            head.journal.iter_mut().zip(old).for_each(|(journal, old)| journal.records = old);
+            head.undo.iter_mut().zip(old).for_each(|(undo, old)| undo.records = old);
         });
     }
 }

@@ -2,11 +2,10 @@
 //!
 //! Every key leaves a [`sketch`] in memory. A token's queries scan the sketches, and the rows that
 //! would get much attention are fetched before the layer attends. They take the places of the rows
-//! of least use. [`crate::policy::recall`] has the rules.
+//! that score least. [`crate::policy::recall`] has the rules.
 
 pub mod device;
 pub mod head;
-pub mod journal;
 pub mod kernel;
 mod mirror;
 pub mod rotation;
@@ -14,6 +13,7 @@ pub mod sketch;
 pub mod streamed;
 #[cfg(test)]
 pub mod tests;
+pub mod undo;
 mod upkeep;
 
 use std::sync::{Arc, Mutex, MutexGuard, RwLock, RwLockWriteGuard};

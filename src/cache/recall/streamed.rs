@@ -58,7 +58,7 @@ fn runs(head: &Head) -> Vec<(Range<usize>, isize)> {
     let spilled = 0..head.split.spilled;
     let seen = match &head.folding {
         Some(folding) => {
-            let clear = folding.view.runs(spilled).filter(|run| !run.is_faint);
+            let clear = folding.map.runs(spilled).filter(|run| !run.is_down_weighted);
             clear.map(|run| (run.tokens, run.shift)).collect()
         }
         None => vec![(spilled, 0)],

@@ -198,7 +198,7 @@ pub(in crate::cache) fn fetch_at_random(
             arrivals.records.chunks(size).eq(absent.iter().map(|at| &written[index][at.index()]))
         );
 
-        head.uses.iter_mut().chain(&mut arrivals.uses).for_each(|used| *used = random.random());
+        head.scores.iter_mut().chain(&mut arrivals.scores).for_each(|used| *used = random.random());
         let mut swapped = Vec::new();
         head.admit(&arrivals, end, |arrival, row| {
             layer.write_rows(index, row, &arrivals.records[arrival * size..][..size]);
@@ -283,10 +283,10 @@ fn the_page_of_the_key_that_is_looked_for_is_wanted_unless_that_is_held() {
 #[test]
 fn arrivals_take_the_least_used_rows_that_are_not_protected() {
     let mut head = head(&vec![0.0; 320 * 64]);
-    head.uses.fill(0.0);
-    head.uses[4..8].copy_from_slice(&[0.3, 0.1, 0.9, 0.2]);
-    let (positions, uses) = ([100, 101, 102].map(Position::at).into(), vec![0.25, 0.8, 0.28]);
-    head.admit(&Arrivals { records: Vec::new(), positions, uses }, 320, |_, _| true);
+    head.scores.fill(0.0);
+    head.scores[4..8].copy_from_slice(&[0.3, 0.1, 0.9, 0.2]);
+    let (positions, scores) = ([100, 101, 102].map(Position::at).into(), vec![0.25, 0.8, 0.28]);
+    head.admit(&Arrivals { records: Vec::new(), positions, scores }, 320, |_, _| true);
     assert_eq!(head.positions[..9], [0, 1, 2, 3, 4, 101, 6, 102, 288].map(Position::at));
 }
 

@@ -1,4 +1,4 @@
-//! Keeping a layer's sketches and uses in step with its rows, between graphs.
+//! Keeping a layer's sketches and scores in step with its rows, between graphs.
 
 use std::cell::LazyCell;
 
@@ -110,12 +110,12 @@ impl Layer {
     }
 
     /// `[kv head][row]`.
-    pub fn uses(&self) -> Vec<Vec<f32>> {
-        self.heads().map(|head| head.uses.clone()).collect()
+    pub fn scores(&self) -> Vec<Vec<f32>> {
+        self.heads().map(|head| head.scores.clone()).collect()
     }
 
-    pub fn set_uses(&mut self, uses: &[Vec<f32>]) {
-        self.heads().zip(uses).for_each(|(mut head, uses)| head.uses.clone_from(uses));
+    pub fn set_scores(&mut self, scores: &[Vec<f32>]) {
+        self.heads().zip(scores).for_each(|(mut head, scores)| head.scores.clone_from(scores));
     }
 
     /// For each head, what its sketches were fitted with, once there are any.
@@ -148,29 +148,29 @@ impl Layer {
         self.store.meter.replace(before, self.sketch_bytes());
     }
 
-    /// Gives each row a use: its own, or that of a new row.
-    pub(in crate::cache) fn cover_uses(&mut self) {
+    /// Gives each row a score: its own, or that of a new row.
+    pub(in crate::cache) fn cover_scores(&mut self) {
         for mut head in self.heads() {
-            head.uses.resize(self.len(), ARRIVAL);
-            head.uses.reserve_exact(self.store.capacity().saturating_sub(self.len()));
+            head.scores.resize(self.len(), ARRIVAL);
+            head.scores.reserve_exact(self.store.capacity().saturating_sub(self.len()));
         }
     }
 
-    /// Moves the uses along with the rows. A row that only fills a gap has none.
-    pub(in crate::cache) fn move_uses(&mut self, arrangement: &Arrangement) {
+    /// Moves the scores along with the rows. A row that only fills a gap has none.
+    pub(in crate::cache) fn move_scores(&mut self, arrangement: &Arrangement) {
         for (index, mut head) in self.heads().enumerate() {
-            arrangement.apply(index, &mut head.uses, |_| 0.0);
+            arrangement.apply(index, &mut head.scores, |_| 0.0);
         }
     }
 
-    /// Frees the room for uses beyond the store's.
-    pub(in crate::cache) fn shrink_uses(&mut self) {
-        self.heads().for_each(|mut head| head.uses.shrink_to(self.store.capacity()));
+    /// Frees the room for scores beyond the store's.
+    pub(in crate::cache) fn shrink_scores(&mut self) {
+        self.heads().for_each(|mut head| head.scores.shrink_to(self.store.capacity()));
     }
 
     /// Forgets the sketches and the spilled rows of the tokens from `end` on.
     pub(in crate::cache) fn cut_recall(&mut self, end: usize) {
-        self.cover_uses();
+        self.cover_scores();
         let before = self.sketch_bytes();
         for mut head in self.heads() {
             head.forget_rows();
@@ -233,14 +233,14 @@ impl Layer {
     pub(in crate::cache) fn undo_recall(&mut self, count: usize) {
         let (Some(recall), size) = (self.recall.clone(), self.record_bytes()) else { return };
         for (index, mut head) in recall.heads().enumerate() {
-            let Some(journal) = head.journal.take().filter(|_| count > 0) else { continue };
-            let (mark, rows) = (journal.marks.len() - count, head.uses.len());
-            let replaced = journal.replaced.iter().zip(journal.records.chunks_exact(size));
-            for (&(row, position), record) in replaced.skip(journal.marks[mark]).rev() {
+            let Some(undo) = head.undo.take().filter(|_| count > 0) else { continue };
+            let (mark, rows) = (undo.marks.len() - count, head.scores.len());
+            let replaced = undo.replaced.iter().zip(undo.records.chunks_exact(size));
+            for (&(row, position), record) in replaced.skip(undo.marks[mark]).rev() {
                 self.write_rows(index, row, record);
                 head.hold(row, position);
             }
-            head.uses.copy_from_slice(&journal.uses[mark * rows..][..rows]);
+            head.scores.copy_from_slice(&undo.scores[mark * rows..][..rows]);
             head.report(|row, position| self.index.replace(index, row, position));
         }
     }

@@ -33,8 +33,8 @@ pub const QUESTION: usize = 32;
 pub const RECALLING_QUESTION: usize = 256;
 const MAX_CHUNK: usize = 1 << 14;
 const MAX_THREADS: usize = 512;
-/// What packed rows are encoded as, in a layer whose keys can bear it.
-pub const PACKED: [CacheType; 2] = [CacheType::Q8_0; 2];
+/// What quantized rows are encoded as, in a layer whose keys can bear it.
+pub const QUANTIZED: [CacheType; 2] = [CacheType::Q8_0; 2];
 
 /// What becomes of the rows that do not fit the budget.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -67,8 +67,8 @@ pub struct Plan {
     pub chunk: usize,
     pub threads: usize,
     pub types: [CacheType; 2],
-    /// For each layer, the types that its rows are [packed](super::pack) as before any is evicted.
-    pub packed_types: Vec<[CacheType; 2]>,
+    /// For each layer, the types that its rows are [quantized](super::quantize) as before any is evicted.
+    pub quantized_types: Vec<[CacheType; 2]>,
     pub stock: bool,
     pub method: Method,
     pub mode: Mode,
@@ -136,7 +136,7 @@ impl Plan {
             chunk: settings.chunk.min(context),
             threads: settings.thread_count(),
             types,
-            packed_types: vec![types; shapes.len()],
+            quantized_types: vec![types; shapes.len()],
             stock: settings.stock,
             method: settings.method,
             mode,
@@ -159,8 +159,8 @@ impl Plan {
         if plan.drafting == Drafting::NgramSimple && model.weights.is_recurrent() {
             plan.notices.push(Notice::NoDrafts);
         }
-        if settings.pack && plan.mode == Mode::Recall && plan.can_pack() {
-            plan.packed_types.fill(PACKED);
+        if settings.pack && plan.mode == Mode::Recall && plan.can_quantize() {
+            plan.quantized_types.fill(QUANTIZED);
         }
         plan.reach = Reach::of(model, settings, plan.mode == Mode::Recall);
         plan.notices.extend(plan.reach.warning());
@@ -196,26 +196,27 @@ impl Plan {
         }
     }
 
-    /// Whether the rows are f16, and would be smaller packed.
-    pub fn can_pack(&self) -> bool {
+    /// Whether the rows are f16, and would be smaller quantized.
+    pub fn can_quantize(&self) -> bool {
         let shrinks = |(shape, plain): (&Shape, &Format)| {
-            Format::new(PACKED, shape.dims).is_ok_and(|to| to.held_bytes() < plain.held_bytes())
+            Format::new(QUANTIZED, shape.dims).is_ok_and(|to| to.held_bytes() < plain.held_bytes())
         };
         self.types == [CacheType::F16; 2] && self.shapes.iter().zip(&self.formats).all(shrinks)
     }
 
-    pub fn packs(&self) -> bool {
-        self.packed_types.iter().any(|&types| types != self.types)
+    pub fn quantizes(&self) -> bool {
+        self.quantized_types.iter().any(|&types| types != self.types)
     }
 
     /// Those of the layer at `place` among those that have a budget.
-    pub fn row_types(&self, place: usize, packed: bool) -> [CacheType; 2] {
-        if packed { self.packed_types[place] } else { self.types }
+    pub fn row_types(&self, place: usize, quantized: bool) -> [CacheType; 2] {
+        if quantized { self.quantized_types[place] } else { self.types }
     }
 
     /// What `size` gives for one token in each layer that has a budget, over all its heads.
-    fn per_token(&self, packed: bool, size: fn(Format) -> usize) -> Vec<usize> {
-        let format = |place: usize| self.formats[place].with_types(self.row_types(place, packed));
+    fn per_token(&self, quantized: bool, size: fn(Format) -> usize) -> Vec<usize> {
+        let format =
+            |place: usize| self.formats[place].with_types(self.row_types(place, quantized));
         self.shapes
             .iter()
             .enumerate()

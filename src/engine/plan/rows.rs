@@ -44,8 +44,13 @@ impl Plan {
 
     /// The mean rows that fit the bytes of those.
     fn affordable_rows(&self, prompt: usize) -> usize {
-        let (asked, packed) = (self.asked_rows(prompt), self.token_bytes().iter().sum::<usize>());
-        if self.packs() { asked.saturating_mul(self.stock_bytes()) / packed.max(1) } else { asked }
+        let (asked, quantized) =
+            (self.asked_rows(prompt), self.token_bytes().iter().sum::<usize>());
+        if self.quantizes() {
+            asked.saturating_mul(self.stock_bytes()) / quantized.max(1)
+        } else {
+            asked
+        }
     }
 
     /// The tokens that sketches are allocated for in a text of `end`. It moves in steps, since the
@@ -98,18 +103,18 @@ impl Plan {
             };
             allocation::apportion(&weights, mean, floor, ceiling)
         };
-        // The layers with the most rows may be those whose keys are not packed.
+        // The layers with the most rows may be those whose keys are not quantized.
         let (rows, sizes) = (apportion(mean), self.token_bytes());
         let taken: usize = rows.iter().zip(&sizes).map(|(rows, bytes)| rows * bytes).sum();
         let excess = taken.div_ceil(sizes.iter().sum::<usize>().max(1)).saturating_sub(mean);
-        if excess > 0 && self.packs() {
+        if excess > 0 && self.quantizes() {
             apportion(mean.saturating_sub(excess).max(floor))
         } else {
             rows
         }
     }
 
-    /// The longest text that need not be packed: no layer evicts or folds, and all fit the budget.
+    /// The longest text that need not be quantized: no layer evicts or folds, and all fit the budget.
     pub fn plain_rows(&self, prompt: usize, end: usize) -> usize {
         let fitting = self.asked_rows(prompt).saturating_sub(self.step());
         let unfolded = self.reach.fold.map(Fold::start);

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     cache::{format::CacheType, layer::Layer},
-    engine::{plan::PACKED, sequence::Sequence},
+    engine::{plan::QUANTIZED, sequence::Sequence},
     llama::Token,
     policy::fold::Fold,
 };
@@ -36,12 +36,12 @@ pub struct Header {
     /// Whether the file ends with each layer's state of recall. Version 1 has none.
     #[serde(default)]
     pub recall: bool,
-    /// Whether the records are packed, whatever the `types`. Those of version 1 are not.
-    #[serde(default)]
-    pub packed: bool,
-    /// What each layer's are packed as. In version 2, all are q8_0.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub packed_types: Vec<[CacheType; 2]>,
+    /// Whether the records are quantized, whatever the `types`. Those of version 1 are not.
+    #[serde(default, rename = "packed")]
+    pub quantized: bool,
+    /// What each layer's are quantized as. In version 2, all are q8_0.
+    #[serde(default, skip_serializing_if = "Vec::is_empty", rename = "packed_types")]
+    pub quantized_types: Vec<[CacheType; 2]>,
     /// Which factors a LongRoPE model rotated its keys by. Version 1 does not say.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub long_rope: Option<bool>,
@@ -59,8 +59,8 @@ pub struct Header {
 impl Header {
     /// Those of the records of the layer at `place`.
     pub fn record_types(&self, place: usize) -> [CacheType; 2] {
-        let packed = self.packed_types.get(place).copied().unwrap_or(PACKED);
-        if self.packed { packed } else { self.types }
+        let quantized = self.quantized_types.get(place).copied().unwrap_or(QUANTIZED);
+        if self.quantized { quantized } else { self.types }
     }
 
     /// That of `seq`, without its text and its checkpoints.
@@ -81,8 +81,8 @@ impl Header {
             checkpoints: Vec::new(),
             rows: layers.iter().map(Layer::len).collect(),
             recall: seq.cache.log.is_some(),
-            packed: seq.packed,
-            packed_types: if seq.packed { plan.packed_types.clone() } else { Vec::new() },
+            quantized: seq.quantized,
+            quantized_types: if seq.quantized { plan.quantized_types.clone() } else { Vec::new() },
             long_rope: model.uses_long_rope(plan.table_cells()),
             fold: plan.reach.fold_of(seq.tokens.len()),
             clock: None,
@@ -103,14 +103,14 @@ impl Header {
         let is_too_coarse = |place: usize| {
             let keys = |types: [CacheType; 2]| types[0];
             let stays_exact =
-                seq.plan.packs() && keys(seq.plan.packed_types[place]) == CacheType::F16;
+                seq.plan.quantizes() && keys(seq.plan.quantized_types[place]) == CacheType::F16;
             stays_exact && keys(self.record_types(place)) != CacheType::F16
         };
         Some(if self.engine != ENGINE {
             "is from another version of llama.cpp"
         } else if self.weights != seq.model.fingerprint.weights {
             "is from another quantization of this model"
-        } else if self.types != seq.plan.types || (self.packed && !seq.plan.can_pack()) {
+        } else if self.types != seq.plan.types || (self.quantized && !seq.plan.can_quantize()) {
             "has other cache types"
         } else if self.stock != seq.plan.stock || self.rows.len() != layers.len() {
             "differs in --stock"

@@ -53,14 +53,15 @@ impl Saved {
     pub fn import(mut self, seq: &mut Sequence, observer: Observer<'_>) -> Result<()> {
         seq.clear()?;
         let obstacle = self.header.obstacle(seq).map(str::to_owned).or_else(|| {
-            let Header { tokens, rows, packed, fold, .. } = &self.header;
+            let Header { tokens, rows, quantized, fold, .. } = &self.header;
             let end = tokens.len();
             (end > 0).then(|| seq.set_budgets(end, end))?;
             let outgrown =
                 |(&rows, &most): (&usize, &usize)| rows < end || end > most + seq.plan.step();
-            let packed = *packed || fold.is_some() || rows.iter().zip(&seq.budgets).any(outgrown);
+            let quantized =
+                *quantized || fold.is_some() || rows.iter().zip(&seq.budgets).any(outgrown);
             let outcome = seq
-                .set_packed(seq.plan.packs() && packed)
+                .set_quantized(seq.plan.quantizes() && quantized)
                 .and_then(|()| self.restore(seq, Vec::new()));
             outcome.err().map(|error| format!("could not be restored ({error})"))
         });
@@ -106,7 +107,7 @@ impl Saved {
         }
         seq.tokens.clone_from(&self.header.tokens);
         seq.turn_start = end;
-        seq.focus.aim(&seq.model, seq.plan.reach.fold, &seq.tokens);
+        seq.retrieved.aim(&seq.model, seq.plan.reach.fold, &seq.tokens);
         if seq.keeps_sketches() && stored > 0 {
             seq.cache.load_sketches(seq.horizon());
         }
@@ -118,7 +119,7 @@ impl Saved {
     fn restore_layer(&mut self, seq: &mut Sequence, place: usize, stored: usize) -> Result<bool> {
         let Self { header, rest } = self;
         let (end, rows, budget) = (header.tokens.len(), header.rows[place], seq.budgets[place]);
-        let (has_log, plain, plan) = (seq.cache.log.is_some(), seq.awaits_packing(), &seq.plan);
+        let (has_log, plain, plan) = (seq.cache.log.is_some(), seq.awaits_quantizing(), &seq.plan);
         let layer = &mut seq.cache.layers[place];
         let heads = layer.index().heads().len();
         let mut lists = || (0..heads).map(|_| rest.words(rows)).collect::<Result<Vec<_>>>();
@@ -129,7 +130,7 @@ impl Saved {
         // A sequence that keeps more than the saved one did gets all rows, and one that keeps
         // much less gets the first and the latest. The next turn recalls what it needs.
         let unfit = has_log && (rows > budget + plan.chunk || !index.holds(PROTECTED));
-        // Packing starts a new log, which needs the rows in order.
+        // Quantizing starts a new log, which needs the rows in order.
         let unordered = plain && index.tail() < end;
         let budget = if plain { end } else { budget };
         let replaced = header.complete && ((rows < end && budget >= end) || unfit || unordered);

@@ -6,10 +6,11 @@ use crate::{
 };
 
 pub fn encode(layer: &Layer, bookmark: Option<&Held>) -> Vec<u8> {
-    let (uses, balances) = (layer.uses(), layer.balances().concat());
+    let (scores, balances) = (layer.scores(), layer.balances().concat());
     let (end, rows) = bookmark.map_or((0, 0), |held| (held.index.end(), held.index.len()));
     let counts = [balances.len(), end, rows].map(|number| number as u32);
-    let floats = uses.iter().chain([&balances]).chain(bookmark.iter().flat_map(|held| &held.uses));
+    let floats =
+        scores.iter().chain([&balances]).chain(bookmark.iter().flat_map(|held| &held.scores));
     let positions = bookmark.iter().flat_map(|held| held.index.heads()).flatten().map(|at| at.0);
     let words = counts.into_iter().chain(floats.flatten().map(|value| value.to_bits()));
     words.chain(positions).flat_map(u32::to_le_bytes).collect()
@@ -28,15 +29,15 @@ pub fn decode(layer: &mut Layer, bytes: &[u8]) -> Option<Held> {
         let float = |&word: &u32| Some(f32::from_bits(word)).filter(|f| (0.0..1e9).contains(f));
         lists.iter().map(|list| list.iter().map(float).collect()).collect()
     };
-    let own_uses = floats(lists(layer.len())?)?;
+    let own_scores = floats(lists(layer.len())?)?;
     let balances = floats(lists(if balances == 0 { 0 } else { dims })?)?;
-    let uses = floats(lists(rows)?)?;
+    let scores = floats(lists(rows)?)?;
     let positions = |list: &[u32]| list.iter().map(|&at| Position(at)).collect();
     let index = RowIndex::from_rows(lists(rows)?.into_iter().map(positions).collect(), end)?;
     let sound = end <= layer.index().end() && index.holds(PROTECTED);
     (sound && balances.iter().flatten().all(|factor| factor.is_normal())).then_some(())?;
 
-    layer.set_uses(&own_uses);
+    layer.set_scores(&own_scores);
     layer.set_balances(balances);
-    Some(Held { index, uses, copy: None })
+    Some(Held { index, scores, copy: None })
 }

@@ -13,7 +13,7 @@ use crate::{
 
 /// Writes all of `seq` to `path`, whole or not at all, with what the caller has to `attach`.
 pub fn save(seq: &mut Sequence, path: &Path, attach: impl FnOnce(&mut Header)) -> Result<()> {
-    seq.settle()?;
+    seq.roll_back()?;
     seq.cache.count_received()?;
     let mut header = Header { tokens: seq.tokens.clone(), ..Header::of(seq) };
     attach(&mut header);

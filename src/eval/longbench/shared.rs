@@ -90,7 +90,7 @@ fn can_share(plan: &Plan) -> bool {
     let by_the_end = match plan.scorer().map_or(Signal::None, |scorer| scorer.signal) {
         Signal::None | Signal::KeyCosine => true,
         Signal::Attention { queries, .. } => queries <= WINDOW,
-        Signal::Received | Signal::Use => false,
+        Signal::Received | Signal::Recent => false,
     };
     by_the_end && !plan.stock && !plan.evicts_while_generating()
 }

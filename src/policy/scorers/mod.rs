@@ -29,8 +29,8 @@ pub enum Signal {
     Received,
     /// The cosine between its key and the mean of its head's normalised keys.
     KeyCosine,
-    /// Its use, which [recall](super::recall) keeps track of.
-    Use,
+    /// Its score, which [recall](super::recall) keeps track of.
+    Recent,
 }
 
 /// A way to score rows.

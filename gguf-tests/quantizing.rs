@@ -1,4 +1,4 @@
-//! Keys with a few huge dimensions survive packing.
+//! Keys with a few huge dimensions survive quantizing.
 
 use ripple_llama::{Allocation, Budget, Model, Session, internal::mean_kl, unobserved};
 

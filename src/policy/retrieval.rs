@@ -1,4 +1,4 @@
-//! The focus: which passages of a [folded](super::fold) text the latest tokens are about.
+//! Retrieval: which passages of a [folded](super::fold) text the latest tokens are about.
 //!
 //! Far segments lie on top of each other, so a query finds many times the near matches that the
 //! model was trained to tell apart, and the right row drowns. Passages are therefore ranked as a

@@ -4,18 +4,18 @@ use crate::policy::Position;
 
 /// What the tokens of a batch have changed in one KV head.
 #[derive(Default)]
-pub struct Journal {
-    /// As things were before each token but the first: how many rows had given way, and the uses as
+pub struct UndoLog {
+    /// As things were before each token but the first: how many rows had given way, and the scores as
     /// `[token][row]`.
     pub marks: Vec<usize>,
-    pub uses: Vec<f32>,
+    pub scores: Vec<f32>,
     /// The rows that gave way, in order, with the tokens that they had, and those tokens' records.
     pub replaced: Vec<(usize, Position)>,
     pub records: Vec<u8>,
 }
 
-impl Journal {
-    pub fn with_room_for(uses: usize) -> Self {
-        Self { uses: Vec::with_capacity(uses), ..Self::default() }
+impl UndoLog {
+    pub fn with_room_for(scores: usize) -> Self {
+        Self { scores: Vec::with_capacity(scores), ..Self::default() }
     }
 }

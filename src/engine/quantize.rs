@@ -1,14 +1,14 @@
-//! Packing: with recall, f16 rows become q8_0 once they no longer fit the budget.
+//! Quantizing: with recall, f16 rows become q8_0 once they no longer fit the budget.
 //!
 //! Nearly twice the rows then fit, which is worth far more than their last bits. Until then nothing
 //! is rounded, so a short chat gets stock's answers. All layers change at once, before any row is
-//! evicted, and a log of packed rows is started.
+//! evicted, and a log of quantized rows is started.
 //!
 //! q8_0 rounds 32 values by the largest of them. That ruins keys with a few huge dimensions, or a
 //! large bias, as Qwen2's have. So a layer's keys stay f16 if rounding them moves its logits.
 
 use super::{
-    plan::{PACKED, Plan},
+    plan::{Plan, QUANTIZED},
     sequence::{Phase, Sequence},
     settings::Settings,
 };
@@ -47,15 +47,16 @@ pub fn key_roundings<'m>(model: &'m Model, settings: &Settings) -> Result<&'m [f
     let layers = sequence.cache.layers.iter();
     Ok(model
         .key_roundings
-        .get_or_init(|| layers.map(|layer| rounding::rounding(layer, PACKED[0])).collect()))
+        .get_or_init(|| layers.map(|layer| rounding::rounding(layer, QUANTIZED[0])).collect()))
 }
 
 /// Gives each layer the smallest types that its keys can bear, and its device can attend to.
 pub fn choose_types(plan: &mut Plan, cache: &Cache, roundings: &[f32]) {
     for ((types, layer), &rounding) in
-        plan.packed_types.iter_mut().zip(&cache.layers).zip(roundings)
+        plan.quantized_types.iter_mut().zip(&cache.layers).zip(roundings)
     {
-        let wanted = if rounding <= MOST_ROUNDING { PACKED } else { [CacheType::F16, PACKED[1]] };
+        let wanted =
+            if rounding <= MOST_ROUNDING { QUANTIZED } else { [CacheType::F16, QUANTIZED[1]] };
         *types = if rounding::supports(layer, wanted, plan.chunk) { wanted } else { plan.types };
     }
 }
