@@ -3,7 +3,8 @@
 use std::ops::ControlFlow;
 
 use ripple_llama::{
-    Chat, ChatOptions, Error, Event, FinishReason, Role, Sampling, Session, unobserved,
+    Chat, ChatOptions, Error, Event, FinishReason, Message, Model, Role, Sampling, Session, Tool,
+    unobserved,
 };
 
 use crate::support::*;
@@ -12,6 +13,41 @@ fn chat_with(session: Session, change: impl FnOnce(&mut ChatOptions)) -> Chat {
     let mut options = ChatOptions::default();
     change(&mut options);
     Chat::new(session, &options).unwrap()
+}
+
+#[test]
+fn a_chat_calls_a_tool_and_goes_on_from_its_result_also_once_saved() {
+    let call =
+        "<tool_call>\n{\"name\": \"weather\", \"arguments\": {\"city\": \"Oslo\"}}\n</tool_call>";
+    let Scripted { sandbox, .. } =
+        Scripted::start(include_str!("templates/tags.jinja"), QWEN, &[call, "Rain."]);
+    let model = Model::load(sandbox.path("model.gguf"), &Default::default()).unwrap();
+    let mut options = ChatOptions::default();
+    let schema = r#"{"type": "object", "properties": {"city": {"type": "string"}}}"#;
+    options.tools.push(Tool::new("weather", "In a city.", schema).unwrap());
+    assert!(Tool::new("weather", "", "[]").is_err());
+    let new = || Chat::new(session(&model, None, |s| s.context = None), &options).unwrap();
+    let (mut chat, sampling) = (new(), Sampling::greedy(200));
+
+    let question = "?".repeat(STRIDE + 1 - chat.prompt_for("?").unwrap().len());
+    let answer = chat.send(&question, &sampling, &mut unobserved).unwrap();
+    let [call] = &answer.tool_calls[..] else { panic!("{answer:?}") };
+    assert_eq!(
+        [&*answer.text, &call.function.name, &call.function.arguments],
+        ["", "weather", r#"{"city": "Oslo"}"#]
+    );
+    chat.save(sandbox.path("chat")).unwrap();
+
+    let result = |bytes: usize| [Message::result_of(call, "!".repeat(bytes))];
+    chat.send_all(result(1), &exactly(0), &mut unobserved).unwrap();
+    let (padding, mut loaded) = (2 * STRIDE + 1 - chat.session().tokens().len(), new());
+    loaded.load(sandbox.path("chat"), &mut unobserved).unwrap();
+    assert_eq!(loaded.messages(), &chat.messages()[..2]);
+    let last = loaded.send_all(result(padding), &sampling, &mut unobserved).unwrap();
+    assert!(
+        last.text == "Rain." && last.tool_calls.is_empty() && last.timings.cache_n >= STRIDE,
+        "{last:?}"
+    );
 }
 
 #[test]

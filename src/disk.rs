@@ -6,12 +6,12 @@
 //! being removed. Its time of modification is that of its last use.
 
 use std::{
-    collections::HashSet,
+    collections::{HashMap, HashSet},
     fs::{self, File},
     io::{self, BufReader, BufWriter, ErrorKind, Read, Write},
     path::{Path, PathBuf},
     sync::{
-        Arc,
+        Arc, Mutex, MutexGuard, PoisonError, Weak,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
     time::{Duration, Instant, SystemTime},
@@ -52,6 +52,8 @@ pub struct DiskCache {
     limit: u64,
     /// Whether this process has made the folder, and has yet to say so.
     is_new: Arc<AtomicBool>,
+    /// The entries that this process has open, and so need not check again.
+    opened: Arc<Mutex<HashMap<Name, Weak<Entry>>>>,
 }
 
 /// An entry whose checksum is right.
@@ -89,6 +91,7 @@ impl DiskCache {
             root,
             limit,
             is_new: Arc::default(),
+            opened: Arc::default(),
         }
     }
 
@@ -109,7 +112,11 @@ impl DiskCache {
     }
 
     /// The entry `name`, if it is there and whole. One that is not whole is removed.
-    pub fn open(&self, name: Name, depth: usize) -> Option<Entry> {
+    pub fn open(&self, name: Name, depth: usize) -> Option<Arc<Entry>> {
+        if let Some(entry) = self.opened().get(&name).and_then(Weak::upgrade) {
+            entry.touch();
+            return Some(entry);
+        }
         os::check_private_folder(&self.root).ok()?;
         let file = File::options().read(true).write(true).open(self.path(name)).ok()?;
         file.try_lock_shared().ok()?;
@@ -117,7 +124,7 @@ impl DiskCache {
             let _ = fs::remove_file(self.path(name));
             return None;
         };
-        Some(Entry::new(file, len, depth))
+        Some(self.entry(name, Entry { file, len, depth }))
     }
 
     /// Stores what `write` gives, which is at most about `bytes`, in place of any entry of this name.
@@ -127,7 +134,7 @@ impl DiskCache {
         depth: usize,
         bytes: u64,
         write: impl FnOnce(&mut dyn Write) -> Result<()>,
-    ) -> Result<Entry> {
+    ) -> Result<Arc<Entry>> {
         let (failed, partial) = (Error::io("write in", &self.root), self.root.join(PARTIAL));
         let _alone = self.lock().map_err(&failed)?;
         self.sweep(bytes + TRAILER as u64, None).map_err(&failed)?;
@@ -144,9 +151,22 @@ impl DiskCache {
                 Ok(file.metadata()?.len() - TRAILER as u64)
             };
             let len = publish().map_err(&failed)?;
-            Ok(Entry::new(file, len, depth))
+            Ok(self.entry(name, Entry { file, len, depth }))
         })();
         stored.inspect_err(|_| drop(fs::remove_file(&partial)))
+    }
+
+    fn opened(&self) -> MutexGuard<'_, HashMap<Name, Weak<Entry>>> {
+        self.opened.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn entry(&self, name: Name, entry: Entry) -> Arc<Entry> {
+        os::advise_random(&entry.file);
+        entry.touch();
+        let (entry, mut opened) = (Arc::new(entry), self.opened());
+        opened.retain(|_, entry| entry.strong_count() > 0);
+        opened.insert(name, Arc::downgrade(&entry));
+        entry
     }
 
     /// Removes what is too old or past the limit, and more if that leaves the disk `wanted` bytes free.
@@ -232,13 +252,6 @@ impl DiskCache {
 }
 
 impl Entry {
-    fn new(file: File, len: u64, depth: usize) -> Self {
-        os::advise_random(&file);
-        let entry = Self { file, len, depth };
-        entry.touch();
-        entry
-    }
-
     /// A text loses its end before its start, without which the end is of no use.
     fn touch(&self) {
         let _ =

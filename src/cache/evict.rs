@@ -140,14 +140,22 @@ impl Cache {
         jobs::try_run(
             work,
             |job, layer, (_, measure, rows)| {
-                let (kernel, store) = (&layer.kernel, (layer.store.tensors(), rows.end));
+                let (kernel, store) = (&layer.kernel, layer.store.tensors());
                 let node = match (*measure, &layer.window) {
                     (Measure::Attention(_, reduce), Some(window)) => {
                         let end = layer.index.end() - (layer.len() - rows.end);
                         let slots: Vec<i32> = window.slots(end, rows.len()).collect();
-                        graph::attention(job, kernel, store, (window.tensor(), &slots), reduce)
+                        graph::attention(
+                            job,
+                            kernel,
+                            store,
+                            rows.end,
+                            window.tensor(),
+                            &slots,
+                            reduce,
+                        )
                     }
-                    _ => graph::key_cosines(job, kernel, store),
+                    _ => graph::key_cosines(job, kernel, store, rows.end),
                 };
                 job.receive(node)
             },

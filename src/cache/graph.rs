@@ -102,8 +102,10 @@ pub fn check_support(placement: Placement, kernel: &Kernel, batch: usize) -> Res
 pub fn attention<'g>(
     job: &mut Job<'g>,
     kernel: &Kernel,
-    (store, rows): ([Tensor<'g>; 2], usize),
-    (window, slots): (Tensor<'g>, &[i32]),
+    store: [Tensor<'g>; 2],
+    rows: usize,
+    window: Tensor<'g>,
+    slots: &[i32],
     reduce: Reduce,
 ) -> Tensor<'g> {
     let (g, shape, softmax, count) = (job.graph, kernel.shape, &kernel.softmax, slots.len());
@@ -139,7 +141,8 @@ pub fn attention<'g>(
 pub fn key_cosines<'g>(
     job: &mut Job<'g>,
     kernel: &Kernel,
-    (store, rows): ([Tensor<'g>; 2], usize),
+    store: [Tensor<'g>; 2],
+    rows: usize,
 ) -> Tensor<'g> {
     let (g, kv_heads) = (job.graph, kernel.shape.kv_heads);
     let all =

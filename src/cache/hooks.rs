@@ -177,12 +177,12 @@ unsafe impl Hooks for Cache {
                 None => builder.attend(sources),
             },
             (Some(state), None) => {
-                recall::kernel::attend(builder, (state, &self.scanned), sources, decay)
+                recall::kernel::attend(builder, state, &self.scanned, sources, decay)
             }
             (state, Some(_)) => {
                 if let Some(state) = state {
-                    let batch = (call.queries, new_rows);
-                    let written = recall::device::fetch(builder, state, batch, store, decay);
+                    let written =
+                        recall::device::fetch(builder, state, call.queries, new_rows, store, decay);
                     new_rows.inspect(|_| self.tap.note_written(place, written));
                 }
                 let mask = inputs.mask(g, place, [layer.attended_rows(tokens), tokens]);

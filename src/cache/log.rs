@@ -45,7 +45,7 @@ pub struct Traffic {
 enum Place {
     /// At this slot of the spill file.
     Spilled(usize),
-    Stored(Entry),
+    Stored(Arc<Entry>),
 }
 
 #[derive(Default)]
@@ -148,7 +148,7 @@ impl Log {
     }
 
     /// Reads `block` from `entry` from now on.
-    pub fn seal(&self, block: usize, entry: Entry) {
+    pub fn seal(&self, block: usize, entry: Arc<Entry>) {
         let mut blocks = write(&self.blocks);
         blocks.set(block, Place::Stored(entry));
         blocks.trim();
@@ -198,7 +198,9 @@ impl Log {
         let blocks = read(&self.blocks);
         let stored = (0..blocks.places.len()).filter(|&block| !blocks.is_spilled(block));
         let files = stored.filter_map(|block| Some(blocks.find(block).ok()?.0));
-        let outcome = files.chain(&blocks.spill).try_for_each(os::uncache);
+        // A new file tells whether the folder allows it, even before there are rows.
+        let outcome = files::unnamed_in(&self.folder).and_then(|new| os::uncache(&new));
+        let outcome = outcome.and_then(|()| files.chain(&blocks.spill).try_for_each(os::uncache));
         outcome.map_err(Error::io("uncache the spill file in", &self.folder))
     }
 }

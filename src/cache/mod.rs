@@ -285,7 +285,7 @@ impl Cache {
     }
 
     /// Takes the rows of `block` from `entry` from now on.
-    pub fn seal(&mut self, block: usize, entry: Entry) {
+    pub fn seal(&mut self, block: usize, entry: Arc<Entry>) {
         self.log.as_ref().expect("it has a log").seal(block, entry);
         for layer in self.layers.iter_mut().filter(|l| l.spilled() / BLOCK_TOKENS == block) {
             layer.set_spilled((block + 1) * BLOCK_TOKENS);
@@ -359,7 +359,7 @@ impl Cache {
 
     /// [`Self::seal`] for an entry that another has made. Every layer has all tokens, in order, and
     /// holds that one's rows from now on.
-    pub fn replace_block(&mut self, block: usize, entry: Entry) -> Result<()> {
+    pub fn replace_block(&mut self, block: usize, entry: Arc<Entry>) -> Result<()> {
         self.seal(block, entry);
         for layer in &mut self.layers {
             let mut records = vec![0; BLOCK_TOKENS * layer.record_bytes()];

@@ -1,6 +1,9 @@
 //! Bringing each layer back to its budget: quantize, score, select, keep.
 
-use super::{plan::Mode, sequence::Sequence};
+use super::{
+    plan::Mode,
+    sequence::{Lengths, Sequence},
+};
 use crate::{
     cache::{
         Cache,
@@ -19,14 +22,14 @@ use crate::{
 impl Sequence {
     /// Takes on the budgets for a text of `end` tokens, of which `prompt` are the last prompt.
     pub fn set_budgets(&mut self, prompt: usize, end: usize) {
-        self.planned = (prompt, end);
+        self.planned = Lengths { prompt, end };
         self.budgets = self.planned_budgets();
         let notices = [self.plan.raised(prompt), self.plan.sketches_on_top(prompt, end)];
         notices.into_iter().flatten().for_each(|notice| self.notices.push(notice));
     }
 
     pub fn planned_budgets(&self) -> Vec<usize> {
-        let (prompt, end) = self.planned;
+        let Lengths { prompt, end } = self.planned;
         let mut budgets = self.plan.budgets(prompt, end);
         if self.awaits_quantizing() {
             budgets.fill(self.plan.plain_rows(prompt, end));
@@ -36,7 +39,7 @@ impl Sequence {
 
     /// The tokens that sketches have room for.
     pub fn horizon(&self) -> usize {
-        self.plan.horizon(self.planned.1)
+        self.plan.horizon(self.planned.end)
     }
 
     pub fn is_over_budget(&self) -> bool {
@@ -53,13 +56,13 @@ impl Sequence {
         let Some(scorer) = self.plan.scorer() else { return Ok(()) };
         let (end, queries) = (self.tokens.len(), self.tokens.len() - self.turn_start);
         self.cache.weigh_latest(std::mem::take(&mut self.unweighed))?;
-        evict_to(&mut self.cache, scorer, &self.budgets, (end, queries))
+        evict_to(&mut self.cache, scorer, &self.budgets, end, queries)
     }
 
     /// Evicts by the attention of the tokens from `end` on, and takes those out of the layers.
     pub fn evict_before_probe(&mut self, end: usize) -> Result<()> {
         let Some(scorer) = self.plan.scorer() else { return Ok(()) };
-        evict_to(&mut self.cache, scorer, &self.budgets, (end, self.tokens.len() - end))
+        evict_to(&mut self.cache, scorer, &self.budgets, end, self.tokens.len() - end)
     }
 
     /// Frees the room that the layers will not fill before they are next evicted, or soon.
@@ -144,7 +147,8 @@ pub fn evict_to(
     cache: &mut Cache,
     scorer: &Scorer,
     budgets: &[usize],
-    (end, queries): (usize, usize),
+    end: usize,
+    queries: usize,
 ) -> Result<()> {
     let signal = match scorer.signal {
         Signal::Attention { queries: most, reduce } => {
@@ -164,9 +168,7 @@ pub fn evict_to(
         let heads = layer.index().heads().iter().zip(scores.as_ref().unwrap_or(values));
         let keep = budgets[place].min(end);
         Some(
-            heads
-                .map(|(held, scores)| losers((held, scores), keep, scorer.protected, end))
-                .collect(),
+            heads.map(|(held, scores)| losers(held, scores, keep, scorer.protected, end)).collect(),
         )
     })
 }

@@ -18,7 +18,8 @@ pub fn demand(
     model: &Model,
     settings: &Settings,
     sensitivities: Option<Sensitivities>,
-    (sequences, margin): (usize, usize),
+    sequences: usize,
+    margin: usize,
 ) -> Result<Demand> {
     let plan = Plan::new(model, settings, sensitivities)?;
     // The stores are largest before the sketches, which stay on the host, have taken their share.

@@ -69,9 +69,10 @@ impl Session {
 
     /// Where the last prompt stopped matching all that was known, and how it went on from there.
     pub fn mismatch(&self) -> Option<String> {
-        let Sequence { model, plan, tokens, matched, planned: (prompt, _), .. } = &self.seq;
+        let Sequence { model, plan, tokens, matched, planned, .. } = &self.seq;
+        let prompt = planned.prompt;
         let next =
-            tokens.get(*matched..*prompt.min(&(matched + 16))).filter(|next| !next.is_empty())?;
+            tokens.get(*matched..prompt.min(matched + 16)).filter(|next| !next.is_empty())?;
         let spelled: Vec<u8> =
             next.iter().flat_map(|&token| model.vocab().spelled(token)).collect();
         let is_by_blocks = plan.disk.is_some() && matched.is_multiple_of(BLOCK_TOKENS);

@@ -6,11 +6,12 @@ use std::{
     collections::HashSet,
     io::{self, BufReader, Seek, Write},
     ops::RangeInclusive,
+    sync::Arc,
 };
 
 use super::{
     names::{Found, Kind, Names},
-    plan::QUESTION,
+    plan::{Plan, QUESTION},
     saved::{
         container::{Reader, Writer},
         header::Header,
@@ -26,6 +27,7 @@ use crate::{
     llama::{
         Token,
         context::{Extent, Snapshot},
+        model::Model,
     },
     notice::Notice,
     os,
@@ -49,7 +51,7 @@ fn put(
     end: usize,
     bytes: u64,
     write: impl FnOnce(&Sequence, &mut Writer<'_>) -> Result<()>,
-) -> Option<Entry> {
+) -> Option<Arc<Entry>> {
     let disk = disk(seq)?;
     let contents = |out: &mut dyn Write| write(seq, &mut Writer::new(out, &disk.root));
     let outcome = disk.put(name, end.div_ceil(BLOCK_TOKENS), bytes, contents);
@@ -208,6 +210,18 @@ pub fn adopt(seq: &mut Sequence, prompt: &[Token], at_hand: usize) -> Result<boo
     take_longest(seq, prompt, searches)
 }
 
+/// Opens and checks the stored blocks that `prompt` begins with, on any thread. That is most of the work of
+/// [`adopt`], which finds them open for as long as they are kept.
+pub fn open_blocks(model: &Model, plan: &Plan, salt: &str, prompt: &[Token]) -> Vec<Arc<Entry>> {
+    let Some(disk) = plan.disk.as_ref().filter(|_| plan.keeps_log()) else { return Vec::new() };
+    let quantized = plan.quantizes() && prompt.len() > plan.plain_rows(prompt.len(), prompt.len());
+    let (names, stored) = (Names::by_plan(model, plan, salt, prompt, quantized), disk.names());
+    let open = |count: usize| {
+        disk.open(names.find(&stored, Kind::Block, count * BLOCK_TOKENS)?.name, count)
+    };
+    (1..=prompt.len() / BLOCK_TOKENS).map_while(open).collect()
+}
+
 /// The entries that make up the first `end` tokens of a text.
 struct Prefix {
     end: usize,
@@ -240,7 +254,7 @@ impl Prefix {
     }
 
     /// Its entries, with the checkpoint last, or else the name of one that is gone or damaged.
-    fn open(&self, disk: &DiskCache) -> std::result::Result<Vec<Entry>, Name> {
+    fn open(&self, disk: &DiskCache) -> std::result::Result<Vec<Arc<Entry>>, Name> {
         let all = self.blocks.iter().chain(&self.checkpoint).zip(1..);
         all.map(|(found, depth)| disk.open(found.name, depth).ok_or(found.name)).collect()
     }
@@ -250,11 +264,11 @@ impl Prefix {
         seq: &mut Sequence,
         disk: &DiskCache,
         tokens: &[Token],
-        mut entries: Vec<Entry>,
+        mut entries: Vec<Arc<Entry>>,
     ) -> Result<()> {
         seq.set_quantized(self.quantized)?;
         let checkpoint = entries.pop_if(|_| self.checkpoint.is_some());
-        let mut saved = match &checkpoint {
+        let mut saved = match checkpoint.as_deref() {
             Some(Entry { file, len, .. }) => {
                 let rewound = file.try_clone().and_then(|mut file| file.rewind().map(|()| file));
                 let contents = BufReader::new(rewound.map_err(Error::io("read in", &disk.root))?);

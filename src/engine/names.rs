@@ -5,8 +5,13 @@ use std::collections::HashSet;
 
 use sha2::{Digest, Sha256};
 
-use super::{saved::header::ENGINE, sequence::Sequence};
-use crate::{cache::log::BLOCK_TOKENS, disk::Name, llama::Token, policy::fold::Fold};
+use super::{plan::Plan, saved::header::ENGINE, sequence::Sequence};
+use crate::{
+    cache::log::BLOCK_TOKENS,
+    disk::Name,
+    llama::{Token, model::Model},
+    policy::fold::Fold,
+};
 
 /// Changes when the contents of an entry do.
 const VERSION: u32 = 1;
@@ -42,19 +47,27 @@ pub struct Found {
 impl<'a> Names<'a> {
     /// For `tokens` as `seq` would read them, into rows that are `quantized` or not.
     pub fn new(seq: &Sequence, tokens: &'a [Token], quantized: bool) -> Self {
-        let (model, plan) = (&seq.model, &seq.plan);
+        Self::by_plan(&seq.model, &seq.plan, &seq.salt, tokens, quantized)
+    }
+
+    pub fn by_plan(
+        model: &Model,
+        plan: &Plan,
+        salt: &str,
+        tokens: &'a [Token],
+        quantized: bool,
+    ) -> Self {
         let types: Vec<_> =
-            (0..seq.cache.layers.len()).map(|place| plan.row_types(place, quantized)).collect();
+            (0..plan.quantized_types.len()).map(|place| plan.row_types(place, quantized)).collect();
         let weights = (&model.fingerprint.weights, model.fingerprint.files);
         let long_rope = model.uses_long_rope(plan.table_cells());
         let root =
-            serde_json::json!([VERSION, ENGINE, weights, plan.types, types, long_rope, seq.salt]);
+            serde_json::json!([VERSION, ENGINE, weights, plan.types, types, long_rope, salt]);
         let mut chain: Vec<[u8; 32]> = vec![Sha256::digest(root.to_string()).into()];
         for block in tokens.chunks_exact(BLOCK_TOKENS) {
             chain.push(after(&chain[chain.len() - 1], block).finalize().into());
         }
-        let policy =
-            Sha256::digest(format!("{} {}", plan.policy(), seq.cache.is_on_kernel())).into();
+        let policy = Sha256::digest(plan.policy()).into();
         Self {
             tokens,
             quantized,

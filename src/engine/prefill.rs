@@ -14,7 +14,7 @@ use super::{
     sequence::{Phase, Sequence},
 };
 use crate::{
-    cache::batch::AttentionMode,
+    cache::{batch::AttentionMode, log::BLOCK_TOKENS},
     error::{Error, Result},
     llama::{
         Token,
@@ -161,6 +161,9 @@ fn read_question(seq: &mut Sequence, prompt: &[Token], question: usize) -> Resul
 /// are: the retrieved passages are new to the cache, and recall would fetch only bits of them.
 fn mode_of_question(seq: &Sequence, tokens: usize, end: usize) -> AttentionMode {
     let can = seq.plan.streams && seq.plan.mode == Mode::Recall && seq.cache.is_on_kernel();
+    // After stored blocks they are only few by chance, and see what they would have in a first reading.
+    let is_after_block = seq.plan.disk.is_some() && (end - tokens).is_multiple_of(BLOCK_TOKENS);
+    let tokens = if is_after_block { RECALLING_QUESTION } else { tokens };
     let pays = seq.plan.reach.fold_of(end).is_some() || recall::streaming_pays(tokens, end);
     if can && pays { AttentionMode::Streamed } else { AttentionMode::Recalled }
 }

@@ -53,6 +53,13 @@ impl Lineage {
     }
 }
 
+/// The tokens of a text, and of its last prompt.
+#[derive(Clone, Copy)]
+pub struct Lengths {
+    pub prompt: usize,
+    pub end: usize,
+}
+
 pub struct Sequence {
     pub model: Model,
     pub plan: Plan,
@@ -62,10 +69,9 @@ pub struct Sequence {
     /// The drafted tokens that follow those in the cache and are still to be confirmed, the next last.
     pub ahead: Vec<Token>,
     pub quantized: bool,
-    /// The rows that each layer of the cache may hold as they are encoded now, and what that follows
-    /// from: the lengths of the last prompt and of the text.
+    /// The rows that each layer of the cache may hold as they are encoded now, and what that follows from.
     pub budgets: Vec<usize>,
-    pub planned: (usize, usize),
+    pub planned: Lengths,
     /// Where the last prompt's new tokens began. Earlier queries do not score.
     pub turn_start: usize,
     /// The tokens that it was known to share with an earlier text.
@@ -94,11 +100,12 @@ impl Sequence {
 
     pub fn of_parts(
         model: &Model,
-        plan: Plan,
+        mut plan: Plan,
         runner: Runner,
         cache: Cache,
         mut notices: Notices,
     ) -> Self {
+        plan.is_on_kernel = cache.is_on_kernel();
         plan.notices
             .iter()
             .cloned()
@@ -112,7 +119,7 @@ impl Sequence {
             ahead: Vec::new(),
             quantized: false,
             budgets: Vec::new(),
-            planned: (plan.context, plan.context),
+            planned: Lengths { prompt: plan.context, end: plan.context },
             plan,
             turn_start: 0,
             matched: 0,

@@ -125,7 +125,7 @@ impl Sequence {
             return Ok(());
         }
         self.update_tally()?;
-        let (prompt, end) = (self.planned.0, self.tokens.len());
+        let (prompt, end) = (self.planned.prompt, self.tokens.len());
         let looks_ahead = self.cache.is_offloaded() && self.cache.has_evicted();
         let ahead = end + if looks_ahead { LOOK_AHEAD } else { 0 };
         let ahead = ahead.min(self.plan.context);

@@ -55,7 +55,7 @@ pub fn usage(seq: &Sequence) -> CacheUsage {
     let Traffic { fetched_rows, read_bytes, .. } =
         cache.log.as_deref().map(Log::traffic).unwrap_or_default();
     CacheUsage {
-        budgets: by_model_layer(seq, seq.plan.budgets(seq.planned.0, seq.planned.1)),
+        budgets: by_model_layer(seq, seq.plan.budgets(seq.planned.prompt, seq.planned.end)),
         rows: by_model_layer(seq, rows),
         bytes: cache.bytes(),
         peak_bytes: cache.peak_bytes(),

@@ -36,7 +36,8 @@ impl Protected {
 /// Protection is a rank of its own and not a high score, so no score can tie with it. Of equal scores
 /// the earlier token stays.
 pub fn losers(
-    (positions, scores): (&[Position], &[f32]),
+    positions: &[Position],
+    scores: &[f32],
     keep: usize,
     protected: Protected,
     end: usize,
@@ -77,10 +78,10 @@ mod tests {
 
     #[test]
     fn the_worst_scores_go_after_any_tokens_past_the_end() {
-        let rows = (&first_tokens(7)[..], &[0.0, -3.0, 0.9, -1.0, f32::NAN, 0.5, -9.0][..]);
-        assert_eq!(losers(rows, 5, Protected { first: 1, last: 1 }, 7), [1, 4]);
-        assert_eq!(losers(rows, 5, Protected { first: 1, last: 0 }, 5), [5, 6]);
-        assert_eq!(losers(rows, 3, Protected { first: 1, last: 0 }, 5), [1, 4, 5, 6]);
+        let (held, scores) = (first_tokens(7), [0.0, -3.0, 0.9, -1.0, f32::NAN, 0.5, -9.0]);
+        assert_eq!(losers(&held, &scores, 5, Protected { first: 1, last: 1 }, 7), [1, 4]);
+        assert_eq!(losers(&held, &scores, 5, Protected { first: 1, last: 0 }, 5), [5, 6]);
+        assert_eq!(losers(&held, &scores, 3, Protected { first: 1, last: 0 }, 5), [1, 4, 5, 6]);
     }
 
     proptest! {
@@ -96,7 +97,7 @@ mod tests {
         ) {
             let (protected, end) = (Protected { first, last }, scores.len());
             let keep = protected.rows() + extra;
-            let gone = losers((&first_tokens(end), &scores), keep, protected, end);
+            let gone = losers(&first_tokens(end), &scores, keep, protected, end);
             prop_assert_eq!(end - gone.len(), keep.min(end));
             let stays = |index: usize| !gone.contains(&index);
             prop_assert!((0..first.min(end)).chain(end.saturating_sub(last)..end).all(stays));

@@ -45,7 +45,7 @@ pub fn write(
     for (index, (header, target)) in headers.into_iter().zip(&targets).enumerate().rev() {
         let profile = (index == 0).then_some(profile);
         let written = files::write_atomically(target, Access::Shared, |out| {
-            copy(header, profile, (out, target), &mut progress)
+            copy(header, profile, out, target, &mut progress)
         });
         if let Err(error) = written {
             targets[index + 1..].iter().for_each(|part| drop(std::fs::remove_file(part)));
@@ -65,7 +65,8 @@ fn part_names(output: &Path, count: usize) -> Vec<PathBuf> {
 fn copy(
     header: Header,
     profile: Option<&str>,
-    (out, target): (&mut dyn Write, &Path),
+    out: &mut dyn Write,
+    target: &Path,
     progress: &mut dyn FnMut(u64) -> Result<()>,
 ) -> Result<()> {
     let (unreadable, unwritable) = (Error::io("read", &header.path), Error::io("write", target));

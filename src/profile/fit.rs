@@ -37,6 +37,6 @@ pub fn load_for(
             settings = settings.with_even_budgets();
         }
         let sensitivities = profile.as_ref().map(Profile::sensitivities);
-        demand(model, &settings, sensitivities, (workload.sessions, margin)).ok()
+        demand(model, &settings, sensitivities, workload.sessions, margin).ok()
     })
 }

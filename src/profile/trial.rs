@@ -40,8 +40,8 @@ pub fn compare<T>(
 ) -> Result<Vec<T>> {
     let held: Vec<_> = session.seq.cache.layers.iter().map(Layer::held).collect();
     let mut evicted_to = |budgets: &[usize]| {
-        let all = (session.tokens().len(), usize::MAX);
-        evict_to(&mut session.seq.cache, scorer, budgets, all)?;
+        let end = session.tokens().len();
+        evict_to(&mut session.seq.cache, scorer, budgets, end, usize::MAX)?;
         let logits = preview(session, window)?;
         session.seq.cache.for_each(|place, layer| layer.return_to(&held[place]))?;
         Ok(logits)

@@ -1,7 +1,10 @@
 //! A JSON object in a request, whose fields are taken out as they are used.
 
 use axum::http::StatusCode;
-use serde::{Deserialize, de::DeserializeOwned};
+use serde::{
+    Deserialize, Deserializer,
+    de::{DeserializeOwned, Visitor},
+};
 use serde_json::{Map, Value, json};
 
 use super::error::{ApiError, Result};
@@ -52,6 +55,13 @@ impl Fields {
         let value = self.0.shift_remove(name).unwrap_or_default();
         serde_json::from_value(value)
             .map_err(|cause| self.error(name, format!("is not valid: {cause}")))
+    }
+
+    /// Takes the fields of the struct `T`. One that is null counts as missing.
+    pub fn parse<T: DeserializeOwned>(&mut self) -> Result<T> {
+        serde_path_to_error::deserialize(Taking(&mut self.0)).map_err(|error| {
+            self.error(&error.path().to_string(), format!("is not valid: {}", error.inner()))
+        })
     }
 
     pub fn require<T: DeserializeOwned>(&mut self, name: &str) -> Result<T> {
@@ -123,6 +133,32 @@ impl Fields {
             .iter()
             .filter(|(_, value)| !value.is_null())
             .map(|(name, value)| (name.as_str(), value))
+    }
+}
+
+/// Gives a struct those fields of an object that it names, and leaves the others there.
+struct Taking<'a>(&'a mut Map<String, Value>);
+
+impl<'de> Deserializer<'de> for Taking<'_> {
+    type Error = serde_json::Error;
+
+    fn deserialize_struct<V: Visitor<'de>>(
+        self,
+        _: &str,
+        names: &[&str],
+        visitor: V,
+    ) -> serde_json::Result<V::Value> {
+        let taken = names.iter().filter_map(|name| self.0.shift_remove_entry(*name));
+        Map::from_iter(taken.filter(|(_, value)| !value.is_null())).deserialize_any(visitor)
+    }
+
+    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> serde_json::Result<V::Value> {
+        std::mem::take(self.0).deserialize_any(visitor)
+    }
+
+    serde::forward_to_deserialize_any! {
+        bool i8 i16 i32 i64 u8 u16 u32 u64 f32 f64 char str string bytes byte_buf option unit unit_struct
+        newtype_struct seq tuple tuple_struct map enum identifier ignored_any
     }
 }
 

@@ -22,7 +22,8 @@ use crate::{
         reader::Part,
         sources::{self, Source},
     },
-    engine::Timings,
+    disk::Entry,
+    engine::{Timings, lasting},
     llama::sampler::Sampling,
     text::Text,
 };
@@ -35,6 +36,8 @@ pub struct Job {
     pub earlier: Arc<Conversation>,
     /// It shares rows only with requests that have the same.
     pub salt: String,
+    /// The blocks that the lasting cache has of it, so that the model's thread need not check them.
+    pub stored: Vec<Arc<Entry>>,
     /// How many answers to give, one after another.
     pub choices: usize,
     /// The alternatives to list for each token, if probabilities are wanted.
@@ -95,6 +98,7 @@ impl Job {
             return Err(ApiError::field("prompt", "is empty; give some text"));
         }
         Ok(Self {
+            stored: lasting::open_blocks(&server.model, &server.plan, &salt, &prompt.tokens),
             prompt,
             earlier,
             salt,

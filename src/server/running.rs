@@ -79,6 +79,7 @@ impl Running {
             Stage::Reading(state) => state,
             _ => PrefillState::begin(seq, &prompt.tokens).inspect(report)?,
         };
+        self.job.stored.clear();
         let is_read = state.advance(seq, &prompt.tokens)?;
         report(&state);
         self.stage = match is_read {

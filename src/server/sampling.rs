@@ -1,5 +1,6 @@
 //! The fields of a request that say how its answer is sampled.
 
+use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{error::Result, fields::Fields};
@@ -8,49 +9,71 @@ use crate::llama::{Token, sampler::Sampling, schema::Grammar};
 const MAX_STOPS: usize = 64;
 const MAX_STOP_BYTES: usize = 1024;
 
+#[derive(Deserialize)]
+struct Asked {
+    temperature: Option<f32>,
+    top_k: Option<i64>,
+    top_p: Option<f32>,
+    min_p: Option<f32>,
+    repeat_penalty: Option<f32>,
+    frequency_penalty: Option<f32>,
+    presence_penalty: Option<f32>,
+    max_tokens: Option<i64>,
+    max_completion_tokens: Option<i64>,
+    max_output_tokens: Option<i64>,
+    thinking_budget_tokens: Option<i64>,
+    seed: Option<i64>,
+    ignore_eos: Option<bool>,
+    logit_bias: Option<Value>,
+    grammar: Option<String>,
+}
+
 pub fn parse(fields: &mut Fields, defaults: &Sampling) -> Result<Sampling> {
-    let mut sampling = defaults.clone();
-    for (name, value, range) in [
-        ("temperature", &mut sampling.temperature, 0.0..=100.0),
-        ("top_p", &mut sampling.top_p, 0.0..=1.0),
-        ("min_p", &mut sampling.min_p, 0.0..=1.0),
-        ("repeat_penalty", &mut sampling.repeat_penalty, 0.001..=1000.0),
-        ("frequency_penalty", &mut sampling.frequency_penalty, -2.0..=2.0),
-        ("presence_penalty", &mut sampling.presence_penalty, -2.0..=2.0),
+    let (asked, mut sampling) = (fields.parse::<Asked>()?, defaults.clone());
+    for (name, given, value, range) in [
+        ("temperature", asked.temperature, &mut sampling.temperature, 0.0..=100.0),
+        ("top_p", asked.top_p, &mut sampling.top_p, 0.0..=1.0),
+        ("min_p", asked.min_p, &mut sampling.min_p, 0.0..=1.0),
+        ("repeat_penalty", asked.repeat_penalty, &mut sampling.repeat_penalty, 0.001..=1000.0),
+        ("frequency_penalty", asked.frequency_penalty, &mut sampling.frequency_penalty, -2.0..=2.0),
+        ("presence_penalty", asked.presence_penalty, &mut sampling.presence_penalty, -2.0..=2.0),
     ] {
-        *value = match fields.take(name)? {
-            Some(given) if !range.contains(&given) => {
-                return Err(fields
-                    .error(name, format!("must be from {} to {}", range.start(), range.end())));
-            }
-            given => given.unwrap_or(*value),
-        };
+        if given.is_some_and(|given| !range.contains(&given)) {
+            return Err(
+                fields.error(name, format!("must be from {} to {}", range.start(), range.end()))
+            );
+        }
+        *value = given.unwrap_or(*value);
     }
-    for name in ["max_tokens", "max_completion_tokens", "max_output_tokens"] {
-        match fields.take::<i64>(name)? {
+    for (name, given) in [
+        ("max_tokens", asked.max_tokens),
+        ("max_completion_tokens", asked.max_completion_tokens),
+        ("max_output_tokens", asked.max_output_tokens),
+    ] {
+        match given {
             Some(..-1) => return Err(fields.error(name, "must not be negative")),
             Some(limit) => sampling.max_tokens = limit.try_into().ok(),
             None => {}
         }
     }
-    if let Some(tokens) = fields.take::<i64>("thinking_budget_tokens")? {
+    if let Some(tokens) = asked.thinking_budget_tokens {
         sampling.reasoning_budget = tokens.try_into().ok();
     }
-    if let Some(top_k) = fields.take::<i64>("top_k")? {
+    if let Some(top_k) = asked.top_k {
         sampling.top_k = top_k.try_into().unwrap_or(0);
     }
     // llama.cpp's seeds have 32 bits, and the last one means a random seed, as -1 does.
-    if let Some(seed) = fields.take::<i64>("seed")? {
+    if let Some(seed) = asked.seed {
         sampling.seed = (seed != -1).then(|| seed.rem_euclid(u32::MAX.into()) as u32);
     }
-    sampling.ignore_eos = fields.take("ignore_eos")?.unwrap_or(sampling.ignore_eos);
+    sampling.ignore_eos = asked.ignore_eos.unwrap_or(sampling.ignore_eos);
     sampling.stop = stops(fields, "stop")?;
-    if let Some(biases) = fields.take("logit_bias")? {
+    if let Some(biases) = asked.logit_bias {
         let problem = "must give the numbers of tokens, each with a bias or false";
         sampling.logit_bias =
             logit_bias(biases).ok_or_else(|| fields.error("logit_bias", problem))?;
     }
-    if let Some(rules) = fields.take::<String>("grammar")?.filter(|rules| !rules.is_empty()) {
+    if let Some(rules) = asked.grammar.filter(|rules| !rules.is_empty()) {
         (sampling.grammar, sampling.json_schema) = (Some(rules), None);
     }
     take_format(fields, "response_format", &mut sampling)?;

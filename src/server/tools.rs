@@ -1,5 +1,6 @@
 //! The tools of a request, and the calls in its messages.
 
+use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{Server, error::Result, fields::Fields};
@@ -13,6 +14,13 @@ use crate::{
 
 const MAX_TOOLS: usize = 512;
 const MAX_NAME_BYTES: usize = 128;
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Described {
+    description: String,
+    strict: bool,
+}
 
 /// Takes `tools`. Each is a function, whose fields may be under `function`, with its schema in
 /// `schema_field`. One of another type is the provider's to run, and so is not offered.
@@ -40,9 +48,8 @@ pub fn parse(server: &Server, fields: &mut Fields, schema_field: &str) -> Result
         }
         let parameters =
             tool.take(schema_field)?.unwrap_or(json!({"type": "object", "properties": {}}));
-        let strict = tool.take("strict")?.unwrap_or(false);
+        let Described { description, strict } = tool.parse()?;
         check_schema(&parameters, strict).map_err(|problem| tool.error(schema_field, problem))?;
-        let description = tool.take("description")?.unwrap_or_default();
         tools.push(Tool { name, description, parameters, strict });
     }
     Ok(tools)

@@ -25,8 +25,10 @@ impl Attended {
         &mut self,
         kernel: &Kernel,
         queries: Queries<'_>,
-        (kv_head, rows): (usize, Rows<'_>),
-        (index, count): (usize, usize),
+        kv_head: usize,
+        rows: Rows<'_>,
+        index: usize,
+        count: usize,
     ) {
         self.rows = rows.len * index / count..rows.len * (index + 1) / count;
         (self.stride, self.dims) = (narrow::part_len(kernel), kernel.shape.dims[1]);

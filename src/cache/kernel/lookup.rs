@@ -49,7 +49,7 @@ impl Lookup {
         self.given.extend(query.iter().map(|value| value * scale));
         (self.offset, self.penalty, self.tail, self.spare.turn) = (0.0, 0.0, 0.0, None);
         self.tail_values.take(kernel.shape.dims[1]).fill(0.0);
-        self.tables.fill(&self.given, rotation, (0, |_| {}));
+        self.tables.fill(&self.given, rotation, 0, |_| {});
     }
 
     /// Looks for what `turn` makes of the query that was set. Turns of the same `number` are alike.
@@ -58,7 +58,7 @@ impl Lookup {
             std::mem::swap(&mut self.tables, &mut self.spare);
         }
         if self.tables.turn != Some(number) {
-            self.tables.fill(&self.given, rotation, (number, turn));
+            self.tables.fill(&self.given, rotation, number, turn);
         }
     }
 }
@@ -68,7 +68,8 @@ impl Tables {
         &mut self,
         given: &[f32],
         rotation: &Rotation,
-        (number, turn): (isize, impl FnOnce(&mut [f32])),
+        number: isize,
+        turn: impl FnOnce(&mut [f32]),
     ) {
         let query = self.query.take(given.len());
         query.copy_from_slice(given);

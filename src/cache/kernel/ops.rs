@@ -186,8 +186,8 @@ impl Parts {
     }
 
     pub fn weigh(&self, step: Step<'_>, part: usize, next: NextPass) {
-        let (kernel, rows) = (&self.kernel, (step.head, step.rows().before(next)));
-        self.part(step, part).weigh(kernel, step.queries(), rows, (part, self.count));
+        let (kernel, rows) = (&self.kernel, step.rows().before(next));
+        self.part(step, part).weigh(kernel, step.queries(), step.head, rows, part, self.count);
     }
 
     /// The softmax denominator of the group's `query`, over all parts and `more`.

@@ -70,6 +70,6 @@ impl<'a> Piece<'a> {
                 .copy_from_slice(values);
         };
         let source = Source { head: self.head, rows };
-        wide::attend(self.kernel, queries, (earlier, source), self.range.clone(), &mut emit);
+        wide::attend(self.kernel, queries, earlier, source, self.range.clone(), &mut emit);
     }
 }

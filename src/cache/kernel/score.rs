@@ -65,7 +65,7 @@ impl Job for Attention<'_> {
                 for (i, tile) in tiles.iter_mut().enumerate() {
                     tile.logits(simd, kernel, &keys, Some(next), logits);
                     if let Some(&denominator) = denominators.get(i) {
-                        collect(simd, logits, denominator, (reduce, share), &mut scores[next..]);
+                        collect(simd, logits, denominator, reduce, share, &mut scores[next..]);
                         continue;
                     }
                     if next < known {
@@ -77,7 +77,7 @@ impl Job for Attention<'_> {
             denominators = tiles.iter().map(log_denominators).collect();
         }
         for (logits, &denominator) in remembered.iter().zip(&denominators) {
-            collect(simd, logits, denominator, (reduce, share), scores);
+            collect(simd, logits, denominator, reduce, share, scores);
         }
     }
 }
@@ -98,7 +98,8 @@ fn collect<S: Lanes>(
     simd: S,
     logits: &[Across<S>],
     denominators: Across<S>,
-    (reduce, share): (Reduce, f32),
+    reduce: Reduce,
+    share: f32,
     scores: &mut [f32],
 ) {
     for (logits, score) in logits.iter().zip(scores) {

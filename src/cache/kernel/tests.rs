@@ -137,7 +137,7 @@ impl Case {
                 assert_close(found, &outputs[token * heads + head], isa);
                 emitted += 1;
             };
-            wide::attend(&kernel, self.queries(), (None, source), 0..outputs.len(), &mut emit);
+            wide::attend(&kernel, self.queries(), None, source, 0..outputs.len(), &mut emit);
 
             // The same, with most rows from before the batch coming in runs.
             let streamed = (self.keys.len() - self.tokens) * 3 / 4;
@@ -147,7 +147,7 @@ impl Case {
                 |records: &mut Vec<u8>| runs.next().map(|run| run.clone_into(records)).map(|()| 0);
             let earlier = Some(wide::Earlier { next: &mut next, turn: &|_, _| {} });
             let rest = Source { rows: source.rows.slice(streamed..self.keys.len()), ..source };
-            wide::attend(&kernel, self.queries(), (earlier, rest), 0..outputs.len(), &mut emit);
+            wide::attend(&kernel, self.queries(), earlier, rest, 0..outputs.len(), &mut emit);
             assert_eq!(emitted, 2 * outputs.len());
 
             for (reduce, expected) in &scores {
@@ -161,7 +161,7 @@ impl Case {
             let last = self.queries().of_token(self.tokens - 1);
             let weighed = |index| {
                 let mut part = attended::Attended::default();
-                part.weigh(&kernel, last, (0, source.rows), (index, 3));
+                part.weigh(&kernel, last, 0, source.rows, index, 3);
                 part
             };
             self.check_boost(&kernel, [0, 1, 2].map(weighed));

@@ -24,7 +24,8 @@ pub struct Earlier<'a> {
 pub fn attend(
     kernel: &Kernel,
     queries: Queries<'_>,
-    (earlier, source): (Option<Earlier<'_>>, Source<'_>),
+    earlier: Option<Earlier<'_>>,
+    source: Source<'_>,
     range: Range<usize>,
     emit: Emit<'_>,
 ) {

@@ -41,7 +41,8 @@ const MOST_SLOTS: usize = 256;
 pub fn fetch<'g>(
     mut builder: Builder<'_, 'g>,
     recall: &Recall,
-    (queries, new): (Tensor<'g>, Option<[Tensor<'g>; 2]>),
+    queries: Tensor<'g>,
+    new: Option<[Tensor<'g>; 2]>,
     store: [Tensor<'g>; 2],
     decay: f32,
 ) -> Tensor<'g> {
@@ -167,11 +168,13 @@ impl Work {
             let pages = head.wanted(
                 &self.kernel,
                 &mut lookups,
-                (0, 1),
-                (MOST_PAGES_FOR_DEVICE, NextPass::default()),
+                0,
+                1,
+                MOST_PAGES_FOR_DEVICE,
+                NextPass::default(),
             );
-            read_ahead((&self.recall.log, index), &pages);
-            head.fetch(format, (&self.recall.log, index), &pages, &mut arrivals);
+            read_ahead(&self.recall.log, index, &pages);
+            head.fetch(format, &self.recall.log, index, &pages, &mut arrivals);
             self.weigh_arrivals(&mut arrivals, queries.of_token(token), index, &lookups);
             head.admit(&arrivals, end + 1 - queries.tokens, |arrival, row| {
                 rows.retain(|(taken, _)| *taken != row);

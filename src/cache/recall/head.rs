@@ -27,7 +27,7 @@ use crate::{
 pub type Pages = Best<MOST_PAGES>;
 
 /// [`LayerLog::read_ahead`] for `pages` of `head`.
-pub fn read_ahead((log, head): (&LayerLog, usize), pages: &Pages) {
+pub fn read_ahead(log: &LayerLog, head: usize, pages: &Pages) {
     for (page, _) in pages.iter() {
         log.read_ahead(head, page * PAGE_TOKENS..(page + 1) * PAGE_TOKENS);
     }
@@ -210,8 +210,10 @@ impl Head {
         &self,
         kernel: &Kernel,
         lookups: &mut [Lookup],
-        (index, count): (usize, usize),
-        (most, next): (usize, NextPass),
+        index: usize,
+        count: usize,
+        most: usize,
+        next: NextPass,
     ) -> Pages {
         let (blocks, bar, mut pages) =
             (self.sketches.blocks(), WANTED.log2(), Pages::at_most(most));
@@ -233,7 +235,8 @@ impl Head {
     pub fn fetch(
         &mut self,
         format: Format,
-        (log, head): (&LayerLog, usize),
+        log: &LayerLog,
+        head: usize,
         pages: &Pages,
         into: &mut Arrivals,
     ) {

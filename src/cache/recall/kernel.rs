@@ -53,7 +53,8 @@ struct Work {
 /// [`Builder::attend`], with recall. `decay` is what is left of a score after each token.
 pub fn attend<'g>(
     mut builder: Builder<'_, 'g>,
-    (recall, scanned): (&Recall, &Scratch<Scanned>),
+    recall: &Recall,
+    scanned: &Scratch<Scanned>,
     sources: [Tensor<'g>; 4],
     decay: f32,
 ) -> Tensor<'g> {
@@ -107,10 +108,12 @@ impl Work {
             scanned.pages = head.wanted(
                 kernel,
                 &mut lookups[..group],
-                (part, count),
-                (MOST_PAGES, step.rows().pass(1)),
+                part,
+                count,
+                MOST_PAGES,
+                step.rows().pass(1),
             );
-            read_ahead((&self.recall.log, step.head), &scanned.pages);
+            read_ahead(&self.recall.log, step.head, &scanned.pages);
             scanned.tails.clear();
             scanned
                 .tails
@@ -151,7 +154,8 @@ impl Work {
     fn add_means(
         &self,
         step: Step<'_>,
-        (query, all): (usize, attended::Total),
+        query: usize,
+        all: attended::Total,
         left: f32,
         out: &mut [f32],
     ) {
@@ -178,10 +182,10 @@ impl Work {
             part.pages.iter().for_each(|(page, estimate)| pages.offer(page, estimate));
         }
         FETCHED.with_borrow_mut(|(arrivals, fetched, left)| {
-            head.fetch(kernel.format, (&self.recall.log, step.head), &pages, arrivals);
+            head.fetch(kernel.format, &self.recall.log, step.head, &pages, arrivals);
             let rows = Rows::of_records(&arrivals.records, kernel.format);
             fetched.reserve(kernel, MOST_ROWS);
-            fetched.weigh(kernel, step.queries(), (step.head, rows), (0, 1));
+            fetched.weigh(kernel, step.queries(), step.head, rows, 0, 1);
             self.stand_in_for_tails(step, fetched, left);
             fetched.add_values(kernel, rows);
             // The threads mostly take heads in turns.
@@ -193,7 +197,7 @@ impl Work {
             let seen = step.rows().len();
             head.scores[..seen].iter_mut().for_each(|used| *used = faded(*used, self.decay));
             let complete = |query, all, out: &mut [f32]| {
-                self.add_means(step, (query, all), left[query], out);
+                self.add_means(step, query, all, left[query], out);
                 self.parts.of(step).for_each(|part| part.raise(query, all, &mut head.scores));
                 fetched.raise(query, all, &mut arrivals.scores);
             };

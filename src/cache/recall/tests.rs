@@ -189,7 +189,7 @@ pub(in crate::cache) fn fetch_at_random(
         for _ in 0..MOST_PAGES {
             pages.raise(random.random_range(..sketched / PAGE_TOKENS), random.random());
         }
-        head.fetch(layer.format(), (&recall.log, index), &pages, &mut arrivals);
+        head.fetch(layer.format(), &recall.log, index, &pages, &mut arrivals);
         let before = head.positions.clone();
         let tokens = pages.iter().flat_map(|(page, _)| (page * PAGE_TOKENS..).take(PAGE_TOKENS));
         let absent: Vec<_> = tokens.map(Position::at).filter(|at| !before.contains(at)).collect();
@@ -270,7 +270,7 @@ fn the_page_of_the_key_that_is_looked_for_is_wanted_unless_that_is_held() {
         let offset = kernel.logit(&query, key) - 5.0 - WANTED.log2();
         let mut lookups = [lookup(&kernel, head.rotation(), &query, offset)];
         let parts = (0..3).map(|part| {
-            head.wanted(&kernel, &mut lookups, (part, 3), (MOST_PAGES, Default::default()))
+            head.wanted(&kernel, &mut lookups, part, 3, MOST_PAGES, Default::default())
         });
         let pages: Vec<usize> = parts
             .flat_map(|pages| pages.iter().map(|(page, _)| page).collect::<Vec<_>>())
@@ -301,7 +301,7 @@ fn a_read_that_fails_brings_no_row_and_is_reported() {
     };
     let (mut pages, mut arrivals) = (Pages::default(), Arrivals::default());
     pages.offer(20, 0.0);
-    head.fetch(kernel(64, 0.0).format, (&empty, 0), &pages, &mut arrivals);
+    head.fetch(kernel(64, 0.0).format, &empty, 0, &pages, &mut arrivals);
     assert!(arrivals.records.is_empty() && arrivals.positions.is_empty());
     assert!(head.failure.unwrap().to_string().contains("spill file"));
 }

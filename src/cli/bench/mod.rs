@@ -99,9 +99,9 @@ pub fn main(args: &Args) -> Result<()> {
         let wanted = [(args.drafts, Variant::Drafted), (args.cold, Variant::Cold)].into_iter();
         let variants: Vec<Variant> =
             wanted.filter(|(asked, _)| *asked && job.name != LIMIT).map(|(_, one)| one).collect();
-        let lengths = (job.tokens, args.predict as usize);
         let limit = jobs.iter().find(|job| job.name == LIMIT).map(|job| &job.settings);
-        let run = bench::run(&mut session, &text, lengths, (&variants, limit))?;
+        let run =
+            bench::run(&mut session, &text, job.tokens, args.predict as usize, &variants, limit)?;
         return terminal::print_json(&run);
     }
 

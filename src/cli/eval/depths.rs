@@ -18,7 +18,8 @@ impl Depths {
     /// depth from 0 to 1, and whether it was found.
     pub fn add(
         &mut self,
-        (entry, name): (usize, String),
+        entry: usize,
+        name: String,
         tokens: usize,
         marks: impl Iterator<Item = (f64, bool)>,
     ) {

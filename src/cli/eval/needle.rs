@@ -70,13 +70,15 @@ pub fn main(args: &Args) -> Result<()> {
     let (options, model) = (args.template.options()?, args.field.model()?);
     let text = model.tokenize(&text);
     args.output.at_lengths(&model, &args.tokens, |tokens, depths| {
-        at_length(args, (&model, &text, &options), tokens, depths)
+        at_length(args, &model, &text, &options, tokens, depths)
     })
 }
 
 fn at_length(
     args: &Args,
-    (model, text, options): (&Model, &[Token], &ChatOptions),
+    model: &Model,
+    text: &[Token],
+    options: &ChatOptions,
     tokens: Option<usize>,
     depths: &mut Depths,
 ) -> Result<()> {
@@ -107,7 +109,7 @@ fn at_length(
             bar.inc(1);
         }
         let marks = answers.iter().flatten().map(|answer| (answer.depth, answer.right));
-        depths.add((index, entry.label().name()), tokens, marks);
+        depths.add(index, entry.label().name(), tokens, marks);
         let right = (0..questions)
             .map(|question| answers.iter().filter(|all| all[question].right).count())
             .collect();

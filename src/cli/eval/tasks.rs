@@ -90,13 +90,15 @@ pub fn main(args: &Args) -> Result<()> {
     let (options, model) = (args.template.options()?, args.field.model()?);
     let text = model.tokenize(&text);
     args.output.at_lengths(&model, &args.tokens, |tokens, depths| {
-        at_length(args, (&model, &text, &options), tokens, depths)
+        at_length(args, &model, &text, &options, tokens, depths)
     })
 }
 
 fn at_length(
     args: &Args,
-    (model, text, options): (&Model, &[Token], &ChatOptions),
+    model: &Model,
+    text: &[Token],
+    options: &ChatOptions,
     tokens: Option<usize>,
     depths: &mut Depths,
 ) -> Result<()> {
@@ -124,18 +126,13 @@ fn at_length(
             (field.cuts(entry).map(|context| context.saturating_sub(ROOM + OVERHEAD)), Vec::new());
         for case in &cases {
             let session = || field.session(entry);
-            answers.push(case.ask(
-                (&kinds, most),
-                session,
-                options,
-                &mut terminal::notices_only,
-            )?);
+            answers.push(case.ask(&kinds, most, session, options, &mut terminal::notices_only)?);
             bar.inc(1);
         }
         let values =
             answers.iter().flatten().flat_map(|answer| answer.depths.iter().zip(&answer.right));
         let marks = values.filter_map(|(depth, &right)| Some(((*depth)?, right)));
-        depths.add((index, entry.label().name()), tokens, marks);
+        depths.add(index, entry.label().name(), tokens, marks);
         let of_kind = |&kind: &Kind| (name(kind), json!(Count::of(&answers, &[kind])));
         let (total, kinds) = (Count::of(&answers, &kinds), kinds.iter().map(of_kind).collect());
         rows.push(Row {

@@ -76,6 +76,8 @@ pub struct Plan {
     pub bounded: bool,
     /// Whether its body sees those rows all the same, where there is a spill file.
     pub streams: bool,
+    /// Whether our kernel attends in all layers, once there is a cache to tell.
+    pub is_on_kernel: bool,
     pub drafting: Drafting,
     pub spill_folder: PathBuf,
     /// The lasting cache.
@@ -142,6 +144,7 @@ impl Plan {
             mode,
             bounded: prefill != Prefill::Exact,
             streams: prefill == Prefill::Streamed,
+            is_on_kernel: false,
             drafting: settings.drafting,
             spill_folder: settings.folder(),
             disk: (settings.cache_disk > 0).then(disk),
@@ -267,9 +270,9 @@ impl Plan {
     /// All that decides which rows are held, and so what a token that misses some is given.
     pub fn policy(&self) -> String {
         let Self { stock, method, mode, bounded, streams, budget, budget_of, weights, .. } = self;
-        let [context, chunk] = [self.context, self.chunk];
+        let (context, chunk, on_kernel) = (self.context, self.chunk, self.is_on_kernel);
         format!(
-            "{stock} {method} {mode:?} {bounded} {streams} {budget:?} {budget_of:?} {weights:?} {context} {chunk}"
+            "{stock} {method} {mode:?} {bounded} {streams} {budget:?} {budget_of:?} {weights:?} {context} {chunk} {on_kernel}"
         )
     }
 

@@ -1,6 +1,6 @@
 //! Taking on a state that was written.
 
-use std::path::Path;
+use std::{path::Path, sync::Arc};
 
 use super::{container::Reader, header::Header, recall};
 use crate::{
@@ -75,7 +75,7 @@ impl Saved {
     }
 
     /// Fills `seq`, which is empty. The rows of the first tokens are in `blocks`, and are left there.
-    pub fn restore(&mut self, seq: &mut Sequence, blocks: Vec<Entry>) -> Result<()> {
+    pub fn restore(&mut self, seq: &mut Sequence, blocks: Vec<Arc<Entry>>) -> Result<()> {
         let end = self.header.tokens.len();
         if self.rest.left() > 0 || blocks.is_empty() {
             let llama = Snapshot { tokens: end, bytes: self.rest.section()? };

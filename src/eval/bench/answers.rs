@@ -73,8 +73,10 @@ impl Answer {
 
 /// Each work that has one of `variants`, plain and then in those. A draft is by `drafting`.
 pub fn measure(
-    (session, mut limit): (&mut Session, Option<Session>),
-    (prompt, generated): (&[Token], usize),
+    session: &mut Session,
+    mut limit: Option<Session>,
+    prompt: &[Token],
+    generated: usize,
     variants: &[Variant],
     drafting: Drafting,
 ) -> Result<Vec<Answer>> {
@@ -97,17 +99,19 @@ pub fn measure(
         for variant in own {
             session.seq.plan.drafting =
                 if variant == Variant::Drafted { drafting } else { Drafting::None };
-            answers.push(answer((session, limit.as_mut()), prompt, &sampling, (work, variant))?);
+            answers.push(answer(session, limit.as_mut(), prompt, &sampling, work, variant)?);
         }
     }
     Ok(answers)
 }
 
 fn answer(
-    (session, mut limit): (&mut Session, Option<&mut Session>),
+    session: &mut Session,
+    mut limit: Option<&mut Session>,
     prompt: &[Token],
     sampling: &Sampling,
-    (work, variant): (Work, Variant),
+    work: Work,
+    variant: Variant,
 ) -> Result<Answer> {
     let reading = session.read(prompt, &mut unobserved)?;
     if let Some(limit) = &mut limit {

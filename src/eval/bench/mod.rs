@@ -53,8 +53,10 @@ pub fn tokens_after_prompt(generated: usize) -> usize {
 pub fn run(
     session: &mut Session,
     text: &str,
-    (tokens, generated): (usize, usize),
-    (variants, limit): (&[Variant], Option<&Settings>),
+    tokens: usize,
+    generated: usize,
+    variants: &[Variant],
+    limit: Option<&Settings>,
 ) -> Result<Run> {
     let drafting = std::mem::replace(&mut session.seq.plan.drafting, Drafting::None);
     if let Some(spill) =
@@ -103,8 +105,10 @@ pub fn run(
         backend: session.backend(),
         counts,
         answers: answers::measure(
-            (session, limit.transpose()?),
-            (&prompt, generated),
+            session,
+            limit.transpose()?,
+            &prompt,
+            generated,
             variants,
             drafting,
         )?,

@@ -66,7 +66,8 @@ impl Case {
     /// `most`, a document loses as much of its middle as leaves that many tokens.
     pub fn ask<E: From<Error>>(
         &self,
-        (kinds, most): (&[Kind], Option<usize>),
+        kinds: &[Kind],
+        most: Option<usize>,
         session: impl Fn() -> std::result::Result<Session, E>,
         options: &ChatOptions,
         observer: Observer<'_>,

@@ -1,5 +1,6 @@
 //! Reading a request for a message.
 
+use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::reply::Messages;
@@ -22,6 +23,27 @@ use crate::{
     text::Text,
 };
 
+#[derive(Deserialize)]
+struct Asked {
+    tool_choice: Option<Choice>,
+    thinking: Option<Thinking>,
+}
+
+#[derive(Default, Deserialize)]
+struct Choice {
+    #[serde(rename = "type")]
+    kind: String,
+    name: Option<String>,
+    disable_parallel_tool_use: Option<bool>,
+}
+
+#[derive(Deserialize)]
+struct Thinking {
+    #[serde(rename = "type")]
+    kind: Option<String>,
+    budget_tokens: Option<usize>,
+}
+
 pub fn messages(server: &Server, mut fields: Fields) -> Result<Request<Messages>> {
     let (ask, sampling) = parse(server, &mut fields)?;
     let job = Job::of_chat(server, ask, &sampling, &mut fields)?;
@@ -42,30 +64,32 @@ pub fn count_tokens(server: &Server, mut fields: Fields) -> Result<Value> {
 fn parse(server: &Server, fields: &mut Fields) -> Result<(Ask, Sampling)> {
     let mut sampling = sampling::parse(fields, &server.options.sampling)?;
     sampling.stop.extend(sampling::stops(fields, "stop_sequences")?);
-    let choice = fields.take("tool_choice")?.unwrap_or(json!({"type": "auto"}));
+    let Asked { tool_choice, thinking } = fields.parse()?;
+    let Choice { kind, name, disable_parallel_tool_use } =
+        tool_choice.unwrap_or(Choice { kind: "auto".into(), ..Choice::default() });
     let mut ask = Ask {
-        choice: match (choice["type"].as_str(), choice["name"].as_str()) {
-            (Some("auto"), _) => ToolChoice::Auto,
-            (Some("none"), _) => ToolChoice::None,
-            (Some("any"), _) => ToolChoice::Required,
-            (Some("tool"), Some(name)) => ToolChoice::Named(name.into()),
+        choice: match (&*kind, name) {
+            ("auto", _) => ToolChoice::Auto,
+            ("none", _) => ToolChoice::None,
+            ("any", _) => ToolChoice::Required,
+            ("tool", Some(name)) => ToolChoice::Named(name),
             _ => {
                 return Err(
                     fields.error("tool_choice", "must be of the type auto, none, any or tool")
                 );
             }
         },
-        parallel_calls: match choice["type"].as_str() {
-            Some("tool") => Some(false),
-            _ => choice["disable_parallel_tool_use"].as_bool().map(|is_off| !is_off),
+        parallel_calls: if kind == "tool" {
+            Some(false)
+        } else {
+            disable_parallel_tool_use.map(|is_off| !is_off)
         },
         tools: tools::parse(server, fields, "input_schema")?,
         ..Ask::default()
     };
-    if let Some(mut thinking) = fields.object("thinking")? {
-        let is_on = thinking.take::<String>("type")?.as_deref() != Some("disabled");
-        ask.variables.insert("enable_thinking".into(), json!(is_on));
-        sampling.reasoning_budget = thinking.take("budget_tokens")?.or(sampling.reasoning_budget);
+    if let Some(Thinking { kind, budget_tokens }) = thinking {
+        ask.variables.insert("enable_thinking".into(), json!(kind.as_deref() != Some("disabled")));
+        sampling.reasoning_budget = budget_tokens.or(sampling.reasoning_budget);
     }
     if let Some(mut config) = fields.object("output_config")? {
         job::set_effort(&mut ask, config.take("effort")?);

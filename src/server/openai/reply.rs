@@ -93,7 +93,7 @@ impl Completions {
     fn end(&mut self, answer: &Outcome) -> Vec<Value> {
         let (parts, tokens) = (std::mem::take(&mut self.parts), std::mem::take(&mut self.tokens));
         let (mut whole, mut last) =
-            (self.choice(("message", message(&parts)), &tokens), self.chunk(json!({}), &[]));
+            (self.choice("message", message(&parts), &tokens), self.chunk(json!({}), &[]));
         for choice in [&mut whole, &mut last["choices"][0]] {
             choice["finish_reason"] = json!(match answer.finish {
                 Finish::Stop(_) => "stop",
@@ -121,11 +121,11 @@ impl Completions {
     }
 
     fn chunk(&self, delta: Value, tokens: &[Logprob]) -> Value {
-        self.object(CHUNK, vec![self.choice(("delta", delta), tokens)])
+        self.object(CHUNK, vec![self.choice("delta", delta, tokens)])
     }
 
     /// The present answer, with `message` under `key`. A text completion has its content alone.
-    fn choice(&self, (key, message): (&str, Value), tokens: &[Logprob]) -> Value {
+    fn choice(&self, key: &str, message: Value, tokens: &[Logprob]) -> Value {
         let (key, message, shape): (_, _, fn(&[Logprob]) -> Value) = match self.endpoint {
             Endpoint::Chat => (key, message, logprobs::of_chat),
             Endpoint::Text => {

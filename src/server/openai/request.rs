@@ -1,5 +1,6 @@
 //! Reading a request for a completion.
 
+use serde::Deserialize;
 use serde_json::Value;
 
 use super::{Endpoint, reply::Completions};
@@ -21,6 +22,26 @@ use crate::{
 };
 
 const MAX_CHOICES: usize = 16;
+
+/// What shapes the reply.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Asked {
+    n: Option<usize>,
+    logprobs: Option<Value>,
+    top_logprobs: Option<usize>,
+    stream: bool,
+    stream_options: Value,
+    return_progress: bool,
+}
+
+/// What a message has beside its role, its content and its calls.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Said {
+    reasoning_content: String,
+    tool_call_id: String,
+}
 
 pub fn chat(server: &Server, mut fields: Fields) -> Result<Request<Completions>> {
     let sampling = sampling::parse(&mut fields, &server.options.sampling)?;
@@ -50,24 +71,27 @@ fn finish(
     mut job: Job,
     mut fields: Fields,
 ) -> Result<Request<Completions>> {
-    job.choices = fields.take("n")?.unwrap_or(1);
+    let Asked { n, logprobs: wanted, top_logprobs, stream, stream_options, return_progress } =
+        fields.parse()?;
+    job.choices = n.unwrap_or(1);
     if !(1..=MAX_CHOICES).contains(&job.choices) {
         return Err(fields.error("n", format!("must be from 1 to {MAX_CHOICES}")));
     }
-    job.logprobs = logprobs(endpoint, &mut fields)?;
+    job.logprobs = logprobs(endpoint, wanted, top_logprobs)
+        .map_err(|problem| fields.error("logprobs", problem))?;
     let mut reply = Completions::new(endpoint, &server.options.model, &job);
-    reply.with_usage = fields
-        .take::<Value>("stream_options")?
-        .is_some_and(|options| options["include_usage"] == true);
-    reply.with_progress = fields.take("return_progress")?.unwrap_or(false);
-    let stream = fields.take("stream")?.unwrap_or(false);
+    (reply.with_usage, reply.with_progress) =
+        (stream_options["include_usage"] == true, return_progress);
     server.check_rest(&fields)?;
     Ok(Request { job: Ok(job), reply, stream })
 }
 
 /// How many alternatives are wanted for each token, if its probability is.
-fn logprobs(endpoint: Endpoint, fields: &mut Fields) -> Result<Option<usize>> {
-    let (wanted, top) = (fields.take::<Value>("logprobs")?, fields.take::<usize>("top_logprobs")?);
+fn logprobs(
+    endpoint: Endpoint,
+    wanted: Option<Value>,
+    top: Option<usize>,
+) -> std::result::Result<Option<usize>, String> {
     let count = match (wanted.unwrap_or(false.into()), endpoint) {
         (Value::Bool(false), _) if top.unwrap_or(0) == 0 => return Ok(None),
         (Value::Bool(true), _) => Some(top.unwrap_or(0)),
@@ -78,10 +102,7 @@ fn logprobs(endpoint: Endpoint, fields: &mut Fields) -> Result<Option<usize>> {
         Endpoint::Chat => format!("must be true, with `top_logprobs` from 0 to {MAX_TOP}"),
         Endpoint::Text => format!("must be from 0 to {MAX_TOP}"),
     };
-    count
-        .filter(|&count| count <= MAX_TOP)
-        .map(Some)
-        .ok_or_else(|| fields.error("logprobs", problem))
+    count.filter(|&count| count <= MAX_TOP).map(Some).ok_or(problem)
 }
 
 fn add(server: &Server, history: &mut History, mut fields: Fields) -> Result<()> {
@@ -90,9 +111,8 @@ fn add(server: &Server, history: &mut History, mut fields: Fields) -> Result<()>
         None if role != Role::Assistant => return Err(fields.error("content", "is required")),
         content => content.unwrap_or_default(),
     };
-    let mut message = Message::of(role, text);
-    message.reasoning_content = fields.take("reasoning_content")?.unwrap_or_default();
-    message.tool_call_id = fields.take("tool_call_id")?.unwrap_or_default();
+    let Said { reasoning_content, tool_call_id } = fields.parse()?;
+    let mut message = Message { reasoning_content, tool_call_id, ..Message::of(role, text) };
     for mut call in fields.objects("tool_calls")? {
         let mut function =
             call.object("function")?.ok_or_else(|| call.error("function", "is required"))?;
