@@ -37,6 +37,7 @@ fn saying(messages: &[(&str, &str)], tokens: usize) -> Value {
 }
 
 /// The plain model is a map from each file to the start of a text that it stands for.
+
 #[test]
 fn random_histories_reuse_what_a_plain_model_has_and_give_the_same_logits() {
     let model = load("tiny-llama");
@@ -298,4 +299,39 @@ fn a_conversation_keeps_its_date_and_a_new_one_gets_todays() {
     let goes_on =
         server.chat(&saying(&[("user", text), ("assistant", "Yes."), ("user", "And?")], 1)).1;
     assert!(cached(&goes_on) >= 3 * BLOCK && cached(&server.chat(&asking(text, 1)).1) < 32);
+}
+
+#[test]
+fn a_run_that_keeps_no_log_or_rotates_its_rows_otherwise_takes_nothing() {
+    let sandbox = Sandbox::profiled("tiny-gemma3");
+    let run = |setup: &str, flags: &str| {
+        let mut reply = sandbox
+            .run_after(setup, &format!("run -f text -n 16 --temp 0 --json {flags}"), "")
+            .json();
+        (cached(&reply), reply["text"].take())
+    };
+    run("", "--budget 1");
+    for flags in ["--method h2o", "--recall off", "--stock"] {
+        assert_eq!(run("", &format!("{flags} --cache-disk 99")), run("", flags), "{flags}");
+    }
+    let setups = ["", "export LLAMA_ATTN_ROT_DISABLE=1", ""];
+    assert_eq!(setups.map(|setup| run(setup, "-ctk q8_0 -ctv q8_0").0 > 0), [false, false, true]);
+}
+
+#[test]
+fn a_prompt_cache_for_the_whole_budget_needs_no_other_folder() {
+    let sandbox = Sandbox::profiled("tiny-llama");
+    let run = || {
+        cached(&sandbox.run("run -f text -n 1 --json --budget 1 --spill-dir text/below --prompt-cache state").json())
+    };
+    assert!(run() == 0 && run() > 950);
+}
+
+#[test]
+fn a_long_prompt_that_is_stopped_at_once_leaves_a_short_one_its_exact_rows() {
+    let (model, sandbox) = (load("tiny-llama"), Sandbox::empty());
+    let start = || lasting(&model, &sandbox, |s| s.budget = Budget::Rows(200));
+    let (mut session, text) = (start(), tokens(&model, 900));
+    assert!(session.read(&text, &mut |_| std::ops::ControlFlow::Break(())).is_err());
+    assert_eq!(read(&mut session, &text[..100]), read(&mut start(), &text[..100]));
 }

@@ -35,15 +35,15 @@ fn it_is_its_owners_alone_and_has_no_text_and_no_tokens() {
     assert!(sandbox.entries().len() >= 5 && mode(&sandbox.path(FOLDER)) == 0);
     let words = &prose(1000).into_bytes()[980..990];
     let numbers: Vec<String> = words.iter().map(u8::to_string).collect();
-    let as_tokens: Vec<u8> = words.iter().flat_map(|&byte| [byte, 0, 0, 0]).collect();
     for file in sandbox.entries() {
-        let has = |part: &[u8]| memchr::memmem::find(&fs::read(&file).unwrap(), part).is_some();
-        assert!(
-            mode(&file) == 0
-                && !has(words)
-                && !has(&as_tokens)
-                && !has(numbers.join(",").as_bytes())
-        );
+        let bytes = fs::read(&file).unwrap();
+        // Tokens may lie among other numbers, as in llama.cpp's cells.
+        let has = |part: &[u8], stride: usize| {
+            let is_at = |at: usize| bytes[at..].iter().step_by(stride).take(part.len()).eq(part);
+            memchr::memchr_iter(part[0], &bytes).any(is_at)
+        };
+        assert!(mode(&file) == 0 && !has(numbers.join(",").as_bytes(), 1));
+        assert!((1..=64).all(|stride| !has(words, stride)));
     }
 
     // A folder that may be another's is neither read nor written.

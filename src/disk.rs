@@ -253,7 +253,7 @@ impl DiskCache {
 
 impl Entry {
     /// A text loses its end before its start, without which the end is of no use.
-    fn touch(&self) {
+    pub fn touch(&self) {
         let _ =
             self.file.set_modified(SystemTime::now() - Duration::from_millis(self.depth as u64));
     }

@@ -154,6 +154,15 @@ impl Log {
         blocks.trim();
     }
 
+    /// Marks its stored blocks as used now, which a process that is killed could not do later.
+    pub fn touch(&self) {
+        for place in read(&self.blocks).places.iter().flatten() {
+            if let Place::Stored(entry) = place {
+                entry.touch();
+            }
+        }
+    }
+
     /// Lets go of the blocks after the first `end` tokens.
     pub fn truncate(&self, end: usize) {
         let mut blocks = write(&self.blocks);

@@ -23,7 +23,7 @@ enum Step {
     Evict(usize),
     /// Hold this percentage of all tokens.
     Recall(usize),
-    /// Let a few pages from the spill file take the places of other rows.
+    /// Let a few pages from the log take the places of other rows.
     Fetch,
     RollBack(usize),
     Shrink,

@@ -127,9 +127,12 @@ impl Sequence {
         must.then(|| all.saturating_sub(self.cache.spill_bytes()))
     }
 
-    pub fn is_short_of_disk(&self, tokens: usize) -> bool {
-        self.disk_needed(tokens)
-            .is_some_and(|needed| check_room(&self.plan.spill_folder, needed).is_err())
+    /// Whether the disk has that room, given so many `more` bytes.
+    pub fn has_room(&self, tokens: usize, more: usize) -> bool {
+        let fits = |needed: usize| {
+            check_room(&self.plan.spill_folder, needed.saturating_sub(more)).is_ok()
+        };
+        self.disk_needed(tokens).is_none_or(fits)
     }
 
     /// Fails if it has not, even once the lasting cache has given way.

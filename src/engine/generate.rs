@@ -165,6 +165,9 @@ impl Generation {
 
     pub fn finish(self, seq: &mut Sequence, finish_reason: FinishReason) -> Result<Completion> {
         seq.roll_back()?;
+        if seq.tokens.len() < self.bounds[0] {
+            return Err(Error::Spill { problem: "the answer's rows have been lost".into() });
+        }
         let ms = |time: Duration| time.as_secs_f64() * 1e3;
         let mut timings = Timings { cache_n: self.reading.reused, ..Timings::default() };
         timings.add(&Timings {

@@ -73,6 +73,10 @@ pub fn store_blocks(seq: &mut Sequence) -> Result<()> {
     };
     let mut due: Vec<(usize, Name)> = (seq.lineage.blocks..whole).map(name).collect();
     if seq.keeps_sketches() {
+        // The first sketches are fitted to this turn's queries, and so wait for some.
+        if seq.cache.layers[0].sketched() == 0 && seq.tokens.len() == seq.turn_start {
+            return Ok(());
+        }
         let outcome = sketch(seq, &disk, &due);
         seq.or_clear(outcome)?;
         due.retain(|&(block, _)| block >= seq.lineage.blocks);
@@ -89,13 +93,14 @@ pub fn store_blocks(seq: &mut Sequence) -> Result<()> {
         }
         seq.lineage.blocks = block + 1;
     }
+    seq.cache.log.iter().for_each(|log| log.touch());
     Ok(())
 }
 
 /// Sketches all rows. The blocks of a text must share their sketches' rotation, so a sequence that has none
 /// yet first takes on those that are stored already, of the blocks that are `due`.
 fn sketch(seq: &mut Sequence, disk: &DiskCache, due: &[(usize, Name)]) -> Result<()> {
-    if seq.lineage.blocks == 0 && seq.cache.layers[0].sketched() == 0 {
+    if seq.lineage.blocks == 0 && seq.cache.layers[0].sketched() == 0 && !seq.cache.has_evicted() {
         for &(block, name) in due {
             let Some(entry) = disk.open(name, block + 1) else { break };
             seq.cache.replace_block(block, entry)?;
@@ -238,7 +243,7 @@ impl Prefix {
         (names, lengths): &Search<'_>,
         tokens: usize,
     ) -> Option<Self> {
-        let (least, most, has_log) = (*lengths.start(), *lengths.end(), seq.cache.log.is_some());
+        let (least, most, has_log) = (*lengths.start(), *lengths.end(), seq.plan.keeps_log());
         let ends = (BLOCK_TOKENS..=most).step_by(BLOCK_TOKENS).filter(|_| has_log);
         let mut blocks: Vec<Found> =
             ends.map_while(|end| names.find(stored, Kind::Block, end)).collect();
@@ -246,7 +251,11 @@ impl Prefix {
         // Blocks alone leave the choice of rows to the question, which needs some tokens for that.
         let alone = blocks.len().min(tokens.saturating_sub(QUESTION) / BLOCK_TOKENS) * BLOCK_TOKENS;
         let alone = if seq.is_forgetful() { 0 } else { alone };
-        let at = |end: usize| Some((end, Some(names.find(stored, Kind::Checkpoint, end)?)));
+        // An exact checkpoint is of no use without its blocks.
+        let at = |end: usize| {
+            let found = names.find(stored, Kind::Checkpoint, end)?;
+            (has_log || !found.is_exact).then_some((end, Some(found)))
+        };
         let (end, checkpoint) =
             (least.max(alone)..=most).rev().find_map(at).unwrap_or((alone, None));
         blocks.truncate(end / BLOCK_TOKENS);

@@ -61,8 +61,11 @@ impl<'a> Names<'a> {
             (0..plan.quantized_types.len()).map(|place| plan.row_types(place, quantized)).collect();
         let weights = (&model.fingerprint.weights, model.fingerprint.files);
         let long_rope = model.uses_long_rope(plan.table_cells());
-        let root =
-            serde_json::json!([VERSION, ENGINE, weights, plan.types, types, long_rope, salt]);
+        // llama.cpp rotates quantized rows, unless this tells it not to.
+        let unrotated = std::env::var("LLAMA_ATTN_ROT_DISABLE").ok();
+        let root = serde_json::json!([
+            VERSION, ENGINE, weights, plan.types, types, long_rope, unrotated, salt
+        ]);
         let mut chain: Vec<[u8; 32]> = vec![Sha256::digest(root.to_string()).into()];
         for block in tokens.chunks_exact(BLOCK_TOKENS) {
             chain.push(after(&chain[chain.len() - 1], block).finalize().into());

@@ -89,10 +89,10 @@ fn reachable(seq: &Sequence, wanted: usize) -> usize {
 
 /// Goes back to `end` tokens, which is [`reachable`], and may have been so only `by_checkpoint`.
 fn rewind(seq: &mut Sequence, end: usize, by_checkpoint: bool) -> Result<()> {
-    if end == seq.tokens.len() {
-        return Ok(());
-    } else if end == 0 {
+    if end == 0 && (seq.quantized || !seq.tokens.is_empty()) {
         return seq.clear();
+    } else if end == seq.tokens.len() {
+        return Ok(());
     }
     seq.checkpoints.retain(|checkpoint| checkpoint.tokens <= end);
     let there = seq.checkpoints.pop_if(|last| last.tokens == end);

@@ -167,7 +167,11 @@ impl Sequence {
             layer.reset(RowIndex::new(layer.index().heads().len()))?;
             layer.shrink_to(0)?;
         }
-        self.cache.log.iter().for_each(|log| log.truncate(0));
+        match &self.cache.log {
+            Some(log) => log.truncate(0),
+            None if self.plan.keeps_log() => self.restart_log(),
+            None => {}
+        }
         self.set_quantized(false)?;
         self.runner.truncate(0)
     }

@@ -152,6 +152,11 @@ impl Model {
         self.has_long_rope.then(|| cells > original.unwrap_or(self.context_length()))
     }
 
+    /// Whether its embeddings look up earlier tokens, which llama.cpp then keeps with its state.
+    pub(crate) fn remembers_tokens(&self) -> bool {
+        self.weights.metadata(&format!("{}.ple.ngram_size", self.weights.architecture())).is_some()
+    }
+
     pub(crate) fn vocab(&self) -> Vocab<'_> {
         self.weights.vocab()
     }

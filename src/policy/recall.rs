@@ -1,4 +1,4 @@
-//! The rules of recall: which rows are read back from the spill file, and which rows stay.
+//! The rules of recall: which rows are read back from the log, and which rows stay.
 //!
 //! A row's *score* is the most attention that it has had from any query of its group, with older
 //! attention fading. `docs/method.md` has the whole design.

@@ -108,11 +108,18 @@ impl FreeSlots {
         } else if is_of_use {
             lasting::resume(seq, idle.tokens())?;
         }
-        // What is only kept in case gives way to a prompt.
-        let mut others = self.0.iter_mut().map(|other| &mut other.session.seq);
-        while seq.is_short_of_disk(tokens.len())
-            && others.next().is_some_and(|other| other.clear().is_ok())
-        {}
+        // What is only kept in case gives way to a prompt, if that makes room: first the lasting cache.
+        if !seq.has_room(tokens.len(), 0) {
+            let stored = seq.plan.disk.as_ref().map_or(0, |disk| disk.bytes() as usize);
+            let kept: usize =
+                self.0.iter().map(|other| other.session.seq.cache.spill_bytes()).sum();
+            if seq.has_room(tokens.len(), stored + kept) {
+                let mut others = self.0.iter_mut().map(|other| &mut other.session);
+                while !seq.has_room(tokens.len(), stored)
+                    && others.next().is_some_and(|other| other.clear().is_ok())
+                {}
+            }
+        }
         Ok(())
     }
 

@@ -63,7 +63,7 @@ pub struct Head {
     pub rotation: Option<Rotation>,
     /// The layer's, for the graph that is running.
     pub folding: Option<Folding>,
-    /// The same, if that graph streams.
+    /// The same, if that graph streams or recalls.
     pub split: Split,
     /// The records of the text's first tokens, which are always held.
     pub first_records: Vec<u8>,
@@ -280,8 +280,9 @@ impl Head {
             (Best::<MOST_ROWS>::default(), Best::<MOST_ROWS>::at_most(arrivals.scores.len()));
         arrivals.scores.iter().enumerate().for_each(|(arrival, &used)| best.offer(arrival, used));
         let Some((_, most)) = best.iter().next() else { return };
-        // Only what has a sketch can be found again.
-        let movable = PROTECTED.first..self.sketches.len().min(end.saturating_sub(PROTECTED.last));
+        // Only what has a sketch, and is in the log, can be found again.
+        let safe = self.sketches.len().min(self.split.spilled);
+        let movable = PROTECTED.first..safe.min(end.saturating_sub(PROTECTED.last));
         let mut bar = most;
         for (line, scores) in self.scores.chunks(LINE).enumerate() {
             let mut rows = bits_where(scores, |used| used < bar);

@@ -257,6 +257,7 @@ fn head(keys: &[f32]) -> Head {
     (head.sketches, head.rotation) = (sketch(keys, &rotation), Some(rotation));
     let held: Vec<Position> = (0..8).chain(288..320).map(Position::at).collect();
     head.begin(&held, 320..320, 40);
+    head.split.spilled = 320;
     head
 }
 
@@ -288,6 +289,17 @@ fn arrivals_take_the_least_used_rows_that_are_not_protected() {
     let (positions, scores) = ([100, 101, 102].map(Position::at).into(), vec![0.25, 0.8, 0.28]);
     head.admit(&Arrivals { records: Vec::new(), positions, scores }, 320, |_, _| true);
     assert_eq!(head.positions[..9], [0, 1, 2, 3, 4, 101, 6, 102, 288].map(Position::at));
+}
+
+#[test]
+fn a_row_that_has_a_sketch_but_is_not_in_the_log_never_gives_way() {
+    let mut head = head(&vec![0.0; 320 * 64]);
+    head.split.spilled = 6;
+    head.scores.fill(0.0);
+    let (positions, scores) = ([100, 101, 102].map(Position::at).into(), vec![0.3, 0.2, 0.1]);
+    head.admit(&Arrivals { records: Vec::new(), positions, scores }, 320, |_, _| true);
+    assert_eq!(head.positions[6..8], [6, 7].map(Position::at));
+    assert!(head.positions[4..6].iter().all(|at| at.index() >= 100));
 }
 
 #[test]

@@ -204,6 +204,7 @@ impl Layer {
         let end = self.index.end();
         for (mut head, held) in self.heads().zip(self.index.heads()) {
             head.folding.clone_from(&self.folding);
+            head.split.spilled = self.spilled();
             head.begin(held, end..end + tokens, self.store.capacity());
         }
     }

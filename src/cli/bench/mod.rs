@@ -52,7 +52,7 @@ pub struct Args {
     /// Also time prose and an edit with drafts; stock has llama.cpp's
     #[arg(long)]
     drafts: bool,
-    /// Also time an answer with the spill file kept out of the page cache
+    /// Also time an answer with the rows on disk kept out of the page cache
     #[arg(long)]
     cold: bool,
     /// The prompt's text, repeated if it is short [default: built in]

@@ -45,7 +45,7 @@ pub enum Mode {
     Published,
     /// `auto` drops them, and lets the end of the prompt choose which.
     Probe,
-    /// They wait in the spill file, and come back at the token that looks for them.
+    /// They wait in the log, and come back at the token that looks for them.
     Recall,
 }
 
@@ -74,7 +74,7 @@ pub struct Plan {
     pub mode: Mode,
     /// Whether rows are evicted while a prompt is read.
     pub bounded: bool,
-    /// Whether its body sees those rows all the same, where there is a spill file.
+    /// Whether its body sees those rows all the same, where there is a log.
     pub streams: bool,
     /// Whether our kernel attends in all layers, once there is a cache to tell.
     pub is_on_kernel: bool,
@@ -162,6 +162,11 @@ impl Plan {
         if plan.drafting == Drafting::NgramSimple && model.weights.is_recurrent() {
             plan.notices.push(Notice::NoDrafts);
         }
+        if model.remembers_tokens() && plan.disk.take().is_some() {
+            let cause =
+                "this model's state has its tokens in it, and those are never stored".into();
+            plan.notices.push(Notice::NotStored { cause });
+        }
         if settings.pack && plan.mode == Mode::Recall && plan.can_quantize() {
             plan.quantized_types.fill(QUANTIZED);
         }
@@ -232,7 +237,7 @@ impl Plan {
         self.per_token(true, Format::held_bytes)
     }
 
-    /// The bytes of a token in the spill file.
+    /// The bytes of a token in the log.
     pub fn spilled_bytes(&self) -> usize {
         self.per_token(true, Format::record_bytes).iter().sum()
     }

@@ -6,7 +6,10 @@ use super::{container::Reader, header::Header, recall};
 use crate::{
     cache::{held::Held, index::RowIndex, layer::Layer, log::BLOCK_TOKENS},
     disk::Entry,
-    engine::sequence::{Checkpoint, Sequence},
+    engine::{
+        plan::Mode,
+        sequence::{Checkpoint, Sequence},
+    },
     error::{Error, Result},
     event::Observer,
     llama::{
@@ -52,6 +55,10 @@ impl Saved {
     /// Replaces `seq` with it. Where its cache cannot be used, `seq` ends up empty, and the observer hears why.
     pub fn import(mut self, seq: &mut Sequence, observer: Observer<'_>) -> Result<()> {
         seq.clear()?;
+        // It would have one only to store from.
+        if seq.plan.mode == Mode::KeepAll {
+            seq.cache.close_log();
+        }
         let obstacle = self.header.obstacle(seq).map(str::to_owned).or_else(|| {
             let Header { tokens, rows, quantized, fold, .. } = &self.header;
             let end = tokens.len();
@@ -65,9 +72,11 @@ impl Saved {
                 .and_then(|()| self.restore(seq, Vec::new()));
             outcome.err().map(|error| format!("could not be restored ({error})"))
         });
-        seq.lineage.is_imported = !seq.tokens.is_empty();
-        if let Some(obstacle) = obstacle {
+        seq.lineage.is_imported = true;
+        if obstacle.is_some() || seq.tokens.is_empty() {
             seq.clear()?;
+        }
+        if let Some(obstacle) = obstacle {
             Notice::CacheUnused { path: self.rest.path, obstacle }.tell(observer);
         }
         seq.notices.tell(observer);
@@ -79,8 +88,10 @@ impl Saved {
         let end = self.header.tokens.len();
         if self.rest.left() > 0 || blocks.is_empty() {
             let llama = Snapshot { tokens: end, bytes: self.rest.section()? };
-            // Without layers of its own, llama.cpp goes on from any position.
-            if seq.plan.stock || seq.is_forgetful() {
+            // Without layers of its own, llama.cpp goes on from any position, and its state only
+            // serves to check how it has rotated the rows.
+            let is_checked = self.header.fold.is_none() && !llama.bytes.is_empty();
+            if seq.plan.stock || seq.is_forgetful() || is_checked {
                 seq.runner.restore(&llama, Extent::Whole)?;
             }
         }

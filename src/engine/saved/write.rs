@@ -17,7 +17,11 @@ pub fn save(seq: &mut Sequence, path: &Path, attach: impl FnOnce(&mut Header)) -
     seq.cache.count_received()?;
     let mut header = Header { tokens: seq.tokens.clone(), ..Header::of(seq) };
     attach(&mut header);
-    let llama = seq.runner.context().snapshot(Extent::Whole);
+    let mut llama = seq.runner.context().snapshot(Extent::Whole);
+    // After stored blocks, llama.cpp has seen no token yet.
+    if llama.tokens == 0 && !seq.tokens.is_empty() {
+        llama.bytes.clear();
+    }
     files::write_atomically(path, Access::Private, |out| {
         let mut out = Writer::start(out, path)?;
         State { header, llama, first: 0, has_checkpoints: true }.write(seq, &mut out)?;

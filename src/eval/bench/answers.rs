@@ -1,4 +1,4 @@
-//! More answers to the prompt that a run has read: with drafts, and with the spill file on the disk.
+//! More answers to the prompt that a run has read: with drafts, and with the log on the disk.
 
 use std::{ops::ControlFlow, time::Instant};
 
@@ -33,7 +33,7 @@ pub enum Work {
 pub enum Variant {
     Plain,
     Drafted,
-    /// The spill file is taken out of the page cache before each token. The time for that is left out.
+    /// The log is taken out of the page cache before each token. The time for that is left out.
     Cold,
 }
 
@@ -48,7 +48,7 @@ pub struct Answer<Speed = f64> {
     pub of_limit: Option<Speed>,
     pub draft_n: usize,
     pub draft_n_accepted: usize,
-    /// Of the spill file.
+    /// Of the log.
     pub reads_per_token: f64,
     pub text: String,
 }

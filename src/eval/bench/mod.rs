@@ -30,7 +30,7 @@ pub struct Run {
     pub seconds: f64,
     /// Until the first token of the answer to a second question.
     pub follow_up_seconds: f64,
-    /// From the spill file, for that question and its answer.
+    /// From the log, for that question and its answer.
     pub follow_up_read_bytes: usize,
     pub bytes: usize,
     pub peak_bytes: usize,
