@@ -108,6 +108,7 @@ fn run_chat_and_serve_share_it_and_the_same_prompt_gets_the_same_answer() {
     for (model, budget) in [
         ("tiny-llama", "1900"),
         ("tiny-llama", "0.1"),
+        ("tiny-llama", "0.1 --attention ggml"),
         ("tiny-qwen35", "0.1"),
         ("tiny-gemma3", "0.1"),
     ] {
@@ -334,4 +335,32 @@ fn a_long_prompt_that_is_stopped_at_once_leaves_a_short_one_its_exact_rows() {
     let (mut session, text) = (start(), tokens(&model, 900));
     assert!(session.read(&text, &mut |_| std::ops::ControlFlow::Break(())).is_err());
     assert_eq!(read(&mut session, &text[..100]), read(&mut start(), &text[..100]));
+}
+
+#[test]
+fn gemmas_tokens_for_white_space_begin_no_message() {
+    let (model, sandbox) = (load("gemma3"), Sandbox::empty());
+    let text = model.tokenize(&"Rain.\n\n\n".repeat(400))[..4 * BLOCK].to_vec();
+    read(&mut lasting(&model, &sandbox, |s| s.budget = Budget::Share(1.0)), &text);
+    // The blocks, a checkpoint at the question and one before it, and where that question began.
+    assert_eq!(sandbox.entries().len(), 4 + 3);
+}
+
+#[test]
+fn a_folded_text_is_reused_and_gets_the_same_answer() {
+    let (model, sandbox) = (load("tiny-llama"), Sandbox::empty());
+    let text = tokens(&model, 4000);
+    let [first, again, other] =
+        [&text[..], &text, &[&text[..3980], &text[..20]].concat()].map(|prompt| {
+            let mut session = lasting(&model, &sandbox, |s| s.context = Some(8192));
+            let reused =
+                session.complete(prompt, &exactly(40), &mut unobserved).unwrap().timings.cache_n;
+            (reused, session.logits().unwrap().to_vec())
+        });
+    assert!(
+        first.1 == again.1 && [first.0, again.0, other.0] == [0, 4000 - BLOCK, 15 * BLOCK],
+        "{} {}",
+        again.0,
+        other.0
+    );
 }

@@ -80,6 +80,7 @@ def main(binary: str, model: list[str]) -> None:
     print(f"To chat: {shlex.join([binary, 'chat', *model])} --budget 0.1\n")
 
     ask = [binary, "run", *model, "-c", str(context), "--temp", "0", "--json"]
+    ask += ["--cache-disk", "0"]  # A second demo is to time the reading too.
     sample = json.loads(run([*ask, "--stock", "--raw", "-n", "0"], prose(SAMPLE_BYTES)))
     size = int(FILL * context * SAMPLE_BYTES / sample["timings"]["prompt_n"])
     print(f'{len(FACTS)} facts are hidden in a long text. "{QUESTION}"\n', flush=True)

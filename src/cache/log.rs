@@ -22,7 +22,7 @@ use super::{
     locks::{read, write},
 };
 use crate::{
-    disk::Entry,
+    disk::entry::Entry,
     error::{Error, Result},
     files, os,
 };

@@ -58,7 +58,7 @@ use self::{
     tap::Tap,
 };
 use crate::{
-    disk::Entry,
+    disk::entry::Entry,
     error::{Error, Result},
     llama::{
         job::Device,

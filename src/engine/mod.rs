@@ -8,7 +8,6 @@ pub mod fit;
 mod generate;
 mod hidden;
 pub mod lasting;
-mod names;
 pub mod plan;
 pub mod prefill;
 mod quantize;

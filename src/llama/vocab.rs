@@ -52,6 +52,13 @@ impl Vocab<'_> {
         self.is_end(token) || self.0.attr(LlamaToken(token)).intersects(kinds)
     }
 
+    /// Whether `token` may begin or end a message. An added one may be mere white space, as in Gemma.
+    pub fn is_control(&self, token: Token) -> bool {
+        self.contains(token)
+            && (self.is_end(token)
+                || self.0.attr(LlamaToken(token)).contains(LlamaTokenAttr::Control))
+    }
+
     /// The tokens that the model's publisher says must never be sampled.
     pub fn suppressed(&self) -> impl Iterator<Item = Token> {
         self.0.suppress_tokens().iter().map(|token| token.0)

@@ -13,7 +13,7 @@ use crate::{
         message::{Message, Role},
         transcript::Transcript,
     },
-    disk::{DiskCache, Name},
+    disk::{DiskCache, entry::Name},
     engine::sequence::shared,
     error::Error,
     llama::Token,

@@ -22,7 +22,7 @@ use crate::{
         reader::Part,
         sources::{self, Source},
     },
-    disk::Entry,
+    disk::entry::Entry,
     engine::{Timings, lasting},
     llama::sampler::Sampling,
     text::Text,

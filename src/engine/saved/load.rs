@@ -5,7 +5,7 @@ use std::{path::Path, sync::Arc};
 use super::{container::Reader, header::Header, recall};
 use crate::{
     cache::{held::Held, index::RowIndex, layer::Layer, log::BLOCK_TOKENS},
-    disk::Entry,
+    disk::entry::Entry,
     engine::{
         plan::Mode,
         sequence::{Checkpoint, Sequence},

@@ -5,10 +5,12 @@
 //! leaves fails its checksum. Whoever has an entry open holds a shared lock on it, which keeps it from
 //! being removed. Its time of modification is that of its last use.
 
+pub mod entry;
+
 use std::{
     collections::{HashMap, HashSet},
     fs::{self, File},
-    io::{self, BufReader, BufWriter, ErrorKind, Read, Write},
+    io::{self, Write},
     path::{Path, PathBuf},
     sync::{
         Arc, Mutex, MutexGuard, PoisonError, Weak,
@@ -17,8 +19,7 @@ use std::{
     time::{Duration, Instant, SystemTime},
 };
 
-use xxhash_rust::xxh3::Xxh3;
-
+use self::entry::{Entry, Name, TRAILER};
 use crate::{
     error::{Error, Result},
     notice::Notice,
@@ -31,17 +32,11 @@ const FOLDER: &str = "ripple-kv";
 const EXTENSION: &str = "kv";
 /// The entry that is being written. Only the holder of the folder's lock has one.
 const PARTIAL: &str = "partial";
-const VERSION: u32 = 1;
-/// The version and the checksum, which end an entry.
-const TRAILER: usize = 4 + 16;
 const LIFETIME: Duration = Duration::from_secs(14 * 24 * 60 * 60);
 /// What is left free for spill files and for other programs; on a small disk, an eighth of it.
 const RESERVE: u64 = 1 << 30;
 /// How long to wait for another process to finish writing. It may have been suspended.
 const PATIENCE: Duration = Duration::from_secs(2);
-
-/// A hash of all that an entry follows from.
-pub type Name = u128;
 
 /// One model's part of the folder.
 #[derive(Clone)]
@@ -54,15 +49,6 @@ pub struct DiskCache {
     is_new: Arc<AtomicBool>,
     /// The entries that this process has open, and so need not check again.
     opened: Arc<Mutex<HashMap<Name, Weak<Entry>>>>,
-}
-
-/// An entry whose checksum is right.
-pub struct Entry {
-    pub file: File,
-    /// The bytes of its contents, with which the file begins.
-    pub len: u64,
-    /// How many entries it is of no use without.
-    depth: usize,
 }
 
 /// What the folder has of one model.
@@ -120,11 +106,11 @@ impl DiskCache {
         os::check_private_folder(&self.root).ok()?;
         let file = File::options().read(true).write(true).open(self.path(name)).ok()?;
         file.try_lock_shared().ok()?;
-        let Ok(len) = verify(&file, name) else {
+        let Ok(entry) = Entry::checked(file, name, depth) else {
             let _ = fs::remove_file(self.path(name));
             return None;
         };
-        Some(self.entry(name, Entry { file, len, depth }))
+        Some(self.share(name, entry))
     }
 
     /// Stores what `write` gives, which is at most about `bytes`, in place of any entry of this name.
@@ -138,21 +124,14 @@ impl DiskCache {
         let (failed, partial) = (Error::io("write in", &self.root), self.root.join(PARTIAL));
         let _alone = self.lock().map_err(&failed)?;
         self.sweep(bytes + TRAILER as u64, None).map_err(&failed)?;
-        let stored = (|| {
-            let file = os::create_private_file(&partial).map_err(&failed)?;
-            let mut out = BufWriter::new(Hashing(&file, hasher(name)));
-            write(&mut out)?;
-            let publish = || {
-                let Hashing(mut file, hash) = out.into_inner()?;
-                file.write_all(&trailer(&hash))?;
-                file.try_lock_shared()?;
-                os::create_private_folder(&self.folder)?;
-                fs::rename(&partial, self.path(name))?;
-                Ok(file.metadata()?.len() - TRAILER as u64)
-            };
-            let len = publish().map_err(&failed)?;
-            Ok(self.entry(name, Entry { file, len, depth }))
-        })();
+        let file = os::create_private_file(&partial).map_err(&failed)?;
+        let publish = |entry: Entry| {
+            entry.file.try_lock_shared()?;
+            os::create_private_folder(&self.folder)?;
+            fs::rename(&partial, self.path(name)).map(|()| self.share(name, entry))
+        };
+        let written = Entry::written(file, &self.root, name, depth, write);
+        let stored = written.and_then(|entry| publish(entry).map_err(&failed));
         stored.inspect_err(|_| drop(fs::remove_file(&partial)))
     }
 
@@ -160,7 +139,7 @@ impl DiskCache {
         self.opened.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn entry(&self, name: Name, entry: Entry) -> Arc<Entry> {
+    fn share(&self, name: Name, entry: Entry) -> Arc<Entry> {
         os::advise_random(&entry.file);
         entry.touch();
         let (entry, mut opened) = (Arc::new(entry), self.opened());
@@ -251,20 +230,6 @@ impl DiskCache {
     }
 }
 
-impl Entry {
-    /// A text loses its end before its start, without which the end is of no use.
-    pub fn touch(&self) {
-        let _ =
-            self.file.set_modified(SystemTime::now() - Duration::from_millis(self.depth as u64));
-    }
-}
-
-impl Drop for Entry {
-    fn drop(&mut self) {
-        self.touch();
-    }
-}
-
 impl Found {
     /// Returns whether it could, which it cannot while the entry is in use.
     fn remove(&self) -> bool {
@@ -292,37 +257,4 @@ fn entries(root: &Path) -> Vec<Found> {
         Some(Found { path: file.path(), bytes: about.len(), last_used: about.modified().ok()? })
     };
     children(root).flat_map(|model| children(&model.path())).filter_map(found).collect()
-}
-
-/// The checksum covers the name, so that no entry can stand in for another.
-fn hasher(name: Name) -> Xxh3 {
-    let mut hash = Xxh3::new();
-    hash.update(&name.to_le_bytes());
-    hash
-}
-
-fn trailer(hash: &Xxh3) -> Vec<u8> {
-    [&VERSION.to_le_bytes()[..], &hash.digest128().to_le_bytes()].concat()
-}
-
-/// Returns the bytes of its contents.
-fn verify(file: &File, name: Name) -> io::Result<u64> {
-    let len = file.metadata()?.len().saturating_sub(TRAILER as u64);
-    let (mut reader, mut hash) = (BufReader::with_capacity(1 << 16, file), hasher(name));
-    io::copy(&mut (&mut reader).take(len), &mut hash)?;
-    let mut stored = [0; TRAILER];
-    reader.read_exact(&mut stored)?;
-    if stored[..] == trailer(&hash) { Ok(len) } else { Err(ErrorKind::InvalidData.into()) }
-}
-
-struct Hashing<'a>(&'a File, Xxh3);
-
-impl Write for Hashing<'_> {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.0.write(bytes).inspect(|&count| self.1.update(&bytes[..count]))
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
 }

@@ -5,10 +5,10 @@ use std::collections::HashSet;
 
 use sha2::{Digest, Sha256};
 
-use super::{plan::Plan, saved::header::ENGINE, sequence::Sequence};
 use crate::{
     cache::log::BLOCK_TOKENS,
-    disk::Name,
+    disk::entry::Name,
+    engine::{plan::Plan, saved::header::ENGINE, sequence::Sequence},
     llama::{Token, model::Model},
     policy::fold::Fold,
 };
