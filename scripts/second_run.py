@@ -25,12 +25,17 @@ def uncache(folder: Path) -> None:
 def run(name: str, command: list[str], folder: Path) -> None:
     uncache(folder)
     started = time.monotonic()
-    output = subprocess.run(command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, check=True)
+    output = subprocess.run(
+        command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, check=True
+    )
     reply = json.loads(output.stdout)
     timings = reply["timings"]
     seconds = time.monotonic() - started - timings["predicted_ms"] / 1000
     counts = f"reused {timings['cache_n']}, read {timings['prompt_n']}"
-    print(f"{name}: first token after {seconds:.1f} s, {counts}: {reply['text']!r}", flush=True)
+    print(
+        f"{name}: first token after {seconds:.1f} s, {counts}: {reply['text']!r}",
+        flush=True,
+    )
 
 
 def main() -> None:
@@ -39,7 +44,18 @@ def main() -> None:
     binary, model, text, question, other, *flags = sys.argv[1:]
     # The temporary folder may be kept in memory.
     with tempfile.TemporaryDirectory(dir=".") as folder:
-        command = [binary, "run", model, "-f", text, "--temp", "0", "-n", "64", "--json"]
+        command = [
+            binary,
+            "run",
+            model,
+            "-f",
+            text,
+            "--temp",
+            "0",
+            "-n",
+            "64",
+            "--json",
+        ]
         command += ["--spill-dir", folder, *flags]
         for name, more in [
             ("first run", ["-p", question]),
