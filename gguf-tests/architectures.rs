@@ -36,7 +36,7 @@ fn check(name: &str, kinds: &str) {
         );
     }
     let (expected, state) = (read(&mut stock(&model), &text), Sandbox::with("tiny-llama"));
-    for attention in stores(&model) {
+    for attention in STORES {
         // Evict, generate far past the sliding window, save, load, roll back and recall.
         for pack in [false, true] {
             let new = |budget| {
@@ -48,7 +48,7 @@ fn check(name: &str, kinds: &str) {
             let again = |session: &mut Session| {
                 let reused = session.read(&text, &mut unobserved).unwrap().reused;
                 // What evicts nothing has no need to go back as far.
-                let evicts = session.usage().rows.iter().any(|&rows| (1..420).contains(&rows));
+                let evicts = session.usage().budgets.iter().any(|&rows| (1..420).contains(&rows));
                 assert!(reused == 420 - 256 || (!evicts && reused == 420 - 32), "{reused}");
                 session.logits().unwrap().to_vec()
             };
@@ -56,8 +56,10 @@ fn check(name: &str, kinds: &str) {
             let original = first.logits().unwrap().to_vec();
             first.generate(reading, &exactly(100), &mut unobserved).unwrap();
             let usage = first.usage();
+            // A device has all rows in the host's memory.
+            let most = if attention == STORES[0] { 88 } else { 520 };
             assert!(
-                usage.rows.iter().sum::<usize>() <= kinds.matches('F').count() * 88,
+                usage.rows.iter().sum::<usize>() <= kinds.matches('F').count() * most,
                 "{usage:?}"
             );
             assert!(usage.fetched_rows > 0);

@@ -99,10 +99,9 @@ fn a_folder_that_cannot_be_written_is_an_error_at_the_start_of_what_would_use_it
 fn rows_that_are_lost_in_mid_prompt_or_mid_answer_are_read_again_for_the_next_one() {
     let model = load("tiny-llama");
     let profile = quick_profile(&model);
-    // Only the kernel reads the file during a prompt's body.
-    let in_prompt = is_on_kernel(&model, STORES[0]).then_some((STORES[0], 6));
-    for (attention, at) in stores(&model).into_iter().map(|store| (store, 24)).chain(in_prompt) {
-        let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    // A device's rows are in memory.
+    for (attention, at) in [(STORES[0], 24), (STORES[0], 6)] {
+        let folder = tempfile::tempdir_in(scratch()).unwrap();
         let new = || {
             chat(evicting(&model, &profile, 100, |s| {
                 (s.attention, s.spill_dir) = (attention, Some(folder.path().into()))

@@ -55,7 +55,7 @@ fn has_hits_and_misses(answer: &Completion) -> bool {
 #[test]
 fn wrong_guesses_leave_no_trace_in_the_rows_that_are_held() {
     type Change = fn(&mut Settings);
-    let changes: [(&str, usize, Change); 7] = [
+    let changes: [(&str, usize, Change); 9] = [
         ("recall", 600, |_| {}),
         ("first eviction", 110, |s| s.budget = Budget::Rows(150)),
         ("first fold", 1990, |s| s.context = Some(4096)),
@@ -63,13 +63,15 @@ fn wrong_guesses_leave_no_trace_in_the_rows_that_are_held() {
         ("h2o", 600, |s| s.method = Method::H2o),
         ("all rows", 600, |s| s.budget = Budget::Share(1.0)),
         ("short chunks", 300, |s| s.chunk = 3),
+        ("sample", 600, |s| s.attention = Attention::Ggml),
+        ("no recall", 600, |s| (s.attention, s.recall) = (Attention::Ggml, Some(false))),
     ];
     // llama.cpp rounds a sliding window by its layout, which would tip the choice of rows.
     let sliding = ("tiny-gemma2", changes[5]);
     for (name, (case, length, change)) in
         changes.map(|one| ("tiny-llama", one)).into_iter().chain([sliding])
     {
-        let model = spread(name, Vec::new(), Some(0));
+        let model = spread(name, Vec::new(), (case != "sample").then_some(0));
 
         // Batches of one shape round alike, so which guesses were wrong may not change a bit.
         let text = tokens(&model, length + 200);
@@ -106,10 +108,9 @@ fn wrong_guesses_leave_no_trace_in_the_rows_that_are_held() {
 #[test]
 fn llama_cpps_drafts_serve_where_ours_are_off_and_recurrent_layers_get_none() {
     type Change = fn(&mut Settings);
-    let cases: [(&str, Change, bool); 4] = [
+    let cases: [(&str, Change, bool); 3] = [
         ("tiny-llama", |s| s.stock = true, true),
-        ("tiny-llama", |s| s.attention = Attention::Ggml, true),
-        ("tiny-gemma4", |_| {}, true),
+        ("tiny-gemma4", |s| s.attention = Attention::Kernel, true),
         ("tiny-qwen35", |_| {}, false),
     ];
     for (name, change, goes_back) in cases {

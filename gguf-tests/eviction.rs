@@ -62,6 +62,8 @@ fn every_method_keeps_the_same_rows_on_both_stores() {
             let [kernel, ggml] = STORES.map(|attention| {
                 let mut session = evicting(&model, &profile, 100, |s| {
                     (s.method, s.attention, s.prefill) = (method, attention, Some(Prefill::Exact));
+                    // With recall, a device evicts nothing.
+                    s.recall = Some(false);
                 });
                 read(&mut session, &text);
                 assert_eq!(session.usage().rows, session.usage().budgets);
@@ -81,10 +83,11 @@ fn every_bounded_method_stays_within_its_budget_a_chunk_and_a_window() {
     let model = load("tiny-llama");
     let (profile, text) = (quick_profile(&model), tokens(&model, 900));
     for (method, attention) in
-        stores(&model).into_iter().flat_map(|store| EVICTING.map(|method| (method, store)))
+        STORES.into_iter().flat_map(|store| EVICTING.map(|method| (method, store)))
     {
         let mut session = evicting(&model, &profile, 100, |s| {
             (s.method, s.attention, s.prefill) = (method, attention, Some(Prefill::Bounded));
+            s.recall = (attention == STORES[1]).then_some(false);
         });
         session.complete(&text[..400], &exactly(95), &mut unobserved).unwrap();
         let prompt = [session.tokens(), &text[400..]].concat();
@@ -115,7 +118,9 @@ fn once_the_budget_is_full_only_the_sketches_add_to_the_peak() {
     for recall in [true, false] {
         let peak = |length: usize| {
             // Its bytes have room for the sketches of both lengths, so both hold as many rows.
-            let mut session = evicting(&model, &profile, 220, |s| s.recall = Some(recall));
+            let mut session = evicting(&model, &profile, 220, |s| {
+                (s.recall, s.attention) = (Some(recall), STORES[0])
+            });
             session.complete(&tokens(&model, length), &exactly(40), &mut unobserved).unwrap();
             session.usage().peak_bytes - session.usage().sketch_bytes
         };
@@ -147,7 +152,7 @@ fn nothing_is_evicted_until_a_layer_is_full() {
 fn rows_are_packed_only_once_they_do_not_fit_and_a_short_prompt_unpacks_them() {
     let model = load("tiny-llama");
     let text = tokens(&model, 700);
-    for attention in stores(&model) {
+    for attention in STORES {
         let new = |budget, pack| {
             session(&model, None, |s| {
                 (s.budget, s.pack, s.attention) = (budget, pack, attention);
@@ -172,7 +177,11 @@ fn rows_are_packed_only_once_they_do_not_fit_and_a_short_prompt_unpacks_them() {
 
         let mut plain = new(Budget::Share(0.1), false);
         read(&mut plain, &text[..300]);
-        assert!(plain.usage().rows[0] < 204 && plain.usage().spill_bytes == 300 * 1536);
+        let usage = plain.usage();
+        match attention {
+            Attention::Ggml => assert!(usage.host_bytes > 300 * 1536, "{usage:?}"),
+            _ => assert!(usage.rows[0] < 204 && usage.spill_bytes == 300 * 1536),
+        }
     }
 }
 

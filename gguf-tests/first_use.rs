@@ -53,7 +53,7 @@ fn only_what_is_named_and_needs_a_profile_measures_one() {
 fn at_a_terminal_a_chat_starts_at_once_completes_and_remembers() {
     let sandbox = Sandbox::with("tiny-llama");
     sandbox.write("notes (1).txt", "A note.");
-    sandbox.python("terminal.py", &[BINARY]);
+    sandbox.python("terminal.py", &[&binary()]);
 }
 
 #[test]

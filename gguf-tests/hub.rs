@@ -275,7 +275,7 @@ fn the_demo_says_when_a_model_cannot_be_had_and_goes_on_with_the_next() {
             .env("HF_HUB_CACHE", mock.sandbox.path("hub"));
         command
             .env("RIPPLE_LLAMA_MODELS", mock.sandbox.path("models"))
-            .env("RIPPLE_LLAMA_BINARY", BINARY);
+            .env("RIPPLE_LLAMA_BINARY", binary());
         command
             .env("XDG_CACHE_HOME", mock.sandbox.path("cache"))
             .env("RIPPLE_LLAMA_DEMO_MODEL", "acme/tiny");

@@ -231,8 +231,7 @@ fn rows_that_were_made_within_a_budget_serve_only_that_budget() {
     first.complete(&tokens(&model, 600), &exactly(500), &mut unobserved).unwrap();
     let prompt = [first.tokens(), &[65; 40]].concat();
     assert_eq!(reused(&mut within(100), &prompt), 4 * BLOCK);
-    let exact = if is_on_kernel(&model, STORES[0]) { 2 * BLOCK } else { 0 };
-    assert_eq!(reused(&mut within(200), &prompt), exact);
+    assert_eq!(reused(&mut within(200), &prompt), 2 * BLOCK);
 }
 
 #[test]

@@ -38,6 +38,7 @@ mod quantizing;
 mod reasoning;
 mod recall;
 mod reference;
+mod sampling;
 mod saved;
 mod schemas;
 mod server;

@@ -36,9 +36,7 @@ fn sequences_in_one_batch_get_the_logits_that_they_get_alone_and_nothing_of_the_
     {
         let model = load(name);
         let (profile, text) = (quick_profile(&model), tokens(&model, 1900));
-        for (attention, rows) in
-            stores(&model).into_iter().flat_map(|store| [(store, 100), (store, 600)])
-        {
+        for (attention, rows) in STORES.into_iter().flat_map(|store| [(store, 100), (store, 600)]) {
             let new = || {
                 evicting(&model, &profile, rows, |s| {
                     (s.attention, s.context) = (attention, Some(600))

@@ -35,7 +35,7 @@ fn only_the_default_profile_ends_early_and_only_once_its_halves_agree() {
 fn values_are_restored_exactly() {
     for name in ["tiny-llama", "tiny-gemma4", "tiny-lfm2"] {
         let model = load(name);
-        for attention in stores(&model) {
+        for attention in STORES {
             let text = tokens(&model, 232);
             let settings = settings(&model, |s| s.attention = attention);
             let [before, after] =

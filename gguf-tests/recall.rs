@@ -37,15 +37,28 @@ fn a_form_is_filled_from_a_tenth_of_the_cache() {
     let mut sampling = Sampling::greedy(120);
     sampling.json_schema = Some(json!({"properties": properties, "required": fields}).to_string());
 
-    let mut chat = chat(session(&model, None, |s| {
-        (s.context, s.allocation) = (Some(1536), Some(Allocation::Uniform));
-    }));
-    let message = format!("{document}\n\nFill in the form from the text above, as JSON.");
-    let answer = chat.send(&message, &sampling, &mut unobserved).unwrap().text;
-    let form: serde_json::Value = serde_json::from_str(&answer).unwrap();
-    assert!(facts.iter().all(|&(field, value)| form[field] == value), "{answer}");
-    let usage = chat.session().usage();
-    assert!(usage.bytes * 10 <= usage.full_bytes, "{usage:?}");
+    // The second reads only the question.
+    let folder = Sandbox::empty();
+    for attention in STORES {
+        let mut chat = chat(session(&model, None, |s| {
+            (s.context, s.allocation, s.attention) =
+                (Some(1536), Some(Allocation::Uniform), attention);
+            (s.cache_disk, s.spill_dir) = (1 << 30, Some(folder.path("cache")));
+        }));
+        chat.session_mut().keep_tally(true);
+        let message = format!("{document}\n\nFill in the form from the text above, as JSON.");
+        let answer = chat.send(&message, &sampling, &mut unobserved).unwrap().text;
+        let form: serde_json::Value = serde_json::from_str(&answer).unwrap();
+        assert!(
+            facts.iter().all(|&(field, value)| form[field] == value),
+            "{attention:?}: {answer}"
+        );
+        let usage = chat.session().usage();
+        let bounded = if attention == STORES[0] { usage.bytes } else { usage.device_bytes };
+        assert!(bounded * 10 <= usage.full_bytes, "{usage:?}");
+        let source = chat.sources().unwrap().remove(0).text;
+        assert!(facts.iter().any(|(_, value)| source.contains(value)), "{attention:?}: {source}");
+    }
 }
 
 #[test]
@@ -69,10 +82,10 @@ fn a_second_question_finds_what_the_first_evicted() {
             12,
         );
         let second = ask(&mut session, &model, "\n\nThe serial number of the radio is", 16);
-        assert_eq!(session.usage().spill_bytes > 0, recall);
+        assert_eq!(session.usage().spill_bytes > 0, recall && attention == STORES[0]);
         [first.contains("Tobias"), second.contains("739418265537")]
     };
-    for attention in stores(&model) {
+    for attention in STORES {
         assert_eq!(answers(attention, true), [true, true], "{attention:?}");
     }
     assert_eq!(answers(STORES[0], false), [true, false]);
@@ -94,22 +107,19 @@ fn without_recall_the_probe_finds_facts_in_chunks_that_came_before_the_question(
 fn rows_are_fetched_for_a_short_question_and_for_each_token_of_its_answer() {
     let model = load("tiny-llama");
     let (profile, text) = (quick_profile(&model), tokens(&model, 630));
-    for attention in stores(&model) {
-        let mut session = evicting(&model, &profile, 100, |s| s.attention = attention);
-        read(&mut session, &text[..596]);
-        let is_on_kernel = is_on_kernel(&model, attention);
-        // There a long question streams.
-        assert!(!is_on_kernel || session.usage().fetched_rows == 0);
-        read(&mut session, &text[..600]);
-        let (mut fetched, most) = (0, if is_on_kernel { 64 } else { 16 });
-        for &token in &text[600..] {
-            let usage = session.usage();
-            assert!(usage.fetched_rows > fetched && usage.read_bytes >= usage.fetched_rows * 136);
-            // For each of 2 heads in 3 layers.
-            assert!(fetched == 0 || usage.fetched_rows <= fetched + most * 2 * 3);
-            fetched = usage.fetched_rows;
-            session.step(token).unwrap();
-        }
+    let mut session = evicting(&model, &profile, 100, |s| s.attention = STORES[0]);
+    // A long question streams.
+    read(&mut session, &text[..596]);
+    assert_eq!(session.usage().fetched_rows, 0);
+    read(&mut session, &text[..600]);
+    let mut fetched = 0;
+    for &token in &text[600..] {
+        let usage = session.usage();
+        assert!(usage.fetched_rows > fetched && usage.read_bytes >= usage.fetched_rows * 136);
+        // For each of 2 heads in 3 layers.
+        assert!(fetched == 0 || usage.fetched_rows <= fetched + 64 * 2 * 3);
+        fetched = usage.fetched_rows;
+        session.step(token).unwrap();
     }
 }
 
@@ -131,14 +141,12 @@ fn recall_keeps_predictions_closer_to_stocks_in_every_cache_type() {
         };
         let expected = with(&|s| s.stock = true);
         let without = mean_kl(&expected, &with(&|s| s.recall = Some(false)));
-        for attention in stores(&model) {
+        for attention in STORES {
             let kl = mean_kl(&expected, &with(&|s| s.attention = attention));
             eprintln!(
                 "{cache_type} on {attention:?}: KL {kl:.3} with recall, {without:.3} without"
             );
-            // The kernel must also make up for the tail.
-            let gain = if is_on_kernel(&model, attention) { 16.0 } else { 2.0 };
-            assert!(kl < without / gain, "{cache_type} on {attention:?}: {kl}, {without}");
+            assert!(kl < without / 16.0, "{cache_type} on {attention:?}: {kl}, {without}");
         }
     }
 }
@@ -155,7 +163,8 @@ fn sketches_come_out_of_the_budget_or_on_top_of_it_with_a_notice() {
         (Budget::Rows(80), 80 * 1536, false),
         (kib(100), 100 << 10, false),
     ] {
-        let mut session = session(&model, Some(&profile), |s| s.budget = budget);
+        let mut session =
+            session(&model, Some(&profile), |s| (s.budget, s.attention) = (budget, STORES[0]));
         let (mut notices, mut most) = (Vec::new(), 0);
         session.read(&text[..1700], &mut noting(&mut notices)).unwrap();
         for &token in &text[1700..] {
@@ -173,8 +182,7 @@ fn sketches_come_out_of_the_budget_or_on_top_of_it_with_a_notice() {
 fn going_back_leaves_no_trace_of_what_followed() {
     let model = load("tiny-llama");
     let (profile, text) = (quick_profile(&model), tokens(&model, 500));
-    for (attention, recall) in
-        stores(&model).into_iter().flat_map(|store| [(store, true), (store, false)])
+    for (attention, recall) in STORES.into_iter().flat_map(|store| [(store, true), (store, false)])
     {
         let mut session = evicting(&model, &profile, 100, |s| {
             (s.attention, s.recall) = (attention, Some(recall))

@@ -102,8 +102,10 @@ fn a_chat_saved_one_way_opens_in_any_other() {
             "way {index}"
         );
         let (usage, end) = (second.session().usage(), second.session().tokens().len());
+        let is_mapped = usage.device_bytes > 0 && usage.sketch_bytes > 0;
+        let held = |budget: usize| if is_mapped { end } else { budget.min(end) };
         assert!(
-            usage.rows.iter().zip(&usage.budgets).all(|(&rows, &budget)| rows == budget.min(end)),
+            usage.rows.iter().zip(&usage.budgets).all(|(&rows, &budget)| rows == held(budget)),
             "way {index}"
         );
     }

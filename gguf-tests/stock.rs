@@ -20,7 +20,7 @@ pub fn assert_matches_stock(model: &Model, limit: f64, change: impl Fn(&mut Sett
         logits
     };
     let expected = logits(&|s| s.stock = true);
-    for attention in stores(model) {
+    for attention in STORES {
         let kl = mean_kl(&expected, &logits(&|s| s.attention = attention));
         eprintln!("{} on {attention:?}: KL {kl:.1e}", model.name());
         assert!(kl < limit, "{} on {attention:?}: {kl}", model.name());

@@ -17,13 +17,11 @@ fn reader(model: &Model, rows: usize, change: impl FnOnce(&mut Settings)) -> Ses
     })
 }
 
-/// The kernel must stream, and so be within `bound`. Another store may be, and is never worse than
-/// with a `bounded` prefill.
+/// Streaming must be within `bound`, which a `bounded` prefill is not.
 #[track_caller]
-fn assert_streamed(model: &Model, [streamed, bounded]: [f64; 2], bound: f64) {
+fn assert_streamed([streamed, bounded]: [f64; 2], bound: f64) {
     eprintln!("{streamed:.1e} when streamed, {bounded:.1e} when bounded");
-    let most = if is_on_kernel(model, Attention::Auto) { bound } else { 1.01 * bounded };
-    assert!(bounded > bound && streamed < most, "{streamed}, {bounded}");
+    assert!(bounded > bound && streamed < bound, "{streamed}, {bounded}");
 }
 
 pub fn assert_streams_exactly(model: &Model) {
@@ -31,13 +29,17 @@ pub fn assert_streams_exactly(model: &Model) {
     let text = tokens(model, 3 * 48 + 1 + 256);
     let expected = read(&mut stock(model), &text);
     let [streamed, bounded] = [None, Some(Prefill::Bounded)].map(|prefill| {
-        let mut session = reader(model, 64, |s| s.prefill = prefill);
+        let mut session =
+            reader(model, 64, |s| (s.prefill, s.attention) = (prefill, Attention::Kernel));
         let logits = read(&mut session, &text);
         let usage = session.usage();
         assert!(usage.rows.iter().all(|&rows| rows <= 64), "{usage:?}");
         kl(&expected, &logits)
     });
-    assert_streamed(model, [streamed, bounded], 1e-4);
+    assert_streamed([streamed, bounded], 1e-4);
+    let mut staged = reader(model, 64, |s| s.attention = Attention::Ggml);
+    assert_streamed([kl(&expected, &read(&mut staged, &text)), bounded], 1e-4);
+    assert!(staged.usage().host_bytes > staged.usage().sketch_bytes);
 }
 
 /// Streaming turns the queries. A budget that holds all that is in view turns the keys instead.
@@ -67,7 +69,7 @@ fn a_folded_text_streams_the_rows_in_view_at_their_places() {
         let expected = keys(3000, Prefill::Bounded);
         let [streamed, bounded] = [Prefill::Streamed, Prefill::Bounded]
             .map(|prefill| error(&keys(64, prefill), &expected));
-        assert_streamed(&model, [streamed, bounded].map(f64::from), bound);
+        assert_streamed([streamed, bounded].map(f64::from), bound);
     }
 }
 
@@ -84,5 +86,5 @@ fn a_folded_question_sees_all_that_it_retrieves_whatever_the_budget() {
         assert!(session.seen_keys()[0].iter().any(|seen| seen.position < 1024));
         logits
     });
-    assert_streamed(&model, [streamed, bounded].map(|scant| kl(&ample, &scant)), 1e-4);
+    assert_streamed([streamed, bounded].map(|scant| kl(&ample, &scant)), 1e-4);
 }

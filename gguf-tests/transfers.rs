@@ -73,6 +73,21 @@ fn a_thousand_tokens_at_the_budget_keep_their_graph() {
 }
 
 #[test]
+fn a_worker_is_sent_no_graph_again() {
+    let (worker, meter) = (worker(), Meter::default());
+    let model = spread("tiny-llama", vec![meter.relay(&worker)], None);
+    let (mut session, text) = (sloped(&model, Budget::Rows(80), |_| {}), tokens(&model, 400));
+    read(&mut session, &text[..300]);
+    session.step(text[300]).unwrap();
+    meter.take();
+    text[301..].iter().for_each(|&token| session.step(token).unwrap());
+    let wire = meter.take();
+    assert_eq!((wire.graphs, wire.downloads), (0, 4 * 99));
+    session.feed(&text[..2]).unwrap();
+    assert_eq!(meter.take().graphs, 4);
+}
+
+#[test]
 fn reading_costs_no_more_transfers_for_more_layers() {
     let (worker, meter) = (worker(), Meter::default());
     let model = spread("smollm2", vec![meter.relay(&worker)], None);

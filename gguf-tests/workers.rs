@@ -2,12 +2,12 @@
 
 use std::{io::Read, net::TcpListener};
 
-use ripple_llama::{Budget, CacheType, Method, Profile, internal::mean_kl, unobserved};
+use ripple_llama::{Attention, Budget, CacheType, Method, Profile, internal::mean_kl, unobserved};
 
 use crate::support::*;
 
 #[test]
-fn profile_eviction_and_recall_match_the_local_ggml_store() {
+fn profile_eviction_and_recall_match_a_local_run() {
     let workers = [worker(), worker()];
     for (name, cache_type) in [
         ("tiny-llama", CacheType::F16),
@@ -34,7 +34,10 @@ fn profile_eviction_and_recall_match_the_local_ggml_store() {
             let [local, remote] = models.each_ref().map(|model| {
                 let text = tokens(model, 480);
                 let mut session = evicting(model, &profiles[0], 100, |s| {
-                    (s.method, s.attention, s.threads) = (method, STORES[1], Some(1));
+                    // With recall, a worker's rows go to the kernel.
+                    let attention =
+                        if method == Method::Auto { Attention::Auto } else { STORES[1] };
+                    (s.method, s.attention, s.threads) = (method, attention, Some(1));
                     [s.key_type, s.value_type] = [cache_type; 2];
                 });
                 read(&mut session, &text[..400]);
@@ -44,7 +47,8 @@ fn profile_eviction_and_recall_match_the_local_ggml_store() {
             });
             // Two layers are too few for llama.cpp to give the second worker any.
             let used = workers.iter().filter(|worker| remote.0.contains(&worker.address)).count();
-            assert_eq!(used, if name == "tiny-phi3" { 1 } else { 2 }, "{}", remote.0);
+            let expected = if name == "tiny-phi3" { 1 } else { 2 };
+            assert_eq!(used, if method == Method::Auto { 0 } else { expected }, "{}", remote.0);
             let (same, kl) = (overlap(&local.1, &remote.1), mean_kl(&local.2, &remote.2));
             assert!(same > 0.999 && kl < 1e-6, "{name}, {method}: {same}, {kl}");
         }
@@ -58,12 +62,13 @@ fn some_layers_can_stay_on_the_kernel() {
     crate::stock::assert_matches_stock(&model, 1e-4, |s| s.threads = Some(1));
     let mut session =
         evicting(&model, &quick_profile(&load("tiny-llama")), 100, |s| s.threads = Some(1));
+    read(&mut session, &tokens(&model, 50));
+    let backend = session.backend();
+    assert!(backend.contains("RPC") && !backend.starts_with("ggml on RPC"), "{backend}");
+    // All go there once they outgrow the budget.
     session.complete(&tokens(&model, 400), &exactly(20), &mut unobserved).unwrap();
-    assert!(
-        session.backend().contains("RPC") && !session.backend().starts_with("ggml on RPC"),
-        "{}",
-        session.backend()
-    );
+    assert!(!session.backend().contains("RPC") && session.usage().device_bytes == 0);
+    assert!(session.notices().iter().any(|notice| notice.to_string().contains("a worker cannot")));
     assert_eq!(session.usage().rows.iter().sum::<usize>(), 312);
 }
 

@@ -92,6 +92,7 @@ pub mod internal {
         documents::{
             MAX_BYTES as MAX_TEXT_BYTES, ReadAs, folder, process as parser, read_file, read_stream,
         },
+        engine::usage::Places,
         files::{check_writable, write_bytes},
         llama::{
             chat::{Inputs as TemplateInputs, Template},

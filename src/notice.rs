@@ -18,6 +18,7 @@ pub enum Notice {
     PrefixShrunk { prefix: usize },
     BudgetRaised { rows: usize, method: Method },
     SketchesOnTop,
+    AttendsOnCpu { cause: String },
     NoDrafts,
     CannotFold { limit: usize, trained: usize, obstacle: &'static str },
     Folded { trained: usize },
@@ -55,6 +56,9 @@ impl fmt::Display for Notice {
             Self::SketchesOnTop => {
                 "the budget is too small for recall's sketches of so long a text, so they come on top \
                  of it (show -c N gives their size); raise --budget, or use --recall off"
+            }
+            Self::AttendsOnCpu { cause } => {
+                &format!("the CPU attends to this text, which is slower, since {cause}")
             }
             Self::NoDrafts => "this model's recurrent layers cannot go back, so it drafts nothing",
             Self::CannotFold { limit, trained, obstacle } => &format!(

@@ -21,18 +21,8 @@ use serde_json::Value;
 
 pub use self::{http::*, sandbox::*, scripted::*, worker::*};
 
-pub const STORES: [Attention; 2] = [Attention::Auto, Attention::Ggml];
-
-/// Those that differ for `model`. With every layer on a GPU, both are ggml's.
-pub fn stores(model: &Model) -> Vec<Attention> {
-    let is_offloaded = model.offloaded_layers() > Some(model.layer_kinds().len());
-    STORES[usize::from(is_offloaded)..].to_vec()
-}
-
-/// Whether our kernel attends in all layers.
-pub fn is_on_kernel(model: &Model, attention: Attention) -> bool {
-    !session(model, None, |s| s.attention = attention).backend().contains("ggml")
-}
+/// The kernel, and ggml on the layers' own devices.
+pub const STORES: [Attention; 2] = [Attention::Kernel, Attention::Ggml];
 
 pub fn path(name: &str) -> PathBuf {
     let folder = std::env::var_os("RIPPLE_LLAMA_MODELS").expect("run the tests with scripts/test");
@@ -107,7 +97,7 @@ pub fn prose(bytes: usize) -> String {
 pub fn settings(model: &Model, change: impl FnOnce(&mut Settings)) -> Settings {
     let mut settings = Settings::default();
     (settings.context, settings.threads) = (Some(model.context_length().min(2048)), Some(2));
-    settings.spill_dir = Some(env!("CARGO_TARGET_TMPDIR").into());
+    settings.spill_dir = Some(scratch());
     change(&mut settings);
     settings
 }

@@ -12,7 +12,15 @@ use tempfile::TempDir;
 
 use super::{load, path, prose, quick_profile};
 
-pub const BINARY: &str = env!("CARGO_BIN_EXE_ripple-llama");
+/// The program. The GPU kit runs these tests on another machine, and so names it, and the next.
+pub fn binary() -> String {
+    std::env::var("RIPPLE_LLAMA_BINARY").unwrap_or(env!("CARGO_BIN_EXE_ripple-llama").into())
+}
+
+/// A folder on disk for the tests' own files.
+pub fn scratch() -> PathBuf {
+    std::env::var_os("RIPPLE_LLAMA_SCRATCH").unwrap_or(env!("CARGO_TARGET_TMPDIR").into()).into()
+}
 
 /// A folder to run the binary in. It is the home and the cache folder too.
 pub struct Sandbox(TempDir);
@@ -25,7 +33,7 @@ pub struct Outcome {
 
 impl Sandbox {
     pub fn empty() -> Self {
-        Self(tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap())
+        Self(tempfile::tempdir_in(scratch()).unwrap())
     }
 
     /// With the test model `name` as `model.gguf`.
@@ -87,7 +95,7 @@ impl Sandbox {
         command
             .arg("-c")
             .arg(format!("{setup}\nexec \"$0\" {line}"))
-            .arg(BINARY)
+            .arg(binary())
             .current_dir(self.0.path());
         command.env_clear().env("HOME", self.0.path()).env("XDG_CACHE_HOME", self.path("cache"));
         let finds_gpus = |name: &str| {

@@ -27,6 +27,8 @@ pub struct Wire {
     pub bytes: usize,
     pub uploads: usize,
     pub downloads: usize,
+    /// Those that were sent whole.
+    pub graphs: usize,
 }
 
 /// Counts for any number of relays.
@@ -72,6 +74,7 @@ fn pass_message(
 ) -> std::io::Result<()> {
     const SET_TENSOR: u8 = 6;
     const GET_TENSOR: u8 = 8;
+    const GRAPH_COMPUTE: u8 = 10;
     let mut message = vec![0; usize::from(is_request) + 8];
     from.read_exact(&mut message)?;
     from.take(u64::from_le_bytes(*message.last_chunk().unwrap())).read_to_end(&mut message)?;
@@ -79,6 +82,7 @@ fn pass_message(
     wire.bytes += message.len();
     wire.uploads += usize::from(is_request && message[0] == SET_TENSOR);
     wire.downloads += usize::from(is_request && message[0] == GET_TENSOR);
+    wire.graphs += usize::from(is_request && message[0] == GRAPH_COMPUTE);
     drop(wire);
     to.write_all(&message)
 }

@@ -9,7 +9,7 @@ pub enum AttentionMode {
     /// None.
     #[default]
     Held,
-    /// All, as they are streamed from the log. Only the kernel can.
+    /// All, as they are streamed from the log.
     Streamed,
     /// Those that they look for.
     Recalled,
@@ -21,6 +21,8 @@ pub struct Batch {
     /// 0 outside a call of llama.cpp's, when graphs are only built to be measured.
     pub tokens: usize,
     pub mode: AttentionMode,
+    /// Whether they sample the rows that are mapped, in the layers that have enough.
+    pub samples: bool,
     /// Whether the heads have noted what recall changes, so that it can be taken back.
     pub has_undo_logs: bool,
     /// Whether llama.cpp built a graph for other tokens than these.

@@ -6,6 +6,7 @@ use super::{
     graph, jobs,
     layer::Layer,
     rows::{self, Edits},
+    sampling::layers::{ask_attention, attention, latest_sampled},
     signals::{Measure, Values, add_part, measure_on_host, parts, uncounted, zeros},
 };
 use crate::{
@@ -34,7 +35,7 @@ impl Cache {
             let Some(gone) = choose(place, layer) else { return Ok(()) };
             let changes = gone.into_iter().map(|gone| Change { gone, fetched: Vec::new() });
             let arrangement = Arrangement::after(&layer.index, &Vec::from_iter(changes), end);
-            if layer.device.is_none() {
+            if layer.is_on_kernel() {
                 return layer.rearrange(&arrangement);
             }
             let edits = layer.edits_for(&arrangement)?;
@@ -58,11 +59,11 @@ impl Cache {
         if tokens == 0 || self.log.is_none() {
             return Ok(());
         }
-        let all =
-            self.measure(|_, _| Some(Measure::Attention(tokens.min(QUERIES), Reduce::Max)))?;
+        let measure = Measure::Attention(tokens.min(QUERIES), Reduce::Max);
+        let all = self.measure(|_, layer| layer.is_on_kernel().then_some(measure))?;
         // It is not known which of those queries gave a row most, so it counts as the middle one's.
         let [decay, since] = [tokens, tokens.min(QUERIES) / 2].map(|age| DECAY.powf(age as f32));
-        let heads = self.layers.iter().flat_map(Layer::heads);
+        let heads = self.layers.iter().filter(|layer| layer.is_on_kernel()).flat_map(Layer::heads);
         for (mut head, attention) in heads.zip(all.into_iter().flatten().flatten()) {
             for (used, now) in head.scores.iter_mut().zip(attention) {
                 *used = faded(*used, decay).max(now * since);
@@ -118,7 +119,7 @@ impl Cache {
     ) -> Result<Vec<Option<Values>>> {
         let asked: Vec<_> =
             self.layers.iter().enumerate().map(|(i, layer)| ask(i, layer)).collect();
-        let mut all = self.measure_on_devices(&asked)?;
+        let mut all = self.measure_on_devices(&asked, self.measure_samples(&asked)?)?;
         let layers = self.layers.iter_mut().zip(asked).zip(&mut all);
         threads::for_each(self.threads, layers, |((layer, measure), values)| {
             if let (Some(measure), None) = (measure, &values) {
@@ -129,10 +130,35 @@ impl Cache {
         Ok(all)
     }
 
-    fn measure_on_devices(&self, asked: &[Option<Measure>]) -> Result<Vec<Option<Values>>> {
-        let (mut all, mut work) = (vec![None; asked.len()], Vec::new());
+    /// The attention in the layers that sample, which is then found without reading all their rows.
+    fn measure_samples(&self, asked: &[Option<Measure>]) -> Result<Vec<Option<Values>>> {
+        let mut all = vec![None; asked.len()];
+        let sampled =
+            self.layers.iter().zip(asked).enumerate().filter_map(|(place, (layer, measure))| {
+                let Some(Measure::Attention(most, Reduce::Max)) = *measure else { return None };
+                Some((layer, (place, latest_sampled(layer, most)?)))
+            });
+        jobs::run(
+            sampled,
+            |job, layer, (_, tokens)| ask_attention(job, layer, tokens.clone()),
+            |(place, _), [rows, weights], results| {
+                all[place] =
+                    Some(attention(&self.layers[place], &results[rows], &results[weights]));
+            },
+        )?;
+        Ok(all)
+    }
+
+    /// Adds to `all` what it lacks of the layers on devices.
+    fn measure_on_devices(
+        &self,
+        asked: &[Option<Measure>],
+        mut all: Vec<Option<Values>>,
+    ) -> Result<Vec<Option<Values>>> {
+        let mut work = Vec::new();
         for (place, (layer, measure)) in self.layers.iter().zip(asked).enumerate() {
-            if let (Some(measure), Some(_)) = (*measure, &layer.device) {
+            if let Some(measure) = measure.filter(|_| !layer.is_on_kernel() && all[place].is_none())
+            {
                 all[place] = Some(zeros(layer));
                 work.extend(parts(layer, measure).map(|rows| (layer, (place, measure, rows))));
             }

@@ -1,6 +1,6 @@
 //! Attention and scoring in ggml's own operations, for a store on any device.
 
-use super::{batch::ROW_PADDING, kernel::Kernel};
+use super::{batch::ROW_PADDING, format::Format, kernel::Kernel};
 use crate::{
     error::{Error, Result},
     llama::{
@@ -60,6 +60,47 @@ pub fn attend<'g>(
     g.flash_attention([g.swap(queries), keys, values, mask], sinks, softmax.scale, softmax.softcap)
 }
 
+/// The KV heads that are staged at one time: a quarter of them.
+fn staged_heads(shape: Shape) -> usize {
+    shape.kv_heads.div_ceil(4)
+}
+
+/// The most that [`attend_staged`] takes on the device, for `tokens` and `rows`. CUDA makes an f16 copy of the rows.
+pub fn staging_bytes(shape: Shape, format: Format, rows: usize, tokens: usize) -> usize {
+    let row = format.held_bytes() + 2 * (shape.dims[0] + shape.dims[1]);
+    rows * (staged_heads(shape) * row + 2 * tokens)
+}
+
+/// [`attend`] for a store in mapped memory. Flash attention reads each row many times, so a few heads
+/// at a time are copied to the device first.
+pub fn attend_staged<'g>(
+    g: Graph<'g>,
+    kernel: &Kernel,
+    queries: Tensor<'g>,
+    store: [Tensor<'g>; 2],
+    mask: Tensor<'g>,
+    sinks: Option<Tensor<'g>>,
+) -> Tensor<'g> {
+    let (shape, [dims, _, tokens]) = (kernel.shape, queries.shape());
+    let part = |first: usize| {
+        let kv_heads = staged_heads(shape).min(shape.kv_heads - first);
+        let (heads, first_head) = (kv_heads * shape.group(), first * shape.group());
+        let staged = store.map(|all| {
+            let rows =
+                g.part(all, [all.shape()[0], mask.shape()[0], kv_heads], first * all.strides()[2]);
+            g.reinterpret(g.contiguous(g.reinterpret(rows, F32)), all.kind())
+        });
+        // Copies, since Vulkan's flash attention wants its operands aligned.
+        let queries =
+            g.contiguous(g.part(queries, [dims, heads, tokens], first_head * queries.strides()[1]));
+        let sinks = sinks.map(|all| g.contiguous(g.part(all, [heads, 1, 1], first_head * 4)));
+        let kernel = Kernel { shape: Shape { heads, kv_heads, ..shape }, ..kernel.clone() };
+        g.push(attend(g, &kernel, queries, staged, mask, sinks))
+    };
+    let parts = (0..shape.kv_heads).step_by(staged_heads(shape)).map(part);
+    parts.reduce(|all, next| g.push(g.stack(all, next))).expect("a layer has heads")
+}
+
 /// Fails unless the device can run what we add to llama.cpp's graph, where ggml would abort.
 pub fn check_support(placement: Placement, kernel: &Kernel, batch: usize) -> Result<()> {
     let (shape, mut arena) = (kernel.shape, Graph::arena(64));
@@ -81,7 +122,7 @@ pub fn check_support(placement: Placement, kernel: &Kernel, batch: usize) -> Res
             sinks,
         ));
         // CUDA's `supports_op` accepts a soft cap at any head size, but its kernels trap.
-        let traps = ["CUDA", "ROCm"].iter().any(|name| placement.name().starts_with(name))
+        let traps = placement.is_cuda()
             && kernel.softmax.softcap > 0.0
             && ![128, 256, 512].contains(&shape.dims[0]);
         if let Some(operation) = placement.lacks(g).or(traps.then(|| "a soft cap".into())) {

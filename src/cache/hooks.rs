@@ -1,8 +1,19 @@
 //! Putting the cache into llama.cpp's graph: getting it ready, attending, and counting the tokens in.
 
 use super::{
-    Cache, batch::AttentionMode, fold::Folding, format::Format, graph, kernel::Kernel,
-    kernel::ops::Builder, layer::Layer, recall, recall::undo::UndoLog, signals,
+    Cache,
+    batch::AttentionMode,
+    fold::Folding,
+    format::Format,
+    graph,
+    kernel::Kernel,
+    kernel::ops::Builder,
+    layer::Layer,
+    recall,
+    recall::undo::UndoLog,
+    sampling::{graph::Sampler, layers},
+    signals,
+    site::Site,
 };
 use crate::{
     error::{Error, Result},
@@ -10,7 +21,7 @@ use crate::{
         hooks::{Call, Hooks, Offer},
         tensor::Tensor,
     },
-    policy::recall::DECAY,
+    policy::{recall::DECAY, sampling::MOST_TOKENS},
 };
 
 impl Cache {
@@ -23,23 +34,29 @@ impl Cache {
     /// Call before llama.cpp runs `tokens` more tokens. They get `mode` if any row is missing
     /// and can be had. Returns whether they will recall.
     pub fn begin(&mut self, tokens: usize, mode: AttentionMode) -> Result<bool> {
+        let samples = mode == AttentionMode::Recalled && tokens <= MOST_TOKENS;
+        let samples = samples && self.layers.iter().any(|l| l.can_sample(l.index.end()));
         let can_see = self.has_evicted() && self.layers.iter().all(|l| l.sketched() > 0);
         let mode = if can_see { mode } else { AttentionMode::Held };
         if self.layers.iter().any(|layer| signals::would_lose_queries(layer, tokens)) {
             self.count_received()?;
         }
+        self.layers.iter_mut().try_for_each(|layer| layer.reserve(layer.len() + tokens, 0))?;
+        if samples {
+            self.upload_sketches()?;
+            self.log
+                .iter()
+                .for_each(|log| log.count_fetched(tokens * layers::rows_of_a_token(&self.layers)));
+        }
         let batch = &mut self.batch;
-        (batch.tokens, batch.mode, batch.mismatch) = (tokens, mode, false);
+        (batch.tokens, batch.mode, batch.samples, batch.mismatch) = (tokens, mode, samples, false);
         batch.needs.clear();
-        batch.needs.extend([tokens, mode as usize]);
-        for layer in &mut self.layers {
-            layer.reserve(layer.len() + tokens, 0)?;
-            batch.needs.push(layer.store.generation);
-        }
+        batch.needs.extend([tokens, mode as usize, usize::from(samples)]);
+        batch.needs.extend(self.layers.iter().map(|layer| layer.store.generation));
         for inputs in &mut self.inputs {
-            inputs.send(&self.layers, tokens, &mut batch.needs)?;
+            inputs.send(&self.layers, tokens, samples, &mut batch.needs)?;
         }
-        self.layers.iter_mut().for_each(|layer| match mode {
+        self.layers.iter_mut().filter(|layer| layer.is_on_kernel()).for_each(|layer| match mode {
             AttentionMode::Held => {}
             AttentionMode::Streamed => layer.begin_streaming(),
             AttentionMode::Recalled => layer.begin_recall(tokens),
@@ -47,12 +64,17 @@ impl Cache {
         Ok(mode == AttentionMode::Recalled)
     }
 
+    /// Gives the devices the sketches of mapped rows that they lack.
+    pub fn upload_sketches(&mut self) -> Result<()> {
+        layers::upload_sketches(&mut self.layers)
+    }
+
     /// Call once llama.cpp has run them. It fails if they could not read a row that they looked for.
     pub fn end(&mut self) -> Result<()> {
         let (tokens, mut failure) = (std::mem::take(&mut self.batch.tokens), None);
         for layer in &mut self.layers {
             layer.append(tokens);
-            if self.batch.mode == AttentionMode::Recalled {
+            if self.batch.mode == AttentionMode::Recalled && layer.is_on_kernel() {
                 layer.end_recall();
             }
             failure = failure.or(layer.take_failure());
@@ -68,8 +90,7 @@ impl Cache {
 
     /// Lets [`Self::take_back`] undo the recall of the batch that has begun, in the kernel's layers.
     pub fn keep_undo_logs(&mut self) {
-        let heads =
-            self.layers.iter().filter(|layer| layer.device.is_none()).flat_map(Layer::heads);
+        let heads = self.layers.iter().filter(|layer| layer.is_on_kernel()).flat_map(Layer::heads);
         for mut head in heads {
             head.undo = Some(UndoLog::with_room_for((self.batch.tokens - 1) * head.scores.len()));
         }
@@ -88,11 +109,11 @@ impl Cache {
 
     /// Whether the batch that has begun attends to every earlier row.
     pub fn sees_all(&self) -> bool {
-        !self.has_evicted() || (self.batch.mode == AttentionMode::Streamed && self.is_on_kernel())
+        !self.batch.samples && (!self.has_evicted() || self.batch.mode == AttentionMode::Streamed)
     }
 }
 
-// SAFETY: a graph refers to the stores, the windows, the inputs and the tasks. The first three are
+// SAFETY: a graph refers to the stores, their sketches, the windows, the inputs and the tasks. The first four are
 // only replaced along with a number in `Batch::needs`, and the tasks along with the graph.
 unsafe impl Hooks for Cache {
     fn identify(&self, identity: &mut Vec<u64>) {
@@ -110,6 +131,7 @@ unsafe impl Hooks for Cache {
         let ours = self.place(offer.layer as usize).is_some();
         self.full_bytes += bytes;
         self.stock_bytes += if ours { 0 } else { bytes };
+        self.stock_device_bytes += if ours || offer.placement().is_cpu() { 0 } else { bytes };
         ours
     }
 
@@ -136,11 +158,12 @@ unsafe impl Hooks for Cache {
             self.tasks.clear();
         }
 
-        let inputs = self.inputs.iter().find(|inputs| inputs.placement == layer.placement)?;
+        let inputs = self.inputs.iter().find(|inputs| inputs.placement == layer.placement())?;
         let (at, owner) = (inputs.new_rows(g, place, tokens), call.layer == layer.number);
         if owner {
             self.tap.note_start(place, g);
         }
+        let call = if layer.is_offloaded && layer.is_on_kernel() { call.on_host() } else { call };
         let new_rows = call.new_rows.filter(|_| owner);
         let [streamed, recall] = [AttentionMode::Streamed, AttentionMode::Recalled]
             .map(|mode| layer.recall.as_ref().filter(|_| self.batch.mode == mode));
@@ -156,10 +179,7 @@ unsafe impl Hooks for Cache {
                 let ring = g.part(window.tensor(), [dims, window.capacity(), heads], 0);
                 g.push(g.set_rows(ring, g.swap(latest), slots));
             }
-            // Otherwise they come with the rows that are fetched.
-            if recall.is_none() || layer.device.is_none() {
-                self.tap.note_written(place, graph::append(g, layer.store.tensors(), rows, at)[1]);
-            }
+            self.tap.note_written(place, graph::append(g, layer.store.tensors(), rows, at)[1]);
         }
 
         let softmax = self.model.softmax[call.layer].clone().unwrap_or_default();
@@ -171,23 +191,26 @@ unsafe impl Hooks for Cache {
         let sources = [call.queries, keys, values, at];
         // Scores fade once for each token, however many layers share the cache.
         let decay = if owner { DECAY } else { 1.0 };
-        let result = g.push(match (recall, &layer.device) {
-            (None, None) => match streamed {
-                Some(state) => recall::streamed::attend(builder, state, sources),
-                None => builder.attend(sources),
-            },
-            (Some(state), None) => {
-                recall::kernel::attend(builder, state, &self.scanned, sources, decay)
-            }
-            (state, Some(_)) => {
-                if let Some(state) = state {
-                    let written =
-                        recall::device::fetch(builder, state, call.queries, new_rows, store, decay);
-                    new_rows.inspect(|_| self.tap.note_written(place, written));
+        let samples = self.batch.samples && layer.can_sample(layer.index.end());
+        let (queries, sinks) = (call.queries, call.sinks);
+        let mask = || inputs.mask(g, place, [layer.attended_rows(tokens), tokens]);
+        let result = g.push(match (layer.site, &layer.device_sketches) {
+            (Site::Kernel, _) => match (streamed, recall) {
+                (Some(state), _) => recall::streamed::attend(builder, state, sources),
+                (_, Some(state)) => {
+                    recall::kernel::attend(builder, state, &self.scanned, sources, decay)
                 }
-                let mask = inputs.mask(g, place, [layer.attended_rows(tokens), tokens]);
-                graph::attend(g, &kernel, call.queries, store, mask, call.sinks)
+                _ => builder.attend(sources),
+            },
+            (Site::Mapped, Some(sketches)) if samples => {
+                let (sketched, size) = (sketches.tensors(), layer.sample_size);
+                let lists =
+                    inputs.for_sampling(g, tokens, shape.kv_heads, sketched.means.shape()[1]);
+                Sampler { graph: g, kernel: &kernel, store, sketched, lists, sinks, size }
+                    .attend(queries)
             }
+            (Site::Mapped, _) => graph::attend_staged(g, &kernel, queries, store, mask(), sinks),
+            (Site::Device, _) => graph::attend(g, &kernel, queries, store, mask(), sinks),
         });
         self.tap.note_read(place, result, owner);
         Some(if result.shape() == output { result } else { g.push(g.reshape(result, output)) })

@@ -4,7 +4,12 @@
 
 use half::f16;
 
-use super::{batch::ROW_PADDING, layer::Layer};
+use super::{
+    batch::ROW_PADDING,
+    layer::Layer,
+    sampling::graph::{lengths, lists},
+    window::Window,
+};
 use crate::{
     error::Result,
     llama::{
@@ -20,7 +25,8 @@ const PIECE: usize = ROW_PADDING;
 pub struct Inputs {
     pub placement: Placement,
     /// Lists of numbers. Each layer of the cache has two: the rows that the tokens go to, and how
-    /// many rows each token sees of each piece of its mask. Last are the tokens' window slots.
+    /// many rows each token sees of each piece of its mask. Then come the three that all layers sample by,
+    /// and the tokens' window slots.
     numbers: Vec<i32>,
     starts: Vec<usize>,
     buffer: Option<Buffer<1>>,
@@ -61,20 +67,53 @@ impl Inputs {
         if rows.is_multiple_of(PIECE) { mask } else { g.contiguous(mask) }
     }
 
+    /// The [`lists`] that a layer of `kv_heads` and so many `blocks` of sketches samples by.
+    pub fn for_sampling<'g>(
+        &'g self,
+        g: Graph<'g>,
+        tokens: usize,
+        kv_heads: usize,
+        blocks: usize,
+    ) -> [Tensor<'g>; 3] {
+        let lengths = lengths(tokens, kv_heads, blocks);
+        [0, 1, 2].map(|list| self.list(g, self.starts.len() - 4 + list, lengths[list]))
+    }
+
     fn list<'g>(&'g self, g: Graph<'g>, list: usize, count: usize) -> Tensor<'g> {
         let [all] = self.buffer.as_ref().expect("sent before the graph is built").tensors();
         g.view(all, [count, 1, 1], [count * 4; 2], self.starts[list] * 4)
     }
 
-    /// Sends them for a batch of `tokens`, and adds to `needs` what a graph would have built in.
-    pub fn send(&mut self, layers: &[Layer], tokens: usize, needs: &mut Vec<usize>) -> Result<()> {
+    /// Sends them for a batch of `tokens`, which `samples` or not, and adds to `needs` what a graph
+    /// would have built in.
+    pub fn send(
+        &mut self,
+        layers: &[Layer],
+        tokens: usize,
+        samples: bool,
+        needs: &mut Vec<usize>,
+    ) -> Result<()> {
+        if layers.iter().all(|layer| layer.placement() != self.placement) {
+            return Ok(());
+        }
         self.numbers.clear();
         self.starts.clear();
+        let (end, mut kv_heads, mut blocks) = (layers[0].index().end(), 0, 0);
         for layer in layers {
-            let (len, is_here) = (layer.len(), layer.placement == self.placement);
+            let (len, is_here) = (layer.len(), layer.placement() == self.placement);
             self.push((len..len + tokens).filter(|_| is_here));
-            let rows =
-                if is_here && layer.device.is_some() { layer.attended_rows(tokens) } else { 0 };
+            let sketches = layer
+                .device_sketches
+                .as_ref()
+                .filter(|_| is_here && samples && layer.can_sample(end));
+            if let Some(sketches) = sketches {
+                let [_, own_blocks, own_heads] = sketches.tensors().means.shape();
+                assert!(blocks == 0 || blocks == own_blocks, "all layers have as much room");
+                (kv_heads, blocks) = (kv_heads.max(own_heads), own_blocks);
+                needs.push(layer.sample_size);
+            }
+            let is_masked = is_here && !layer.is_on_kernel() && sketches.is_none();
+            let rows = if is_masked { layer.attended_rows(tokens) } else { 0 };
             let seen = |all: usize| {
                 (0..rows).step_by(PIECE).map(move |at| all.saturating_sub(at).min(PIECE))
             };
@@ -84,11 +123,14 @@ impl Inputs {
             }
             needs.push(rows);
         }
-        if let Some(window) = &layers[0].window {
-            let slots =
-                window.slots(layers[0].index().end() + tokens, tokens.min(window.capacity()));
-            self.push(slots.map(|slot| slot as usize));
-        }
+        let sampled = if blocks > 0 {
+            lists(end..end + tokens, kv_heads, blocks)
+        } else {
+            Default::default()
+        };
+        sampled.into_iter().for_each(|list| self.push(list.into_iter().map(|word| word as usize)));
+        let slots = |window: &Window| window.slots(end + tokens, tokens.min(window.capacity()));
+        self.push(layers[0].window.iter().flat_map(slots).map(|slot| slot as usize));
 
         let len = self.numbers.len();
         let buffer = match self.buffer.take().filter(|kept| kept.tensors()[0].shape()[0] >= len) {

@@ -10,12 +10,12 @@ pub fn try_run<'a, I, R>(
     mut add: impl for<'g> FnMut(&mut Job<'g>, &'g Layer, &I) -> R,
     mut done: impl FnMut(I, R, Option<&[u32]>) -> Result<()>,
 ) -> Result<()> {
-    let mut items = items.into_iter().filter(|(layer, _)| layer.device.is_some()).peekable();
+    let mut items = items.into_iter().filter(|(layer, _)| !layer.is_on_kernel()).peekable();
     while let Some(&(first, _)) = items.peek() {
         let mut arena = Job::arena();
-        let (mut job, mut added) = (Job::new(&mut arena, first.placement), Vec::new());
+        let (mut job, mut added) = (Job::new(&mut arena, first.placement()), Vec::new());
         while let Some((layer, item)) =
-            items.next_if(|(layer, _)| layer.placement == first.placement && !job.is_full())
+            items.next_if(|(layer, _)| layer.placement() == first.placement() && !job.is_full())
         {
             added.push((add(&mut job, layer, &item), item));
         }

@@ -1,6 +1,6 @@
 //! One layer's cache: its rows, which tokens they are, and its part of the log.
 
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, MutexGuard};
 
 use super::{
     batch::ROW_PADDING,
@@ -12,28 +12,35 @@ use super::{
     log::{BLOCK_TOKENS, LayerLog},
     options::Options,
     recall::Recall,
+    sampling::sketches::DeviceSketches,
+    site::{Home, Site},
     store::{Meter, Store},
     window::Window,
 };
 use crate::{
-    error::Result,
+    error::{Error, Result},
     llama::{device::Placement, job::Device, layers::Cached},
-    policy::{Position, scorers::Signal},
+    policy::{Position, sampling, scorers::Signal},
 };
 
 pub struct Layer {
     /// Its number in the model.
     pub number: usize,
-    pub(super) placement: Placement,
+    /// Whether its weights are on a GPU or a worker.
+    pub(super) is_offloaded: bool,
     pub(super) kernel: Kernel,
     /// For each dimension of a key, the one that RoPE turns it with.
     pub(super) partners: Vec<usize>,
-    /// What attends, scores and moves rows; `None` for the kernel.
-    pub(super) device: Option<Arc<Mutex<Device>>>,
+    /// There if ggml can attend, score and move its rows. It does unless they are with the kernel.
+    pub(super) home: Option<Home>,
+    pub(super) site: Site,
     pub(super) store: Store,
     pub(super) index: RowIndex,
     /// Every row that has not been spilled is in the index's tail.
     pub(super) recall: Option<Recall>,
+    /// For mapped rows: their sketches on the device, and how many far rows a token takes.
+    pub(super) device_sketches: Option<DeviceSketches>,
+    pub sample_size: usize,
     /// There if a text can go past the trained context.
     pub(super) folding: Option<Folding>,
     pub(super) window: Option<Window>,
@@ -46,7 +53,7 @@ impl Layer {
     pub(super) fn new(
         info: &Cached,
         kernel: Kernel,
-        device: Option<Arc<Mutex<Device>>>,
+        home: Option<Home>,
         options: &Options,
         meter: Arc<Meter>,
     ) -> Result<Self> {
@@ -55,18 +62,21 @@ impl Layer {
             Signal::Received => Some(options.batch),
             Signal::None | Signal::KeyCosine | Signal::Recent => None,
         };
-        let window =
-            queries.map(|count| Window::new(info.placement, &kernel, count)).transpose()?;
+        let placement = home.as_ref().map_or(Placement::host(), |home| home.placement);
+        let window = queries.map(|count| Window::new(placement, &kernel, count)).transpose()?;
         let kv_heads = info.shape.kv_heads;
         Ok(Self {
             number: info.index,
-            placement: info.placement,
+            is_offloaded: !info.placement.is_cpu(),
             partners: info.partners.clone(),
-            device,
-            store: Store::new(kernel.format, kv_heads, info.placement, meter),
+            site: if home.is_some() { Site::Device } else { Site::Kernel },
+            home,
+            store: Store::new(kernel.format, kv_heads, placement, meter),
             kernel,
             index: RowIndex::new(kv_heads),
             recall: None,
+            device_sketches: None,
+            sample_size: 0,
             folding: None,
             window,
             received: (options.signal == Signal::Received).then(|| vec![Vec::new(); kv_heads]),
@@ -111,14 +121,54 @@ impl Layer {
 
     /// What computes its attention, and where.
     pub fn backend(&self) -> String {
-        match self.device {
-            Some(_) => format!("ggml on {}", self.placement.name()),
-            None => format!("{} kernel", self.kernel.isa.name()),
+        match self.site {
+            Site::Kernel => format!("{} kernel", self.kernel.isa.name()),
+            _ => format!("ggml on {}", self.placement().name()),
         }
     }
 
+    pub fn site(&self) -> Site {
+        self.site
+    }
+
+    pub(super) fn is_on_kernel(&self) -> bool {
+        self.site == Site::Kernel
+    }
+
+    /// Where it attends.
+    pub(super) fn placement(&self) -> Placement {
+        self.store.placement
+    }
+
     pub(super) fn device(&self) -> Option<MutexGuard<'_, Device>> {
-        self.device.as_deref().map(lock)
+        self.home.as_ref().filter(|_| !self.is_on_kernel()).map(|home| lock(&home.device))
+    }
+
+    /// The bytes of rows and sketches that are on its device.
+    pub(super) fn device_bytes(&self) -> usize {
+        match self.site {
+            Site::Device => self.store.size(),
+            _ => self.device_sketches.as_ref().map_or(0, |sketches| sketches.size),
+        }
+    }
+
+    /// Moves its rows to `site`, if it has a device. Those that leave the kernel are all, in order.
+    pub(super) fn relocate(&mut self, site: Site) -> Result<()> {
+        let Some(home) = self.home.clone().filter(|_| self.site != site) else { return Ok(()) };
+        if self.is_on_kernel() {
+            self.hold_all()?;
+        }
+        let placement = if site == Site::Kernel { Placement::host() } else { home.placement };
+        let mapping = (site == Site::Mapped).then(|| home.mapping.map_err(Error::Backend));
+        let window = self.window.as_ref().map(|window| window.copy_to(placement)).transpose()?;
+        self.store.relocate(placement, mapping.transpose()?, self.index.len())?;
+        (self.site, self.window, self.device_sketches) = (site, window, None);
+        Ok(())
+    }
+
+    /// Whether the token at `index` would attend to a sample. One with too few rows attends to all.
+    pub(super) fn can_sample(&self, index: usize) -> bool {
+        self.site == Site::Mapped && sampling::can_sample(index, self.sample_size)
     }
 
     /// The rows that flash attention is given once `tokens` more are in. At its budget a layer's
@@ -127,7 +177,7 @@ impl Layer {
         let capacity = self.store.capacity();
         if tokens == 1 && self.len() < self.index.end() {
             return capacity;
-        } else if tokens > 1 && self.placement.takes_any_length() && !self.placement.is_cpu() {
+        } else if tokens > 1 && self.placement().takes_any_length() && !self.placement().is_cpu() {
             // A GPU's rounding depends on this number, so it must not follow from what was read before.
             return self.len() + tokens;
         }
@@ -141,18 +191,14 @@ impl Layer {
     }
 
     fn resize(&mut self, capacity: usize, rows: usize) -> Result<()> {
-        let mut device = self.device.as_deref().map(lock);
-        self.store.resize(capacity, rows, device.as_deref_mut())
-    }
-
-    fn capacity_for(&self, rows: usize) -> usize {
-        if self.placement.takes_any_length() { rows } else { rows.next_multiple_of(ROW_PADDING) }
+        let home = self.home.as_ref().filter(|_| !self.is_on_kernel());
+        self.store.resize(capacity, rows, home.map(|home| lock(&home.device)).as_deref_mut())
     }
 
     /// Makes sure of room for `rows` rows. If that takes a new allocation, it gets `ample`.
     pub fn reserve(&mut self, rows: usize, ample: usize) -> Result<()> {
         if rows > self.store.capacity() {
-            self.resize(self.capacity_for(rows.max(ample)), self.len())?;
+            self.resize(self.store.capacity_for(rows.max(ample)), self.len())?;
         }
         self.index.reserve(self.store.capacity());
         Ok(())
@@ -160,8 +206,10 @@ impl Layer {
 
     /// Frees the room beyond `rows` rows.
     pub fn shrink_to(&mut self, rows: usize) -> Result<()> {
-        let capacity = self.capacity_for(rows.max(self.len()));
-        if capacity < self.store.capacity() {
+        let capacity = self.store.capacity_for(rows.max(self.len()));
+        // Mapped rows take no device memory, and are slow to copy.
+        let spare = if self.store.is_mapped() { capacity } else { 0 };
+        if capacity + spare < self.store.capacity() {
             self.resize(capacity, self.len())?;
             self.index.shrink_to(capacity);
             self.shrink_scores();
@@ -177,7 +225,7 @@ impl Layer {
         self.resize(0, 0)?;
         (self.kernel.format, self.store.format) = (new, new);
         if let Some(window) = &mut self.window {
-            window.refit(self.placement, &self.kernel)?;
+            window.refit(self.store.placement, &self.kernel)?;
         }
         self.reserve(self.len(), 0)?;
         heads.iter().enumerate().for_each(|(head, records)| self.write_rows(head, 0, records));
@@ -195,11 +243,7 @@ impl Layer {
 
     /// Appends the rows that the log lacks. Nothing may be evicted before this.
     pub fn spill_rows(&mut self) -> Result<()> {
-        self.spill_until(self.index.end())
-    }
-
-    pub(super) fn spill_until(&mut self, end: usize) -> Result<()> {
-        let mut records = Vec::new();
+        let (end, mut records) = (self.index.end(), Vec::new());
         while self.recall.is_some() && self.spilled() < end {
             let first = self.spilled();
             let count = (end - first).min(BLOCK_TOKENS - first % BLOCK_TOKENS);
@@ -222,7 +266,6 @@ impl Layer {
     pub fn set_spilled(&mut self, tokens: usize) {
         if let Some(recall) = &mut self.recall {
             recall.log.len = tokens;
-            recall.mirrors().for_each(|mut mirror| mirror.keep(tokens..usize::MAX));
         }
     }
 
@@ -235,8 +278,7 @@ impl Layer {
         if let Some(log) = self.log() {
             log.read(head, first, spilled)?;
         }
-        let mirrored = |recall: &Recall| recall.mirror(head).read(first + on_disk, held);
-        if !self.recall.as_ref().is_some_and(mirrored) && !held.is_empty() {
+        if !held.is_empty() {
             self.read_rows(head, first + on_disk + self.len() - self.index.end(), held);
         }
         Ok(())
@@ -245,7 +287,7 @@ impl Layer {
     /// Fills `records` with those of the rows from `first` on.
     pub fn read_rows(&self, head: usize, first: usize, records: &mut [u8]) {
         if !records.is_empty() {
-            let _alone = self.device();
+            let _alone = (self.site == Site::Device).then(|| self.device());
             self.store.read(head, first, records);
         }
     }

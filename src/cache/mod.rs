@@ -1,7 +1,8 @@
 //! The KV cache of the layers that have a budget: one store each, with its own length.
 //!
 //! Rows are laid out alike everywhere. What differs is who attends to them, scores them and moves
-//! them: our [`kernel`] on the CPU, or ggml's own operations on any device ([`graph`]).
+//! them: our [`kernel`] on the CPU, or ggml's own operations on any device ([`graph`]). A device's
+//! rows change their [`site`] when they outgrow it.
 
 #![allow(unsafe_code)]
 
@@ -27,7 +28,9 @@ mod rearrange;
 pub mod recall;
 pub mod rounding;
 mod rows;
+pub mod sampling;
 pub mod signals;
+pub mod site;
 mod store;
 pub mod tap;
 #[cfg(test)]
@@ -37,7 +40,7 @@ mod window;
 use std::{
     path::Path,
     sync::{
-        Arc, Mutex, RwLock,
+        Arc, RwLock,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
 };
@@ -54,18 +57,22 @@ use self::{
     log::{BLOCK_TOKENS, LayerLog, Log},
     options::{Attention, Options},
     recall::{Recall, SketchFit, head::Head, kernel::Scanned},
+    site::{Home, Site},
     store::Meter,
     tap::Tap,
 };
 use crate::{
     disk::entry::Entry,
-    error::{Error, Result},
+    error::Result,
     llama::{
-        job::Device,
+        device::Placement,
         layers::{Cached, Layers},
         threads::{self, Task},
     },
-    policy::fold::{Fold, PositionMap},
+    policy::{
+        fold::{Fold, PositionMap},
+        sampling::NEAR,
+    },
 };
 
 pub struct Cache {
@@ -80,10 +87,12 @@ pub struct Cache {
     threads: usize,
     fold: Option<Fold>,
     meter: Arc<Meter>,
-    /// What llama.cpp allocated for the layers that it kept, and would have for all.
+    /// What llama.cpp allocated for the layers that it kept, how much of that on devices, and what it
+    /// would have for all.
     stock_bytes: usize,
+    stock_device_bytes: usize,
     full_bytes: usize,
-    /// One for each device that has a layer.
+    /// One for the host, and one for each device that has a layer.
     inputs: Vec<Inputs>,
     batch: Batch,
     /// The work of the last graph's custom nodes.
@@ -111,8 +120,9 @@ impl Cache {
             fold: options.fold,
             meter: Arc::default(),
             stock_bytes: 0,
+            stock_device_bytes: 0,
             full_bytes: 0,
-            inputs: Vec::new(),
+            inputs: vec![Inputs::new(Placement::host())],
             batch: Batch::default(),
             tasks: Vec::new(),
             attended: parts.clone().map(|_| RwLock::default()).collect(),
@@ -131,40 +141,44 @@ impl Cache {
             format: Format::new(options.types, info.shape.dims)?,
             softmax: self.model.softmax[info.index].clone().unwrap_or_default(),
         };
-        let kernel_fits = info.placement.is_cpu() && !matches!(kernel.isa, Isa::Portable);
-        if options.attention == Attention::Kernel && !kernel_fits {
-            return Err(Error::Unsupported(format!(
-                "the kernel cannot run layer {} on {}: it needs this machine's CPU, with NEON, or \
-                 with AVX2 and a head size that is a multiple of 8; use --attention auto",
-                info.index,
-                info.placement.name()
-            )));
-        }
-        let device = if kernel_fits && options.attention != Attention::Ggml {
-            None
-        } else {
-            graph::check_support(info.placement, &kernel, options.batch)?;
-            let same = self.layers.iter().filter(|layer| layer.placement == info.placement);
-            match same.filter_map(|layer| layer.device.clone()).next() {
-                Some(device) => Some(device),
-                None => {
-                    let mut device = Device::open(info.placement, options.threads)?;
-                    rows::check(&mut device, info.placement)?;
-                    Some(Arc::new(Mutex::new(device)))
-                }
-            }
+        let is_on_kernel = match options.attention {
+            Attention::Auto => info.placement.is_cpu() && !matches!(kernel.isa, Isa::Portable),
+            chosen => chosen == Attention::Kernel,
         };
+        let earlier = self.homes().find(|home| home.placement == info.placement);
+        let home = (!is_on_kernel)
+            .then(|| Home::new(info.placement, &kernel, options, earlier))
+            .transpose()?;
         if !self.inputs.iter().any(|inputs| inputs.placement == info.placement) {
             self.inputs.push(Inputs::new(info.placement));
         }
-        self.layers.push(Layer::new(info, kernel, device, options, self.meter.clone())?);
+        self.layers.push(Layer::new(info, kernel, home, options, self.meter.clone())?);
         Ok(())
+    }
+
+    fn homes(&self) -> impl Iterator<Item = &Home> {
+        self.layers.iter().flat_map(|layer| &layer.home)
+    }
+
+    /// That of the rows of the layers that have a device, if any has.
+    pub fn site(&self) -> Option<Site> {
+        self.layers.iter().find(|layer| layer.home.is_some()).map(Layer::site)
+    }
+
+    /// Why those cannot be mapped.
+    pub fn obstacle_to_mapping(&self) -> Option<&str> {
+        self.homes().find_map(|home| home.mapping.as_ref().err()).map(String::as_str)
+    }
+
+    /// Moves them to `site`.
+    pub fn relocate(&mut self, site: Site) -> Result<()> {
+        self.layers.iter_mut().try_for_each(|layer| layer.relocate(site))
     }
 
     /// Runs its jobs where `other` does, so that their scratch memory exists once.
     pub fn share_devices(&mut self, other: &Self) {
         for (layer, other) in self.layers.iter_mut().zip(&other.layers) {
-            layer.device.clone_from(&other.device);
+            layer.home.clone_from(&other.home);
         }
     }
 
@@ -179,6 +193,11 @@ impl Cache {
     /// The bytes of K, V and sketches that are allocated now, by us and by llama.cpp.
     pub fn bytes(&self) -> usize {
         self.stock_bytes + self.meter.now()
+    }
+
+    /// The part of those that is on GPUs and workers, or stands in for that under [`Attention::Ggml`].
+    pub fn device_bytes(&self) -> usize {
+        self.stock_device_bytes + self.layers.iter().map(Layer::device_bytes).sum::<usize>()
     }
 
     pub fn peak_bytes(&self) -> usize {
@@ -197,19 +216,24 @@ impl Cache {
 
     /// Whether any layer is on a GPU or a worker.
     pub fn is_offloaded(&self) -> bool {
-        self.layers.iter().any(|layer| !layer.placement.is_cpu())
+        self.layers.iter().any(|layer| layer.is_offloaded)
     }
 
     /// Whether it has layers, and our kernel attends in all of them.
     pub fn is_on_kernel(&self) -> bool {
-        !self.layers.is_empty() && self.layers.iter().all(|layer| layer.device.is_none())
+        !self.layers.is_empty() && self.layers.iter().all(Layer::is_on_kernel)
     }
 
     /// The multiplications in a token's attention, if one stands for `scanned` dimensions of a sketch.
     pub fn work_of_a_token(&self, scanned: usize) -> usize {
         let work = |layer: &Layer| {
             let (shape, [key, value]) = (layer.kernel.shape, layer.kernel.shape.dims);
-            shape.heads * (layer.len() * (key + value) + layer.sketched() * key / scanned)
+            let rows = if layer.site == Site::Mapped {
+                layer.len().min(NEAR + layer.sample_size)
+            } else {
+                layer.len()
+            };
+            shape.heads * (rows * (key + value) + layer.sketched() * key / scanned)
         };
         self.layers.iter().map(work).sum()
     }
@@ -225,9 +249,9 @@ impl Cache {
         &mut self,
         work: impl Fn(usize, &mut Layer) -> Result<()> + Send + Sync,
     ) -> Result<()> {
-        let mut on_devices = self.layers.iter_mut().enumerate().filter(|(_, l)| l.device.is_some());
+        let mut on_devices = self.layers.iter_mut().enumerate().filter(|(_, l)| !l.is_on_kernel());
         on_devices.try_for_each(|(i, layer)| work(i, layer))?;
-        let on_kernel = self.layers.iter_mut().enumerate().filter(|(_, l)| l.device.is_none());
+        let on_kernel = self.layers.iter_mut().enumerate().filter(|(_, l)| l.is_on_kernel());
         threads::for_each(self.threads, on_kernel, |(i, layer)| work(i, layer))
     }
 
@@ -243,7 +267,7 @@ impl Cache {
         for layer in &mut self.layers {
             let record_bytes = layer.record_bytes();
             let log = LayerLog { whole: whole.clone(), before, record_bytes, len: 0 };
-            layer.recall = Some(Recall::new(log, layer.kernel.shape, record_bytes));
+            layer.recall = Some(Recall::new(log, layer.kernel.shape));
             layer.cover_scores();
             before += layer.token_bytes();
         }
@@ -300,61 +324,18 @@ impl Cache {
 
     /// Brings the sketches up to date.
     pub fn sketch(&mut self, fit: SketchFit) -> Result<()> {
-        let sketch = |layer: &mut Layer| layer.sketch_until(layer.index.end(), fit);
+        let sketch = |layer: &mut Layer| layer.sketch_all(fit);
         threads::for_each(self.threads, self.layers.iter_mut(), sketch)
     }
 
     /// The same for the log too, after which any row but the protected ones can give way.
     pub fn flush(&mut self, fit: SketchFit) -> Result<()> {
-        while self.log.is_some() {
-            // A device's rows come a block at a time, so that the host never has many of them.
-            let on_devices = self.layers.iter().filter(|layer| layer.device.is_some());
-            let next =
-                on_devices.map(|layer| (layer.spilled() + 1).next_multiple_of(BLOCK_TOKENS)).min();
-            let end = self.layers[0].index.end();
-            let until = next.map_or(end, |next| next.min(end));
-            self.mirror_until(until)?;
-            // Sketching first takes the new keys from memory.
-            let flush = |layer: &mut Layer| {
-                layer.sketch_until(until, fit).and_then(|()| layer.spill_until(until))
-            };
-            threads::for_each(self.threads, self.layers.iter_mut(), flush)?;
-            if until == end {
-                break;
-            }
+        if self.log.is_none() {
+            return Ok(());
         }
-        Ok(())
-    }
-
-    /// Has the host hold what devices have not spilled of the first `until` tokens.
-    fn mirror_until(&self, until: usize) -> Result<()> {
-        let lacking = self.layers.iter().filter_map(|layer| {
-            let (recall, tokens) = (layer.recall.as_ref()?, layer.spilled()..until);
-            let lacks = !tokens.is_empty() && !recall.mirror(0).has(&tokens);
-            lacks.then_some((layer, (recall, layer.format(), tokens)))
-        });
-        jobs::run(
-            lacking,
-            |job, layer, (.., tokens)| {
-                let first = tokens.start + layer.len() - layer.index.end();
-                rows::download(job, layer.store.tensors(), first..first + tokens.len())
-            },
-            |(recall, format, tokens), found, results| {
-                let [keys, values] = [0, 1].map(|i| {
-                    let bytes: &[u8] = bytemuck::cast_slice(&results[found[i].clone()]);
-                    bytes.chunks_exact(format.0[i].padded().bytes())
-                });
-                let mut rows = keys.zip(values).map(<[_; 2]>::from);
-                for mut mirror in recall.mirrors() {
-                    for (token, row) in tokens.clone().zip(&mut rows) {
-                        let record = mirror.push(token);
-                        for (field, row) in format.fields().into_iter().zip(row) {
-                            record[field.clone()].copy_from_slice(&row[..field.len()]);
-                        }
-                    }
-                }
-            },
-        )
+        // Sketching first takes the new keys from memory.
+        let flush = |layer: &mut Layer| layer.sketch_all(fit).and_then(|()| layer.spill_rows());
+        threads::for_each(self.threads, self.layers.iter_mut(), flush)
     }
 
     /// [`Self::seal`] for an entry that another has made. Every layer has all tokens, in order, and

@@ -8,12 +8,12 @@ use crate::policy::{fold::Fold, scorers::Signal};
 #[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
 #[non_exhaustive]
 pub enum Attention {
-    /// The kernel where it can run, and ggml elsewhere
+    /// ggml on a GPU, and the kernel on the CPU and where a GPU cannot reach the rows
     #[default]
     Auto,
-    /// Our own, for CPUs with AVX2, AVX-512 or NEON
+    /// Our own, on the CPU, with no cache on any GPU
     Kernel,
-    /// ggml's flash attention, on any device
+    /// ggml's operations, as on a GPU, on any device
     Ggml,
 }
 
@@ -29,4 +29,15 @@ pub struct Options {
     pub threads: usize,
     /// How a text past the trained context is folded, if there can be one.
     pub fold: Option<Fold>,
+    /// There if rows that outgrow a device are to be recalled.
+    pub mapping: Option<Mapping>,
+}
+
+/// The limits on rows in mapped memory.
+#[derive(Clone, Copy)]
+pub struct Mapping {
+    /// The most in a layer.
+    pub rows: usize,
+    /// The most that the process may have.
+    pub bytes: usize,
 }

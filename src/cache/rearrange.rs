@@ -5,8 +5,10 @@ use std::cell::LazyCell;
 
 use super::{
     arrangement::{Arrangement, Change, Origin},
+    fold::Folding,
     held::{Contents, Held},
-    index, jobs,
+    index::{self, RowIndex},
+    jobs,
     layer::Layer,
     log::{BLOCK_TOKENS, PAGE},
     rows::{self, Edits},
@@ -36,7 +38,7 @@ impl Layer {
     pub(super) fn edit(&mut self, edits: &Edits) -> Result<()> {
         if edits.is_empty() {
             return Ok(());
-        } else if self.device.is_none() {
+        } else if self.is_on_kernel() {
             self.store.edit_on_host(edits);
             return Ok(());
         }
@@ -114,6 +116,23 @@ impl Layer {
         Ok(())
     }
 
+    /// Holds every token from now on, in order and as it was written. The layer must be complete.
+    pub(super) fn hold_all(&mut self) -> Result<()> {
+        let (end, heads) = (self.index.end(), self.kernel.shape.kv_heads);
+        self.spill_rows()?;
+        self.reserve(end, 0)?;
+        let mut records = vec![0; end * self.record_bytes()];
+        for head in 0..heads {
+            self.read_tokens(head, 0, &mut records)?;
+            self.write_rows(head, 0, &records);
+        }
+        self.index = RowIndex::new(heads);
+        self.index.append(end);
+        self.folding = self.folding.as_ref().map(Folding::unturned);
+        self.forget_from(usize::MAX, end);
+        Ok(())
+    }
+
     /// Turns the rows for `map`. After a failure they are as they were.
     pub fn refold(&mut self, map: &PositionMap) -> Result<()> {
         let Some(old) = self.folding.as_ref().filter(|old| old.map != *map) else {
@@ -136,8 +155,7 @@ impl Layer {
             for row in index::in_order(positions) {
                 let token = positions[row].index();
                 let [from, to] = shifts(token);
-                let is_at_hand = from == 0 && self.device.is_none();
-                if from != to && !is_at_hand && token < self.spilled() {
+                if from != to && from != 0 && token < self.spilled() {
                     spilled.push((token, row));
                 } else if from != to {
                     // It is as it was written, or has yet to be spilled.

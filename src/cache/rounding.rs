@@ -11,7 +11,7 @@ use crate::llama::tensor;
 /// Whether the device of `layer` could attend to rows of `types`, in batches of `batch` tokens.
 pub fn supports(layer: &Layer, types: [CacheType; 2], batch: usize) -> bool {
     let kernel = Kernel { format: layer.format().with_types(types), ..layer.kernel.clone() };
-    layer.device.is_none() || graph::check_support(layer.placement, &kernel, batch).is_ok()
+    layer.home.iter().all(|home| graph::check_support(home.placement, &kernel, batch).is_ok())
 }
 
 /// How far keys of `cache_type` would move the logits of its latest queries: the root mean square,

@@ -32,23 +32,8 @@ fn all<'g>(g: Graph<'g>, tensor: Tensor<'g>) -> Tensor<'g> {
 }
 
 /// Overwrites the rows `at` with `words`.
-pub fn scatter<'g>(
-    g: Graph<'g>,
-    tensor: Tensor<'g>,
-    words: Tensor<'g>,
-    at: Tensor<'g>,
-) -> Tensor<'g> {
+fn scatter<'g>(g: Graph<'g>, tensor: Tensor<'g>, words: Tensor<'g>, at: Tensor<'g>) -> Tensor<'g> {
     g.push(g.set_rows(all(g, tensor), words, at))
-}
-
-/// Has the job give back the rows `range` of each head of K and of V.
-pub fn download<'g>(
-    job: &mut Job<'g>,
-    store: [Tensor<'g>; 2],
-    range: Range<usize>,
-) -> [Range<usize>; 2] {
-    let g = job.graph;
-    store.map(|tensor| job.receive(g.contiguous(of_heads(g, tensor, range.clone()))))
 }
 
 /// Copies the first `rows` rows of each head to a store of another capacity.
@@ -58,20 +43,15 @@ pub fn copy<'g>(g: Graph<'g>, from: [Tensor<'g>; 2], to: [Tensor<'g>; 2], rows: 
     }
 }
 
+/// Makes the moves in `edits`. Only the kernel's rows are ever overwritten.
 pub fn edit<'g>(job: &mut Job<'g>, store: [Tensor<'g>; 2], edits: &Edits) {
-    let g = job.graph;
-    let mut send = |rows: &[i32]| job.send(I32, [rows.len(), 1, 1], rows);
+    assert!(edits.overwritten.is_empty());
     if !edits.from.is_empty() {
-        let (from, to) = (send(&edits.from), send(&edits.to));
+        let g = job.graph;
+        let [from, to] =
+            [&edits.from, &edits.to].map(|rows| job.send(I32, [rows.len(), 1, 1], rows));
         for tensor in store {
             scatter(g, tensor, g.get_rows(all(g, tensor), from), to);
-        }
-    }
-    if !edits.overwritten.is_empty() {
-        let at = send(&edits.overwritten);
-        for (tensor, bytes) in store.into_iter().zip(&edits.bytes) {
-            let shape = [tensor.strides()[1] / 4, edits.overwritten.len(), 1];
-            scatter(g, tensor, job.send(F32, shape, bytes), at);
         }
     }
 }

@@ -63,7 +63,7 @@ pub fn zeros(layer: &Layer) -> Values {
 }
 
 /// How many of the latest tokens, up to `most`, can score.
-fn queries(layer: &Layer, most: usize) -> usize {
+pub fn queries(layer: &Layer, most: usize) -> usize {
     layer.window.as_ref().map_or(0, |window| most.min(window.len).min(layer.index.tail()))
 }
 
@@ -93,7 +93,7 @@ pub fn measure_on_host(layer: &Layer, measure: Measure) -> Values {
 /// Measures each head with the kernel, on a copy of its rows if they are on another device.
 fn on_host(layer: &Layer, measure: impl Fn(Source<'_>) -> Vec<f32>) -> Values {
     let measure = |head: usize, rows: Rows<'_>| measure(Source { head, rows });
-    if layer.placement.is_cpu() {
+    if layer.placement().is_cpu() {
         let heads = layer.store.host_rows(layer.len()).into_iter().enumerate();
         return heads.map(|(head, rows)| measure(head, rows)).collect();
     }

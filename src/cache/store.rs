@@ -1,4 +1,4 @@
-//! A layer's rows, on the layer's device. It allocates the rows that it is asked for and no more.
+//! A layer's rows, on a device or in memory that one can address. It allocates the rows that it is asked for and no more.
 
 use std::sync::{
     Arc,
@@ -6,8 +6,10 @@ use std::sync::{
 };
 
 use super::{
+    batch::ROW_PADDING,
     format::Format,
     kernel::Rows,
+    options::Mapping,
     rows::{self, Edits},
 };
 use crate::{
@@ -15,6 +17,7 @@ use crate::{
     llama::{
         device::Placement,
         job::{Device, Job},
+        mapped::Mapped,
         tensor::{Buffer, Tensor},
     },
 };
@@ -50,12 +53,40 @@ impl Meter {
     }
 }
 
+enum Memory {
+    Own(Buffer<2>),
+    Mapped(Mapped<2>),
+}
+
+impl Memory {
+    /// K and V, for graphs and for the host.
+    fn tensors(&self) -> [[Tensor<'_>; 2]; 2] {
+        match self {
+            Self::Own(buffer) => [buffer.tensors(); 2],
+            Self::Mapped(mapped) => [mapped.tensors(), mapped.host_tensors()],
+        }
+    }
+
+    fn size(&self) -> usize {
+        match self {
+            Self::Own(buffer) => buffer.size(),
+            Self::Mapped(mapped) => mapped.size(),
+        }
+    }
+}
+
+/// The fewest rows that a mapped store grows by. Each time means a new graph.
+const MAPPED_GROWTH: usize = 1024;
+
 /// K and V as `[dims, capacity, kv heads]`. Each head's rows are contiguous.
 pub struct Store {
-    buffer: Option<Buffer<2>>,
+    memory: Option<Memory>,
     pub format: Format,
     kv_heads: usize,
-    placement: Placement,
+    /// The device that attends to it.
+    pub placement: Placement,
+    /// There if it is in the host's memory all the same.
+    mapping: Option<Mapping>,
     pub meter: Arc<Meter>,
     /// Counts allocations: a graph that was built on an earlier one must not run again.
     pub generation: usize,
@@ -63,16 +94,63 @@ pub struct Store {
 
 impl Store {
     pub fn new(format: Format, kv_heads: usize, placement: Placement, meter: Arc<Meter>) -> Self {
-        Self { buffer: None, format, kv_heads, placement, meter, generation: 0 }
+        Self { memory: None, format, kv_heads, placement, mapping: None, meter, generation: 0 }
+    }
+
+    /// Moves the first `rows` rows to another place, with no room to spare. After a failure it is as it was.
+    pub fn relocate(
+        &mut self,
+        placement: Placement,
+        mapping: Option<Mapping>,
+        rows: usize,
+    ) -> Result<()> {
+        let (meter, generation) = (self.meter.clone(), self.generation);
+        let mut new =
+            Self { mapping, generation, ..Self::new(self.format, self.kv_heads, placement, meter) };
+        new.resize(new.capacity_for(rows), 0, None)?;
+        let mut records = vec![0; rows * self.format.record_bytes()];
+        for head in (0..self.kv_heads).filter(|_| rows > 0) {
+            self.read(head, 0, &mut records);
+            new.write(head, 0, &records);
+        }
+        self.meter.replace(self.size(), 0);
+        *self = new;
+        Ok(())
+    }
+
+    pub fn is_mapped(&self) -> bool {
+        self.mapping.is_some()
+    }
+
+    /// The most rows that it will ever map.
+    pub fn most_mapped(&self) -> usize {
+        self.mapping.map_or(0, |mapping| mapping.rows)
+    }
+
+    /// The bytes that are allocated.
+    pub fn size(&self) -> usize {
+        self.memory.as_ref().map_or(0, Memory::size)
     }
 
     pub fn capacity(&self) -> usize {
-        self.buffer.as_ref().map_or(0, |buffer| buffer.tensors()[0].shape()[1])
+        self.memory.as_ref().map_or(0, |_| self.tensors()[0].shape()[1])
+    }
+
+    /// The capacity that it takes to hold `rows`. A mapped store gets room to grow.
+    pub fn capacity_for(&self, rows: usize) -> usize {
+        let ample = |mapping: Mapping| (rows + MAPPED_GROWTH).min(mapping.rows).max(rows);
+        let rows = self.mapping.filter(|_| rows > 0).map_or(rows, ample);
+        if self.placement.takes_any_length() { rows } else { rows.next_multiple_of(ROW_PADDING) }
     }
 
     /// K and V. The capacity must not be 0.
     pub fn tensors(&self) -> [Tensor<'_>; 2] {
-        self.buffer.as_ref().expect("the store has rows").tensors()
+        self.memory.as_ref().expect("the store has rows").tensors()[0]
+    }
+
+    /// The same, as the host reads and writes them.
+    fn copied_tensors(&self) -> [Tensor<'_>; 2] {
+        self.memory.as_ref().expect("the store has rows").tensors()[1]
     }
 
     /// A row's number through all heads.
@@ -101,15 +179,20 @@ impl Store {
             let encoding = self.format.0[i].padded();
             (encoding.cache_type.kind(), [encoding.dims, capacity, self.kv_heads])
         };
-        let new = (capacity > 0).then(|| Buffer::new(self.placement, [0, 1].map(describe)));
-        let new = new.transpose()?;
-        if let (Some(old), Some(new), 1..) = (&self.buffer, &new, rows) {
-            self.copy_rows(old.tensors(), new.tensors(), rows, device)?;
+        let allocate = || match (self.mapping, [0, 1].map(describe)) {
+            (Some(mapping), tensors) => {
+                Mapped::new(self.placement, tensors, mapping.bytes).map(Memory::Mapped)
+            }
+            (None, tensors) => Buffer::new(self.placement, tensors).map(Memory::Own),
+        };
+        let new = (capacity > 0).then(allocate).transpose()?;
+        if let (Some(old), Some(new), 1..) = (&self.memory, &new, rows) {
+            let device = device.filter(|_| !self.is_mapped());
+            self.copy_rows(old.tensors()[1], new.tensors()[1], rows, device)?;
         }
-        let [freed, added] = [&self.buffer, &new].map(|b| b.as_ref().map_or(0, Buffer::size));
-        self.meter.add(added);
-        self.meter.replace(freed, 0);
-        self.buffer = new;
+        self.meter.add(new.as_ref().map_or(0, Memory::size));
+        self.meter.replace(self.size(), 0);
+        self.memory = new;
         self.generation += 1;
         Ok(())
     }
@@ -141,7 +224,7 @@ impl Store {
     pub fn read(&self, head: usize, first: usize, records: &mut [u8]) {
         let record = self.format.record_bytes();
         let mut rows = Vec::new();
-        for (tensor, field) in self.tensors().into_iter().zip(self.format.fields()) {
+        for (tensor, field) in self.copied_tensors().into_iter().zip(self.format.fields()) {
             let [_, row, matrix] = tensor.strides();
             rows.resize(records.len() / record * row, 0);
             tensor.read(head * matrix + first * row, &mut rows);
@@ -155,7 +238,7 @@ impl Store {
     pub fn write(&mut self, head: usize, first: usize, records: &[u8]) {
         let record = self.format.record_bytes();
         let mut rows = Vec::new();
-        for (tensor, field) in self.tensors().into_iter().zip(self.format.fields()) {
+        for (tensor, field) in self.copied_tensors().into_iter().zip(self.format.fields()) {
             let [_, row, matrix] = tensor.strides();
             rows.resize(records.len() / record * row, 0);
             for (record, row) in records.chunks_exact(record).zip(rows.chunks_exact_mut(row)) {

@@ -1,4 +1,4 @@
-//! Random histories of a layer, on both stores, against a naive model: a list of all records ever
+//! Random histories of a layer, at every site, against a naive model: a list of all records ever
 //! written, and for each head the set of positions that it holds.
 
 use std::collections::BTreeSet;
@@ -27,6 +27,7 @@ enum Step {
     Fetch,
     RollBack(usize),
     Shrink,
+    Relocate(Site),
 }
 
 fn steps() -> impl Strategy<Value = Vec<Step>> {
@@ -37,6 +38,7 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
         2 => (1..200usize).prop_map(Step::RollBack),
         4 => Just(Step::Fetch),
         1 => Just(Step::Shrink),
+        2 => prop::sample::select(vec![Site::Device, Site::Mapped, Site::Kernel]).prop_map(Step::Relocate),
     ];
     prop::collection::vec(step, 1..25)
 }
@@ -57,6 +59,7 @@ fn cache(attention: Attention, cache_type: CacheType, layers: usize, signal: Sig
     }
     let options = Options {
         fold: None,
+        mapping: Some(options::Mapping { rows: 1 << 14, bytes: usize::MAX }),
         stock: false,
         attention,
         types: [cache_type; 2],
@@ -98,7 +101,19 @@ proptest! {
 
         for step in steps {
             let (layer, mut end, rows) = (&mut cache.layers[0], written[0].len(), held[0].len());
+            // Only the kernel takes rows from the log.
+            let fetches = matches!(step, Step::Fetch | Step::Recall(_))
+                || matches!(step, Step::RollBack(count) if count.min(end) > layer.index().tail());
+            if fetches || (layer.site() == Site::Mapped && matches!(step, Step::Evict(_))) {
+                layer.relocate(Site::Kernel).unwrap();
+            }
             match step {
+                Step::Relocate(site) => {
+                    if layer.is_on_kernel() && site != Site::Kernel && attention == Attention::Ggml {
+                        held = [(); 2].map(|()| (0..end).collect());
+                    }
+                    layer.relocate(site).unwrap();
+                }
                 Step::Append(count) => {
                     layer.reserve(rows + count, 0).unwrap();
                     for head in 0..2 {

@@ -28,6 +28,14 @@ impl Window {
         Ok(Self { buffer: Buffer::new(placement, [(F32, shape)])?, len: 0 })
     }
 
+    pub fn copy_to(&self, placement: Placement) -> Result<Self> {
+        let buffer = Buffer::new(placement, [(F32, self.tensor().shape())])?;
+        if self.len > 0 {
+            buffer.tensors()[0].write(0, &self.tensor().to_vec());
+        }
+        Ok(Self { buffer, len: self.len })
+    }
+
     /// Pads the queries anew, once `kernel` has keys of another width.
     pub fn refit(&mut self, placement: Placement, kernel: &Kernel) -> Result<()> {
         let (old, new) = (self.tensor().shape()[0], kernel.format.0[0].padded().dims);

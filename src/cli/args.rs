@@ -77,7 +77,11 @@ pub struct ModelArgs {
     pub no_repack: bool,
     /// What computes attention
     #[arg(long, value_enum, default_value_t)]
-    pub attention: Attention,
+    attention: Attention,
+    /// (-nkvo) Keep no cache on GPUs, whatever --attention says
+    #[arg(long = "no-kv-offload", env = "LLAMA_ARG_KV_OFFLOAD", action = clap::ArgAction::SetFalse)]
+    #[arg(value_parser = clap::builder::BoolishValueParser::new())]
+    kv_offload: bool,
 }
 
 /// `None` for as many as fit.
@@ -98,6 +102,10 @@ fn positive(number: Option<i64>) -> Option<usize> {
 }
 
 impl ModelArgs {
+    pub fn attention(&self) -> Attention {
+        if self.kv_offload { self.attention } else { Attention::Kernel }
+    }
+
     pub fn threads(&self) -> Option<usize> {
         positive(self.threads)
     }
@@ -151,6 +159,9 @@ pub struct CacheArgs {
     /// The disk space there for what has been read, which later runs reuse; 0 keeps nothing [default: 16384 in run, chat and serve]
     #[arg(long, value_name = "MIB")]
     pub cache_disk: Option<u32>,
+    /// The host's memory for rows that outgrow a GPU; with more, the CPU attends [default: half of it]
+    #[arg(long, value_name = "MIB")]
+    host_budget: Option<u32>,
     /// The most tokens in a text or chat [default: as many as the model was trained on]
     #[arg(short, long, env = "LLAMA_ARG_CTX_SIZE", value_name = "N")]
     ctx_size: Option<u32>,
@@ -202,7 +213,8 @@ impl CacheArgs {
         let types = [self.cache_type_k, self.cache_type_v];
         [settings.key_type, settings.value_type] = types.map(Option::unwrap_or_default);
         settings.pack = types == [None; 2];
-        (settings.threads, settings.attention) = (model.threads(), model.attention);
+        (settings.threads, settings.attention) = (model.threads(), model.attention());
+        settings.host_budget = self.host_budget.map(|mib| (mib as usize) << 20);
         settings
     }
 }

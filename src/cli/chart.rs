@@ -4,7 +4,7 @@ use std::{fmt::Write, path::Path};
 
 use anyhow::Result;
 use console::style;
-use ripple_llama::{LayerKind, Model, Profile, Session, Settings};
+use ripple_llama::{LayerKind, Model, Profile, Session, Settings, internal::Places};
 use serde::Serialize;
 
 use super::{
@@ -31,6 +31,8 @@ pub struct Chart {
     #[serde(skip)]
     sketches_on_top: bool,
     full_bytes: usize,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    places: Option<Places>,
     #[serde(skip_serializing_if = "Option::is_none")]
     server: Option<Served>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -105,6 +107,7 @@ impl Chart {
             sketch_bytes,
             sketches_on_top: forecast.sketches_on_top,
             full_bytes: usage.full_bytes,
+            places: forecast.places,
             server: None,
             long_text: None,
             agreement: profile.and_then(Profile::agreement),
@@ -185,6 +188,20 @@ impl Chart {
         }
         if self.spill_bytes > 0 {
             writeln!(text, "on disk, for recall: up to {}", bytes(self.spill_bytes))?;
+        }
+        if let Some(Places { device_bytes, staging_bytes, host_bytes, fallback }) = &self.places {
+            let [device, staging, host] = [*device_bytes, *staging_bytes, *host_bytes].map(bytes);
+            writeln!(
+                text,
+                "a text that outgrows the budget takes up to {device} on devices and {host} on the host"
+            )?;
+            match fallback {
+                Some(cause) => writeln!(text, "the CPU then attends, since {cause}")?,
+                None => writeln!(
+                    text,
+                    "staging on a device, while it reads or drafts: up to {staging} more"
+                )?,
+            }
         }
         if let Some(LongText { tokens, bytes: held, sketch_bytes, spill_bytes }) = self.long_text
             && tokens != self.context

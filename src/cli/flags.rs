@@ -4,7 +4,7 @@ use std::ffi::OsString;
 
 use clap::{Command, error::ErrorKind};
 
-const LONG_NAMES: [(&str, &str); 12] = [
+const LONG_NAMES: [(&str, &str); 13] = [
     ("-fitt", "--fit-target"),
     ("-np", "--parallel"),
     ("-rea", "--reasoning"),
@@ -13,6 +13,7 @@ const LONG_NAMES: [(&str, &str); 12] = [
     ("-sysf", "--system-prompt-file"),
     ("-ub", "--ubatch-size"),
     ("-ngl", "--gpu-layers"),
+    ("-nkvo", "--no-kv-offload"),
     ("-ctk", "--cache-type-k"),
     ("-ctv", "--cache-type-v"),
     ("-hf", "--hf-repo"),
@@ -22,7 +23,7 @@ const LONG_NAMES: [(&str, &str); 12] = [
 /// Those that we lack. clap would read `-st` as a seed of `t`, and `-fa` as a file named `a`.
 const LACKING: &str = "-bf -bs -cb -cl -cmoe -cnv -co -cram -ctkd -ctvd -ctxcp -dev -devd -dt -fa \
     -fit -fitc -gan -gaw -hfd -hfrd -hft -if -jf -kvo -kvu -lm -lv -md -mg -mli -mm -mmu -mu \
-    -ncmoe -ngld -nkvo -no-cnv -nocb -nr -ot -ptc -sm -sp -st -tb -tbd -td -to -ts";
+    -ncmoe -ngld -no-cnv -nocb -nr -ot -ptc -sm -sp -st -tb -tbd -td -to -ts";
 
 /// Gives those flags their long names. A flag's value, such as the prompt in `-p -sys`, stays.
 pub fn rewrite(

@@ -53,7 +53,7 @@ impl CalibrationArgs {
         options.texts = texts::read_all(&self.file)?;
         (options.passages, options.prefix) = (self.passages, self.prefix);
         (options.alpha, options.seed) = (self.alpha, self.seed);
-        (options.threads, options.attention) = (model.threads(), model.attention);
+        (options.threads, options.attention) = (model.threads(), model.attention());
         Ok(options)
     }
 }

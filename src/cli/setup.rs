@@ -126,7 +126,7 @@ pub fn own_profile(model: &Model, args: &ModelArgs, named: Option<&Path>) -> Res
 
 fn profile_options(args: &ModelArgs) -> ProfileOptions {
     let mut options = ProfileOptions::default();
-    (options.threads, options.attention) = (args.threads(), args.attention);
+    (options.threads, options.attention) = (args.threads(), args.attention());
     options
 }
 

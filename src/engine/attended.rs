@@ -1,7 +1,7 @@
 //! Adding up the attention that an answer gives to each token of its prompt.
 
 use crate::{
-    cache::Cache,
+    cache::{Cache, layer::Layer, site::Site},
     error::Result,
     policy::scorers::{Reduce, Signal},
 };
@@ -30,13 +30,14 @@ impl Tally {
         }
         let before = std::mem::replace(&mut self.counted, end);
         let weight = FADE / (FADE + (before - self.sums.len()) as f32);
-        // Tokens that recalled have left their attention in the rows' scores.
-        let signal = match recalled {
-            true => Signal::Recent,
-            false => Signal::Attention { queries: end - before, reduce: Reduce::Max },
-        };
-        let signals = cache.signals(signal, |_, _| true)?;
-        for (layer, values) in cache.layers.iter().zip(signals.iter().flatten()) {
+        // Tokens that recalled on the kernel have left their attention in the rows' scores.
+        let has_scores = |layer: &Layer| recalled && layer.site() == Site::Kernel;
+        let measure = Signal::Attention { queries: end - before, reduce: Reduce::Max };
+        let scores = cache.signals(Signal::Recent, |_, layer| has_scores(layer))?;
+        let measured = cache.signals(measure, |_, layer| !has_scores(layer))?;
+        let signals =
+            scores.iter().zip(&measured).filter_map(|(one, other)| one.as_ref().or(other.as_ref()));
+        for (layer, values) in cache.layers.iter().zip(signals) {
             for (at, value) in layer.index().heads().iter().flatten().zip(values.iter().flatten()) {
                 if let Some(sum) = self.sums.get_mut(at.index()) {
                     // Squared, since a head that reads a fact looks at few tokens.

@@ -5,6 +5,7 @@
 
 use super::{plan::Mode, sequence::Sequence, settings::Drafting};
 use crate::{
+    cache::site::Site,
     error::Result,
     llama::{Token, context::MAX_OUTPUTS, ngram},
     policy::draft::{Cost, Drafter},
@@ -52,9 +53,10 @@ impl Drafts {
 }
 
 fn drafting(seq: &Sequence) -> Drafting {
-    // Layers that share rows fetch them in another order in a batch, and a device for all at once.
-    let is_exact = seq.cache.is_on_kernel()
-        && (seq.plan.mode != Mode::Recall || seq.model.layers.shared.is_empty());
+    // The kernel's layers that share rows fetch them in another order in a batch.
+    let fetches = seq.plan.mode == Mode::Recall
+        && seq.cache.layers.iter().any(|layer| layer.site() == Site::Kernel);
+    let is_exact = !seq.plan.stock && (!fetches || seq.model.layers.shared.is_empty());
     match seq.plan.drafting {
         _ if seq.model.weights.is_recurrent() => Drafting::None,
         Drafting::Auto if !is_exact => Drafting::None,

@@ -2,6 +2,7 @@
 
 use super::{
     plan::Mode,
+    relocate::relocate,
     sequence::{Lengths, Sequence},
 };
 use crate::{
@@ -11,6 +12,7 @@ use crate::{
         log::{BLOCK_TOKENS, check_room},
         recall::SketchFit,
         signals,
+        site::Site,
     },
     error::Result,
     policy::{
@@ -28,7 +30,18 @@ impl Sequence {
         notices.into_iter().flatten().for_each(|notice| self.notices.push(notice));
     }
 
+    /// [`Self::row_budgets`], but a mapped layer keeps all rows.
     pub fn planned_budgets(&self) -> Vec<usize> {
+        let mut budgets = self.row_budgets();
+        let layers = self.cache.layers.iter().zip(&mut budgets);
+        layers
+            .filter(|(layer, _)| layer.site() == Site::Mapped)
+            .for_each(|(_, rows)| *rows = self.plan.cells());
+        budgets
+    }
+
+    /// The rows of each layer that fit the budget, as they are encoded now.
+    pub fn row_budgets(&self) -> Vec<usize> {
         let Lengths { prompt, end } = self.planned;
         let mut budgets = self.plan.budgets(prompt, end);
         if self.awaits_quantizing() {
@@ -48,7 +61,10 @@ impl Sequence {
 
     pub fn evict(&mut self) -> Result<()> {
         self.since_eviction = 0;
-        self.quantize_for(self.tokens.len())?;
+        self.prepare_for(self.tokens.len(), self.cache.site().unwrap_or_default())?;
+        if self.tokens.len() >= self.planned.prompt {
+            self.sketch_mapped()?;
+        }
         if !self.is_over_budget() {
             return Ok(());
         }
@@ -89,12 +105,26 @@ impl Sequence {
         !self.quantized && self.plan.quantizes()
     }
 
-    /// Quantizes the rows, if a text of `end` tokens needs that.
-    pub fn quantize_for(&mut self, end: usize) -> Result<()> {
-        if !self.awaits_quantizing() || self.budgets.iter().all(|&rows| end <= rows) {
+    /// Quantizes the rows and moves them, if a text of `end` tokens needs that. They go to no site
+    /// before `least`.
+    pub fn prepare_for(&mut self, end: usize, least: Site) -> Result<()> {
+        let quantizes = self.awaits_quantizing() && self.budgets.iter().any(|&rows| end > rows);
+        let outcome = self.set_quantized(self.quantized || quantizes);
+        let outcome = outcome.and_then(|()| relocate(self, end, least));
+        self.or_clear(outcome)
+    }
+
+    pub fn is_mapped(&self) -> bool {
+        self.cache.site() == Some(Site::Mapped)
+    }
+
+    /// Brings the sketches of mapped rows up to date, on the host and on the devices.
+    pub fn sketch_mapped(&mut self) -> Result<()> {
+        if !self.is_mapped() {
             return Ok(());
         }
-        let outcome = self.set_quantized(true);
+        let outcome =
+            self.cache.sketch(self.sketch_fit()).and_then(|()| self.cache.upload_sketches());
         self.or_clear(outcome)
     }
 

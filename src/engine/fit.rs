@@ -1,11 +1,11 @@
 //! The memory that a session will ask of the devices, known before the weights are loaded.
 
 use super::{
-    plan::{Plan, Sensitivities},
+    plan::{Mode, Plan, Sensitivities},
     settings::Settings,
 };
 use crate::{
-    cache::{batch::ROW_PADDING, graph::scoring_bytes},
+    cache::{batch::ROW_PADDING, graph::scoring_bytes, options::Attention},
     error::Result,
     llama::{fit::Demand, model::Model},
 };
@@ -22,7 +22,7 @@ pub fn demand(
     margin: usize,
 ) -> Result<Demand> {
     let plan = Plan::new(model, settings, sensitivities)?;
-    // The stores are largest before the sketches, which stay on the host, have taken their share.
+    // The stores are largest before the sketches have taken their share.
     let rows = plan.budgets(plan.context, 0).into_iter().map(|budget| {
         let most = plan.most_while_reading(budget);
         let is_open = !plan.bounded && settings.context.is_none();
@@ -31,8 +31,19 @@ pub fn demand(
     let rows: Vec<usize> = rows.collect();
     let scoring =
         model.layers.budgeted().zip(&rows).map(|(layer, &rows)| scoring_bytes(layer.shape, rows));
-    let margin = margin + plan.scorer().and(scoring.max()).unwrap_or(0);
-    let bytes = rows.iter().zip(plan.token_bytes()).map(|(rows, bytes)| rows * bytes);
+    let (recalls, mapped) = (plan.mode == Mode::Recall, plan.mapped_rows());
+    let scratch = if recalls {
+        plan.staging_bytes(mapped)
+    } else {
+        plan.scorer().and(scoring.max()).unwrap_or(0)
+    };
+    // Rows that outgrow a device leave their sketches there.
+    let sketches =
+        plan.device_sketch_bytes(mapped).into_iter().map(|bytes| if recalls { bytes } else { 0 });
+    let stores = rows.iter().zip(plan.token_bytes()).map(|(rows, bytes)| rows * bytes);
+    let on_device = |bytes: usize| if plan.attention == Attention::Kernel { 0 } else { bytes };
+    let bytes = stores.zip(sketches).map(|(store, sketches)| on_device(store.max(sketches)));
+    let margin = margin + on_device(scratch);
     let layers = model.layers.budgeted().map(|layer| layer.index).filter(|_| !plan.stock);
     let params = plan.params(model, false);
     let shares_context = !plan.stock && !model.weights.is_recurrent() && params.sliding_window == 0;

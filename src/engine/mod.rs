@@ -12,6 +12,7 @@ pub mod plan;
 pub mod prefill;
 mod quantize;
 pub mod reach;
+mod relocate;
 mod retrieved;
 mod rewind;
 mod runner;

@@ -14,7 +14,7 @@ use super::{
     sequence::{Phase, Sequence},
 };
 use crate::{
-    cache::{batch::AttentionMode, log::BLOCK_TOKENS},
+    cache::{batch::AttentionMode, log::BLOCK_TOKENS, site::Site},
     error::{Error, Result},
     llama::{
         Token,
@@ -63,7 +63,7 @@ impl PrefillState {
         seq.check_disk(prompt.len())?;
         seq.retrieved.aim(&seq.model, seq.plan.reach.fold, prompt);
         (seq.turn_start, seq.unweighed) = (seq.tokens.len(), 0);
-        seq.quantize_for(prompt.len())?;
+        seq.prepare_for(prompt.len(), Site::Device)?;
         reserve_for_prompt(seq, prompt.len())?;
         let question = question_start(seq, prompt.len());
         let reading = Reading { reused: seq.turn_start, read: 0, time: started.elapsed() };
@@ -121,7 +121,7 @@ fn question_start(seq: &Sequence, end: usize) -> usize {
 }
 
 fn will_lack_rows(seq: &Sequence, end: usize) -> bool {
-    seq.cache.has_evicted() || seq.budgets.iter().any(|&rows| rows < end)
+    seq.is_mapped() || seq.cache.has_evicted() || seq.budgets.iter().any(|&rows| rows < end)
 }
 
 fn read_question(seq: &mut Sequence, prompt: &[Token], question: usize) -> Result<()> {
@@ -145,8 +145,8 @@ fn read_question(seq: &mut Sequence, prompt: &[Token], question: usize) -> Resul
         seq.unweighed = 0;
     }
     let mode = mode_of_question(seq, prompt.len() - question, prompt.len());
-    // Mostly in short batches, since on a device a batch's tokens share the rows that they fetch. And
-    // llama.cpp rounds a long one differently once a sliding window has been restored.
+    // In short batches if it recalls, so that rows are evicted in between. And llama.cpp rounds a long
+    // one differently once a sliding window has been restored.
     let most = match seq.plan.reach.fold_of(prompt.len()) {
         _ if mode == AttentionMode::Recalled || seq.model.sliding_window() > 0 => QUESTION,
         Some(fold) => fold.room_while_retrieving(seq.tokens.len()),
@@ -158,14 +158,15 @@ fn read_question(seq: &mut Sequence, prompt: &[Token], question: usize) -> Resul
 }
 
 /// For the last `tokens` of a prompt of `end`. In a folded text they stream however few they
-/// are: the retrieved passages are new to the cache, and recall would fetch only bits of them.
+/// are: the retrieved passages are new to the cache, and recall would fetch only bits of them. Mapped
+/// rows are as quickly staged for many tokens as for one.
 fn mode_of_question(seq: &Sequence, tokens: usize, end: usize) -> AttentionMode {
-    let can = seq.plan.streams && seq.plan.mode == Mode::Recall && seq.cache.is_on_kernel();
+    let can = seq.plan.streams && seq.plan.mode == Mode::Recall;
     // After stored blocks they are only few by chance, and see what they would have in a first reading.
     let is_after_block = seq.plan.disk.is_some() && (end - tokens).is_multiple_of(BLOCK_TOKENS);
     let tokens = if is_after_block { RECALLING_QUESTION } else { tokens };
     let pays = seq.plan.reach.fold_of(end).is_some() || recall::streaming_pays(tokens, end);
-    if can && pays { AttentionMode::Streamed } else { AttentionMode::Recalled }
+    if seq.is_mapped() || (can && pays) { AttentionMode::Streamed } else { AttentionMode::Recalled }
 }
 
 /// Evicts if `tokens` more of the question would not fit, provided that it can recall.

@@ -48,6 +48,10 @@ pub fn go_back_for(seq: &mut Sequence, prompt: &[Token]) -> Result<()> {
     }
     let (end, budgets) = (seq.tokens.len(), &seq.budgets);
     seq.matched = shared.max(end);
+    // A folded text has room to spare at its question too, and the same prompt is to find the same rows there.
+    if seq.plan.reach.fold_of(end).is_some() && end + RECALLING_QUESTION == prompt.len() {
+        return Ok(());
+    }
     // A chat that was saved under a smaller budget has rows to spare.
     seq.cache.layers.iter_mut().zip(budgets).try_for_each(|(layer, &budget)| {
         let has_gaps = layer.len() < end && layer.len() + prompt.len() - end < budget;
@@ -65,7 +69,7 @@ fn reusable(seq: &Sequence, tokens: usize, shared: usize) -> usize {
     let again = shared == tokens;
     let last = |count: usize| tokens.saturating_sub(count)..tokens;
     let question = last(if again { RECALLING_QUESTION } else { QUESTION });
-    let recalls = seq.cache.log.is_some() && seq.cache.has_evicted();
+    let recalls = seq.is_mapped() || (seq.cache.log.is_some() && seq.cache.has_evicted());
     match seq.bookmark().map(|bookmark| bookmark.tokens) {
         Some(bookmark) if bookmark <= shared && question.contains(&bookmark) => bookmark,
         _ if recalls && question.start == 0 => 0,

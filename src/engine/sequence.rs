@@ -2,7 +2,9 @@
 
 use super::{attended::Tally, plan::Plan, reach::Reach, retrieved::Retrieved, runner::Runner};
 use crate::{
-    cache::{Cache, batch::AttentionMode, held::Held, index::RowIndex, log::BLOCK_TOKENS},
+    cache::{
+        Cache, batch::AttentionMode, held::Held, index::RowIndex, log::BLOCK_TOKENS, site::Site,
+    },
     error::{Error, Result},
     llama::{
         Token,
@@ -69,6 +71,8 @@ pub struct Sequence {
     /// The drafted tokens that follow those in the cache and are still to be confirmed, the next last.
     pub ahead: Vec<Token>,
     pub quantized: bool,
+    /// The length at which its rows could not be mapped, and why.
+    pub unmappable: Option<(usize, String)>,
     /// The rows that each layer of the cache may hold as they are encoded now, and what that follows from.
     pub budgets: Vec<usize>,
     pub planned: Lengths,
@@ -118,6 +122,7 @@ impl Sequence {
             tokens: Vec::with_capacity(plan.context),
             ahead: Vec::new(),
             quantized: false,
+            unmappable: None,
             budgets: Vec::new(),
             planned: Lengths { prompt: plan.context, end: plan.context },
             plan,
@@ -167,6 +172,9 @@ impl Sequence {
             layer.reset(RowIndex::new(layer.index().heads().len()))?;
             layer.shrink_to(0)?;
         }
+        self.unmappable = None;
+        self.cache.relocate(Site::Device)?;
+        self.budgets = self.planned_budgets();
         match &self.cache.log {
             Some(log) => log.truncate(0),
             None if self.plan.keeps_log() => self.restart_log(),

@@ -21,7 +21,7 @@ pub enum Prefill {
     Bounded,
     /// Once, when all of it has been read, as in papers
     Exact,
-    /// After every chunk, and later chunks still see all, from disk; bounded on a GPU or without recall
+    /// After every chunk, and later chunks still see all, from disk; bounded without recall
     Streamed,
 }
 
@@ -31,12 +31,12 @@ pub enum Prefill {
 #[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
 #[non_exhaustive]
 pub enum Drafting {
-    /// As many as pay, where our kernel runs and a wrong guess leaves no trace
+    /// As many as pay, where a wrong guess leaves no trace
     #[default]
     Auto,
     /// No guesses
     None,
-    /// llama.cpp's: up to 48 after a match of 12; also on GPUs, and with --stock
+    /// llama.cpp's: up to 48 after a match of 12; also with --stock
     NgramSimple,
 }
 
@@ -64,6 +64,9 @@ pub struct Settings {
     /// The bytes that the lasting cache may take there. It keeps what has been read for later sessions
     /// and other processes. With 0, the default, there is none.
     pub cache_disk: u64,
+    /// The bytes of the host's memory that this process may give to rows that have outgrown a GPU; by
+    /// default half of it. A text that needs more is attended to by the CPU.
+    pub host_budget: Option<usize>,
     /// What computes attention.
     pub attention: Attention,
     /// Use llama.cpp's own cache and attention, and no budget.
@@ -98,6 +101,7 @@ impl Default for Settings {
             recall: None,
             spill_dir: None,
             cache_disk: 0,
+            host_budget: None,
             attention: Attention::Auto,
             stock: false,
             context: None,

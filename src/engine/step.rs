@@ -10,7 +10,7 @@ use crate::{
     error::{Error, Result},
     llama::{Token, context::Outputs},
     notice::Notice,
-    policy::fold::Fold,
+    policy::{fold::Fold, sampling},
 };
 
 /// How far ahead an answer plans on a device, once it evicts. Each plan means a new graph, which a
@@ -63,7 +63,10 @@ impl Sequence {
         let mut rest = tokens;
         while !rest.is_empty() {
             let batch;
-            (batch, rest) = rest.split_at(rest.len().min(self.plan.reach.room(self.tokens.len())));
+            let samples = self.is_mapped() && phase == Phase::Answer;
+            let most = if samples { sampling::MOST_TOKENS } else { rest.len() };
+            (batch, rest) =
+                rest.split_at(rest.len().min(most).min(self.plan.reach.room(self.tokens.len())));
             let recalls = self.begin(batch, phase)?;
             let run = self.plan.reach.run(self.tokens.len(), batch);
             let ran = self.runner.run(&mut self.cache, run, outputs);
@@ -84,8 +87,13 @@ impl Sequence {
             Phase::Question(mode) => mode,
             Phase::Answer | Phase::Draft => AttentionMode::Recalled,
         };
-        let recalls = self.cache.begin(tokens.len(), mode)?;
         let end = self.tokens.len() + tokens.len();
+        let lacks_sketches = |layer: &Layer| layer.sketched() < sampling::far_end(end - 1);
+        if mode == AttentionMode::Recalled && self.cache.layers.first().is_some_and(lacks_sketches)
+        {
+            self.sketch_mapped()?;
+        }
+        let recalls = self.cache.begin(tokens.len(), mode)?;
         let sees_all = self.cache.sees_all() && self.plan.reach.fold_of(end).is_none();
         if sees_all && self.lineage.exact == self.tokens.len() {
             self.lineage.exact = end;
@@ -180,7 +188,7 @@ impl Sequence {
         }
         self.notice_folding(end + 1);
         // Quantizing and the log both need the rows as they were written.
-        self.quantize_for(end + 1)?;
+        self.prepare_for(end + 1, self.cache.site().unwrap_or_default())?;
         self.flush()?;
         let refold =
             |_, layer: &mut Layer| layer.drop_down_weighted(&map).and_then(|()| layer.refold(&map));

@@ -2,9 +2,12 @@
 
 use serde::Serialize;
 
-use super::{plan::Mode, sequence::Sequence};
+use super::{plan::Mode, relocate::site_for, sequence::Sequence};
 use crate::{
-    cache::log::{Log, Traffic},
+    cache::{
+        log::{Log, Traffic},
+        site::Site,
+    },
     llama::layers::LayerKind,
 };
 
@@ -19,7 +22,11 @@ pub struct CacheUsage {
     pub rows: Vec<usize>,
     /// The bytes that are allocated for K and V, and for recall's sketches.
     pub bytes: usize,
-    /// The most that has been.
+    /// The part of `bytes` that is on GPUs and workers.
+    pub device_bytes: usize,
+    /// The part that is in the host's memory.
+    pub host_bytes: usize,
+    /// The most that `bytes` has been.
     pub peak_bytes: usize,
     /// What stock llama.cpp allocates for the same context.
     pub full_bytes: usize,
@@ -44,6 +51,49 @@ pub struct Forecast {
     pub sketch_bytes: Vec<usize>,
     /// Whether the budget is too small for them.
     pub sketches_on_top: bool,
+    /// There if some layers have a device, and recall.
+    pub places: Option<Places>,
+}
+
+/// Where the bytes of such a prompt are, once they have outgrown the devices.
+#[derive(Clone, Serialize)]
+pub struct Places {
+    /// On GPUs and workers.
+    pub device_bytes: usize,
+    /// What a device needs on top of those while it reads or drafts.
+    pub staging_bytes: usize,
+    /// In the memory of the host.
+    pub host_bytes: usize,
+    /// Why the CPU will attend.
+    pub fallback: Option<String>,
+}
+
+fn places(seq: &Sequence) -> Option<Places> {
+    let (plan, cache) = (&seq.plan, &seq.cache);
+    cache.site().filter(|_| plan.mode == Mode::Recall)?;
+    let (rows, sizes) = (plan.cells(), plan.token_bytes());
+    let has_device = |place: &usize| cache.layers[*place].site() != Site::Kernel;
+    let on_devices =
+        |all: &[usize]| (0..all.len()).filter(has_device).map(|place| all[place]).sum::<usize>();
+    let fallback = site_for(seq, plan.context).and_then(|(_, cause)| cause).or_else(|| {
+        let is_short = rows * on_devices(&sizes) > plan.host_budget;
+        is_short.then(|| "the rows outgrow --host-budget".into())
+    });
+    let held = plan.budgets(plan.context, plan.context).into_iter().zip(&sizes);
+    let held: Vec<usize> = held.map(|(rows, bytes)| rows * bytes).collect();
+    let on_kernel = held.iter().chain(&plan.sketch_bytes(plan.context)).sum::<usize>();
+    let host_bytes = cache.bytes() - cache.device_bytes() + on_kernel;
+    Some(match fallback {
+        Some(_) => {
+            Places { device_bytes: cache.device_bytes(), staging_bytes: 0, host_bytes, fallback }
+        }
+        None => Places {
+            device_bytes: cache.device_bytes() + on_devices(&plan.device_sketch_bytes(rows)),
+            staging_bytes: plan.staging_bytes(rows),
+            host_bytes: host_bytes - on_devices(&held) + rows * on_devices(&sizes),
+            fallback,
+        },
+    })
 }
 
 pub fn usage(seq: &Sequence) -> CacheUsage {
@@ -58,6 +108,8 @@ pub fn usage(seq: &Sequence) -> CacheUsage {
         budgets: by_model_layer(seq, seq.plan.budgets(seq.planned.prompt, seq.planned.end)),
         rows: by_model_layer(seq, rows),
         bytes: cache.bytes(),
+        device_bytes: cache.device_bytes(),
+        host_bytes: cache.bytes() - cache.device_bytes(),
         peak_bytes: cache.peak_bytes(),
         full_bytes: full_bytes(seq),
         spill_bytes: cache.spill_bytes(),
@@ -91,6 +143,7 @@ pub fn forecast(seq: &Sequence) -> Forecast {
         spill_bytes: spilled * plan.spilled_bytes(),
         sketch_bytes: by_model_layer(seq, sketch_bytes),
         sketches_on_top: plan.sketches_on_top(plan.context, plan.context).is_some(),
+        places: places(seq),
     }
 }
 

@@ -44,6 +44,31 @@ impl Placement {
         unsafe { sys::ggml_backend_dev_type(self.device()) == sys::GGML_BACKEND_DEVICE_TYPE_CPU }
     }
 
+    /// Whether it is a GPU that shares the host's memory.
+    pub fn is_integrated(self) -> bool {
+        // SAFETY: devices are static.
+        unsafe { sys::ggml_backend_dev_type(self.device()) == sys::GGML_BACKEND_DEVICE_TYPE_IGPU }
+    }
+
+    /// Whether it is CUDA's, or ROCm's, which runs the same code.
+    pub fn is_cuda(self) -> bool {
+        ["CUDA", "ROCm"].iter().any(|name| self.name().starts_with(name))
+    }
+
+    /// The host memory that its device pins. Only a GPU has any.
+    pub(super) fn pinned(self) -> Self {
+        // SAFETY: devices and their buffer types are static.
+        Self(unsafe { sys::ggml_backend_dev_host_buffer_type(self.device()) })
+    }
+
+    /// All the memory that its device has, in bytes.
+    pub fn total_bytes(self) -> usize {
+        let (mut free, mut total) = (0, 0);
+        // SAFETY: devices are static, and both numbers outlive the call.
+        unsafe { sys::ggml_backend_dev_memory(self.device(), &mut free, &mut total) };
+        total
+    }
+
     /// Whether its flash attention is known to work well on any number of rows. CUDA's wants them
     /// padded, and a worker does not say what it is.
     pub fn takes_any_length(self) -> bool {

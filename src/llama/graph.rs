@@ -8,7 +8,7 @@ use std::{marker::PhantomData, ptr};
 use llama_cpp_sys_2 as sys;
 
 use super::{
-    tensor::{Arena, F32, Kind, Tensor, row_bytes},
+    tensor::{Arena, F32, Kind, Tensor, row_bytes, values_in},
     threads::Task,
 };
 
@@ -112,8 +112,7 @@ impl<'g> Graph<'g> {
     ) -> Tensor<'g> {
         let sum = |source: Tensor<'g>| node!(self, ggml_sum(source.raw()));
         let total = others.into_iter().map(sum).fold(sum(first), |a, b| self.add_in_place(a, b));
-        let [a, b, c] = shape.map(|size| size as i64);
-        node!(self, ggml_repeat_4d(total.raw(), a, b, c, 1))
+        self.repeat(total, shape)
     }
 
     /// A view with `strides` in bytes for its second and third dimensions.
@@ -136,12 +135,13 @@ impl<'g> Graph<'g> {
     /// The bytes of `of`, whose rows are contiguous, as values of `kind`. As F32, rows of any type
     /// are moved without being converted.
     pub fn reinterpret(self, of: Tensor<'g>, kind: Kind) -> Tensor<'g> {
-        let (bytes, size) = (row_bytes(of.kind(), of.shape()[0]), row_bytes(kind, 1));
-        assert_eq!(bytes % size, 0);
+        let bytes = row_bytes(of.kind(), of.shape()[0]);
+        let values = values_in(kind, bytes as u64);
+        assert_eq!(row_bytes(kind, values as usize), bytes);
         let view = self.part(of, of.shape(), 0);
         // SAFETY: the view is ours alone, and covers the same bytes afterwards.
-        let fields = unsafe { &mut *view.raw() };
-        (fields.type_, fields.ne[0], fields.nb[0]) = (kind, (bytes / size) as i64, size);
+        let (fields, size) = unsafe { (&mut *view.raw(), sys::ggml_type_size(kind)) };
+        (fields.type_, fields.ne[0], fields.nb[0]) = (kind, values as i64, size);
         view
     }
 
@@ -158,6 +158,29 @@ impl<'g> Graph<'g> {
         node!(self, ggml_cont(of.raw()))
     }
 
+    /// `of`, or a copy if it is not contiguous.
+    pub fn packed(self, of: Tensor<'g>) -> Tensor<'g> {
+        if of.is_contiguous() { of } else { self.contiguous(of) }
+    }
+
+    /// A copy of `of` in host memory.
+    pub fn to_host(self, of: Tensor<'g>) -> Tensor<'g> {
+        self.on_cpu(self.contiguous(of))
+    }
+
+    pub fn transpose(self, of: Tensor<'g>) -> Tensor<'g> {
+        node!(self, ggml_transpose(of.raw()))
+    }
+
+    pub fn repeat(self, of: Tensor<'g>, [a, b, c]: [usize; 3]) -> Tensor<'g> {
+        node!(self, ggml_repeat_4d(of.raw(), a as i64, b as i64, c as i64, 1))
+    }
+
+    /// Each row of `first`, followed by that of `second`.
+    pub fn join(self, first: Tensor<'g>, second: Tensor<'g>) -> Tensor<'g> {
+        node!(self, ggml_concat(first.raw(), second.raw(), 0))
+    }
+
     /// The rows of `first`, and then those of `second`.
     pub fn stack(self, first: Tensor<'g>, second: Tensor<'g>) -> Tensor<'g> {
         node!(self, ggml_concat(first.raw(), second.raw(), 1))
@@ -169,13 +192,9 @@ impl<'g> Graph<'g> {
         first: Tensor<'g>,
         others: impl IntoIterator<Item = Tensor<'g>>,
     ) -> Tensor<'g> {
-        let flat = |of: Tensor<'g>| {
-            let whole = if of.is_contiguous() { of } else { self.contiguous(of) };
-            self.reshape(whole, [of.shape().iter().product(), 1, 1])
-        };
-        let join =
-            |all: Tensor<'g>, next: Tensor<'g>| node!(self, ggml_concat(all.raw(), next.raw(), 0));
-        others.into_iter().map(flat).fold(flat(first), join)
+        let flat =
+            |of: Tensor<'g>| self.reshape(self.packed(of), [of.shape().iter().product(), 1, 1]);
+        others.into_iter().map(flat).fold(flat(first), |all, next| self.join(all, next))
     }
 
     pub fn copy(self, from: Tensor<'g>, to: Tensor<'g>) -> Tensor<'g> {
@@ -198,6 +217,15 @@ impl<'g> Graph<'g> {
         product
     }
 
+    /// `addend` is repeated along any dimension in which it is smaller, as is `factor` below.
+    pub fn add(self, to: Tensor<'g>, addend: Tensor<'g>) -> Tensor<'g> {
+        node!(self, ggml_add(to.raw(), addend.raw()))
+    }
+
+    pub fn multiply(self, of: Tensor<'g>, factor: Tensor<'g>) -> Tensor<'g> {
+        node!(self, ggml_mul(of.raw(), factor.raw()))
+    }
+
     pub fn add_in_place(self, to: Tensor<'g>, addend: Tensor<'g>) -> Tensor<'g> {
         node!(self, ggml_add_inplace(to.raw(), addend.raw()))
     }
@@ -213,6 +241,21 @@ impl<'g> Graph<'g> {
 
     pub fn scale(self, of: Tensor<'g>, factor: f32) -> Tensor<'g> {
         node!(self, ggml_scale(of.raw(), factor))
+    }
+
+    /// The natural logarithm, of `least` more than each value.
+    pub fn log(self, of: Tensor<'g>, least: f32) -> Tensor<'g> {
+        let raised: Tensor<'g> = node!(self, ggml_scale_bias(of.raw(), 1.0, least));
+        node!(self, ggml_log(raised.raw()))
+    }
+
+    pub fn relu(self, of: Tensor<'g>) -> Tensor<'g> {
+        node!(self, ggml_relu(of.raw()))
+    }
+
+    /// The places of the `count` largest values of each row, in any order.
+    pub fn top_k(self, of: Tensor<'g>, count: usize) -> Tensor<'g> {
+        node!(self, ggml_top_k(of.raw(), count as i32))
     }
 
     pub fn tanh(self, of: Tensor<'g>) -> Tensor<'g> {
@@ -279,10 +322,14 @@ impl<'g> Graph<'g> {
         let mut sources: Vec<_> = sources.iter().map(|source| source.raw()).collect();
         let (count, sources) = (sources.len() as i32, sources.as_mut_ptr());
         let (entry, data) = task.entry();
-        let node = node!(self, ggml_custom_4d(F32, a, b, c, 1, sources, count, entry, -1, data));
+        // Left to itself, the scheduler would send the node to a worker, which claims to support
+        // everything, and would call our address there.
+        self.on_cpu(node!(self, ggml_custom_4d(F32, a, b, c, 1, sources, count, entry, -1, data)))
+    }
+
+    fn on_cpu(self, node: Tensor<'g>) -> Tensor<'g> {
         if let Some((scheduler, cpu)) = self.scheduler {
-            // SAFETY: all three are live. Left to itself, the scheduler would send the node to a
-            // worker, which claims to support everything, and would call our address there.
+            // SAFETY: all three are live.
             unsafe { sys::ggml_backend_sched_set_tensor_backend(scheduler, node.raw(), cpu) };
         }
         node

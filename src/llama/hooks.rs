@@ -58,6 +58,24 @@ impl<'g> Call<'g> {
         }
     }
 
+    /// The same with its queries and rows in host memory, to which they go in one transfer.
+    pub fn on_host(self) -> Self {
+        let g = self.graph;
+        let (all, mut offset) =
+            (g.to_host(g.chain(self.queries, self.new_rows.into_iter().flatten())), 0);
+        let mut next = |like: Tensor<'g>| {
+            let [dims, heads, tokens] = like.shape();
+            let view = g.view(all, like.shape(), [dims * 4, dims * heads * 4], offset);
+            offset += dims * heads * tokens * 4;
+            view
+        };
+        Self {
+            queries: next(self.queries),
+            new_rows: self.new_rows.map(|rows| rows.map(next)),
+            ..self
+        }
+    }
+
     /// An output with no attention behind it, for heads whose values have `dims` dimensions.
     pub fn placeholder(self, dims: usize) -> Tensor<'g> {
         let [_, heads, tokens] = self.queries.shape();

@@ -18,6 +18,7 @@ pub mod hooks;
 pub mod job;
 pub mod layers;
 pub mod log;
+pub mod mapped;
 pub mod model;
 pub mod ngram;
 pub mod reasoning;

@@ -1,5 +1,6 @@
 // Parts of llama.cpp that Rust cannot call as they are: those that throw, and those in C++.
 
+#include "ggml-backend-impl.h"
 #include "ggml-impl.h"
 #include "llama.h"
 #include "ngram-map.h"
@@ -28,6 +29,19 @@ int32_t ripple_decode(llama_context * context, llama_batch batch) noexcept {
 
 ggml_status ripple_graph_compute(ggml_backend_t backend, ggml_cgraph * graph) noexcept {
     return guarded(GGML_STATUS_FAILED, [&] { return ggml_backend_graph_compute(backend, graph); });
+}
+
+// A buffer of `device` over host memory, or null. CUDA's kernels can address any pinned memory, but its
+// back end takes only operands of its own `type`.
+ggml_backend_buffer_t ripple_buffer_over(ggml_backend_buffer_type_t type, ggml_backend_dev_t device, void * memory, size_t size, bool is_pinned) noexcept {
+    return guarded(ggml_backend_buffer_t(nullptr), [&] {
+        if (!is_pinned) {
+            return ggml_backend_dev_buffer_from_host_ptr(device, memory, size, size);
+        }
+        ggml_backend_buffer_t buffer = ggml_backend_cpu_buffer_from_ptr(memory, size);
+        buffer->buft = type;
+        return buffer;
+    });
 }
 
 // What `--spec-type ngram-simple` drafts after `text` and `token`. Writes at most `room` tokens, and returns how many.

@@ -14,6 +14,7 @@ pub const F16: Kind = sys::GGML_TYPE_F16;
 pub const I32: Kind = sys::GGML_TYPE_I32;
 pub const Q8_0: Kind = sys::GGML_TYPE_Q8_0;
 pub const Q4_0: Kind = sys::GGML_TYPE_Q4_0;
+pub const Q1_0: Kind = sys::GGML_TYPE_Q1_0;
 
 /// A tensor that something else owns for `'a`. Its data may be on any device.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -170,6 +171,9 @@ pub struct Buffer<const N: usize> {
 
 // SAFETY: ggml's buffers are not tied to the thread that made them.
 unsafe impl<const N: usize> Send for Buffer<N> {}
+// SAFETY: a shared one gives out only its tensors' descriptions, which never change. Their data is the
+// device's to guard.
+unsafe impl<const N: usize> Sync for Buffer<N> {}
 
 impl<const N: usize> Buffer<N> {
     /// No dimension may be 0, and a row of a quantized type is whole blocks.
@@ -190,6 +194,33 @@ impl<const N: usize> Buffer<N> {
             sys::ggml_backend_buffer_clear(raw.as_ptr(), 0);
             Ok(Self { raw, tensors, _descriptions: arena })
         }
+    }
+
+    /// Takes over `raw`, with `tensors` at these `offsets`. `None` if it is null.
+    ///
+    /// # Safety
+    /// `raw` has room for each, and its memory outlives the result.
+    pub(super) unsafe fn over(
+        raw: sys::ggml_backend_buffer_t,
+        tensors: [(Kind, [usize; 3]); N],
+        offsets: [usize; N],
+    ) -> Option<Self> {
+        let (raw, arena) = (NonNull::new(raw)?, Arena::new(N, 0));
+        // SAFETY: the arena has room for `N` tensors; the rest is the caller's promise.
+        let tensors = std::array::from_fn(|i| unsafe {
+            let (kind, [a, b, c]) = tensors[i];
+            let tensor = sys::ggml_new_tensor_3d(arena.raw(), kind, a as i64, b as i64, c as i64);
+            let data =
+                sys::ggml_backend_buffer_get_base(raw.as_ptr()).wrapping_byte_add(offsets[i]);
+            sys::ggml_backend_tensor_alloc(raw.as_ptr(), tensor, data);
+            tensor
+        });
+        Some(Self { raw, tensors, _descriptions: arena })
+    }
+
+    pub(super) fn placement(&self) -> Placement {
+        // SAFETY: the buffer is live.
+        Placement(unsafe { sys::ggml_backend_buffer_get_type(self.raw.as_ptr()) })
     }
 
     pub fn tensors(&self) -> [Tensor<'_>; N] {

@@ -10,6 +10,7 @@ pub mod fold;
 pub mod method;
 pub mod recall;
 pub mod retrieval;
+pub mod sampling;
 pub mod scorers;
 pub mod select;
 

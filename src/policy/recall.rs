@@ -14,8 +14,6 @@ pub const WANTED: f32 = 0.005;
 pub const PAGE_TOKENS: usize = 2;
 pub const MOST_PAGES: usize = 32;
 pub const MOST_ROWS: usize = PAGE_TOKENS * MOST_PAGES;
-/// The most reads for a device, which is sent as many rows whether they are wanted or not.
-pub const MOST_PAGES_FOR_DEVICE: usize = 8;
 /// A token that recalls reads about so many rows of each head from a disk, which gives 4 KiB at a time.
 const ROWS_READ: usize = 128;
 /// What is left of a row's score after each token.

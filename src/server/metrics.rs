@@ -8,8 +8,8 @@ pub struct Metrics {
     pub timings: Timings,
     pub processing: usize,
     pub waiting: usize,
-    /// Of the conversations in memory: their cache, what stock llama.cpp's would be, and their rows on disk.
-    bytes: [usize; 3],
+    /// Of the conversations in memory: their cache, its part on devices, what stock llama.cpp's would be, and their rows on disk.
+    bytes: [usize; 4],
     /// How many of those there are.
     in_memory: usize,
 }
@@ -21,17 +21,23 @@ impl Metrics {
     }
 
     pub fn measure<'a>(&mut self, sessions: impl Iterator<Item = &'a Session>) {
-        let add = |sums: [usize; 3], more: [usize; 3]| std::array::from_fn(|i| sums[i] + more[i]);
+        let add = |sums: [usize; 4], more: [usize; 4]| std::array::from_fn(|i| sums[i] + more[i]);
         let seqs = sessions.map(|session| &session.seq);
-        (self.bytes, self.in_memory) = seqs.fold(([0; 3], 0), |(sums, count), seq| {
-            let bytes = [seq.cache.bytes(), usage::full_bytes(seq), seq.cache.spill_bytes()];
+        (self.bytes, self.in_memory) = seqs.fold(([0; 4], 0), |(sums, count), seq| {
+            let bytes = [
+                seq.cache.bytes(),
+                seq.cache.device_bytes(),
+                usage::full_bytes(seq),
+                seq.cache.spill_bytes(),
+            ];
             (add(sums, bytes), count + usize::from(!seq.tokens.is_empty()))
         });
     }
 
     /// With so many conversations `known`, and so many bytes in the lasting cache.
     pub fn text(&self, known: usize, stored: u64) -> String {
-        let (all, [cache, stock, spill]) = (&self.timings, self.bytes.map(|bytes| bytes as f64));
+        let (all, [cache, device, stock, spill]) =
+            (&self.timings, self.bytes.map(|bytes| bytes as f64));
         #[rustfmt::skip]
         let metrics = [
             ("llamacpp:prompt_tokens_total", all.prompt_n as f64, "Prompt tokens that were read."),
@@ -42,6 +48,7 @@ impl Metrics {
             ("llamacpp:requests_processing", self.processing as f64, "Requests that are being answered."),
             ("llamacpp:requests_deferred", self.waiting as f64, "Requests in the queue."),
             ("ripple:cache_bytes", cache, "The KV cache of the conversations in memory."),
+            ("ripple:device_cache_bytes", device, "The part of that on GPUs and workers."),
             ("ripple:stock_cache_bytes", stock, "Stock llama.cpp's, with this context for each."),
             ("ripple:spill_bytes", spill, "Their rows on disk."),
             ("ripple:idle_conversations", known.saturating_sub(self.in_memory) as f64, "Conversations that wait on disk."),

@@ -27,7 +27,9 @@ mod x86;
 
 use std::{ops::Range, sync::Arc};
 
-pub use self::{isa::Isa, simd::NEVER};
+pub use self::isa::Isa;
+#[cfg(test)]
+pub use self::simd::NEVER;
 
 use self::ahead::NextPass;
 use super::format::Format;
@@ -152,6 +154,7 @@ impl Kernel {
     }
 
     /// The logit of one query for one key, in bits.
+    #[cfg(test)]
     pub fn logit(&self, query: &[f32], key: &[f32]) -> f32 {
         let Softmax { scale, softcap, .. } = *self.softmax;
         let logit = scale * query.iter().zip(key).map(|(q, k)| q * k).sum::<f32>();

@@ -29,6 +29,7 @@ pub struct Sketched<'a> {
 }
 
 impl<'a> Sketched<'a> {
+    #[cfg(test)]
     pub fn all(sketches: &'a Sketches) -> Self {
         Self { sketches, blocks: 0..sketches.blocks(), except: &[], next: NextPass::default() }
     }

@@ -65,8 +65,6 @@ pub struct Head {
     pub folding: Option<Folding>,
     /// The same, if that graph streams or recalls.
     pub split: Split,
-    /// The records of the text's first tokens, which are always held.
-    pub first_records: Vec<u8>,
     /// For each row, how much it has been attended to of late.
     pub scores: Vec<f32>,
     /// The token in each row, since [`Self::begin`]. While a graph runs this is ahead of the layer's index.
@@ -96,7 +94,6 @@ impl Head {
             rotation: None,
             folding: None,
             split: Split::default(),
-            first_records: Vec::new(),
             scores: Vec::new(),
             positions: Vec::new(),
             changed: Vec::new(),
@@ -203,7 +200,7 @@ impl Head {
         }
     }
 
-    /// Up to `most` pages in part `index` of `count` of the text whose rows `lookups` want most. Each
+    /// The pages in part `index` of `count` of the text whose rows `lookups` want most. Each
     /// one's offset is the logarithm of its softmax denominator, and its tail gets the other rows that
     /// are not held.
     pub fn wanted(
@@ -212,11 +209,9 @@ impl Head {
         lookups: &mut [Lookup],
         index: usize,
         count: usize,
-        most: usize,
         next: NextPass,
     ) -> Pages {
-        let (blocks, bar, mut pages) =
-            (self.sketches.blocks(), WANTED.log2(), Pages::at_most(most));
+        let (blocks, bar, mut pages) = (self.sketches.blocks(), WANTED.log2(), Pages::default());
         let blocks = blocks * index / count..blocks * (index + 1) / count;
         let absent = Sketched { sketches: &self.sketches, blocks, except: &self.held, next };
         self.scan(kernel, absent, lookups, bar, &mut |block, estimates| {
@@ -269,13 +264,8 @@ impl Head {
     }
 
     /// Lets `arrivals` take the rows that score less than their own, in a text of `end` tokens.
-    /// `put` is to copy an arrival into a row, and says whether it could.
-    pub fn admit(
-        &mut self,
-        arrivals: &Arrivals,
-        end: usize,
-        mut put: impl FnMut(usize, usize) -> bool,
-    ) {
+    /// `put` is to copy an arrival into a row.
+    pub fn admit(&mut self, arrivals: &Arrivals, end: usize, mut put: impl FnMut(usize, usize)) {
         let (mut best, mut idle) =
             (Best::<MOST_ROWS>::default(), Best::<MOST_ROWS>::at_most(arrivals.scores.len()));
         arrivals.scores.iter().enumerate().for_each(|(arrival, &used)| best.offer(arrival, used));
@@ -296,7 +286,8 @@ impl Head {
             }
         }
         for ((arrival, used), (row, _)) in best.iter().zip(idle.iter()) {
-            if self.scores[row] < used && put(arrival, row) {
+            if self.scores[row] < used {
+                put(arrival, row);
                 if let Some(undo) = &mut self.undo {
                     undo.replaced.push((row, self.positions[row]));
                 }

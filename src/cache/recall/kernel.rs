@@ -25,7 +25,7 @@ use crate::{
         locks::{read, write},
     },
     llama::{tensor::Tensor, threads::Tickets},
-    policy::recall::{MOST_PAGES, MOST_ROWS, STAND_IN, TAIL, by_means, faded},
+    policy::recall::{MOST_ROWS, STAND_IN, TAIL, by_means, faded},
 };
 
 thread_local! {
@@ -105,14 +105,8 @@ impl Work {
                 lookup.offset = attended::log(self.parts.total(step, index, None));
             }
             let mut scanned = write(&self.scanned[step.head * count + part]);
-            scanned.pages = head.wanted(
-                kernel,
-                &mut lookups[..group],
-                part,
-                count,
-                MOST_PAGES,
-                step.rows().pass(1),
-            );
+            scanned.pages =
+                head.wanted(kernel, &mut lookups[..group], part, count, step.rows().pass(1));
             read_ahead(&self.recall.log, step.head, &scanned.pages);
             scanned.tails.clear();
             scanned
@@ -211,7 +205,6 @@ impl Work {
                 let record = &arrivals.records[arrival * size..][..size];
                 // SAFETY: the caller's promise, and this thread is done with the rows.
                 unsafe { step.overwrite(kernel.format, row, record) };
-                true
             });
             head.undo.iter_mut().zip(old).for_each(|(undo, old)| undo.records = old);
         });

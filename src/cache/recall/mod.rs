@@ -4,10 +4,8 @@
 //! would get much attention are fetched before the layer attends. They take the places of the rows
 //! that score least. [`crate::policy::recall`] has the rules.
 
-pub mod device;
 pub mod head;
 pub mod kernel;
-mod mirror;
 pub mod rotation;
 pub mod sketch;
 pub mod streamed;
@@ -16,13 +14,10 @@ pub mod tests;
 pub mod undo;
 mod upkeep;
 
-use std::sync::{Arc, Mutex, MutexGuard, RwLock, RwLockWriteGuard};
+use std::sync::{Arc, RwLock, RwLockWriteGuard};
 
-use self::{head::Head, mirror::Mirror};
-use super::{
-    locks::{lock, write},
-    log::LayerLog,
-};
+use self::head::Head;
+use super::{locks::write, log::LayerLog};
 use crate::{llama::layers::Shape, policy::recall::BLOCK};
 
 /// What new sketches are made for.
@@ -39,22 +34,12 @@ pub struct SketchFit {
 pub struct Recall {
     pub log: LayerLog,
     heads: Arc<[RwLock<Head>]>,
-    mirrors: Arc<[Mutex<Mirror>]>,
 }
 
 impl Recall {
-    pub fn new(log: LayerLog, shape: Shape, record_bytes: usize) -> Self {
+    pub fn new(log: LayerLog, shape: Shape) -> Self {
         let head = |_| RwLock::new(Head::new(shape.dims));
-        let mirrors = (0..shape.kv_heads).map(|_| Mirror::new(record_bytes).into()).collect();
-        Self { log, heads: (0..shape.kv_heads).map(head).collect(), mirrors }
-    }
-
-    pub fn mirror(&self, head: usize) -> MutexGuard<'_, Mirror> {
-        lock(&self.mirrors[head])
-    }
-
-    pub fn mirrors(&self) -> impl Iterator<Item = MutexGuard<'_, Mirror>> {
-        self.mirrors.iter().map(lock)
+        Self { log, heads: (0..shape.kv_heads).map(head).collect() }
     }
 
     pub fn heads(&self) -> impl Iterator<Item = RwLockWriteGuard<'_, Head>> {

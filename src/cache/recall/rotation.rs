@@ -67,7 +67,8 @@ impl Rotation {
         self.rotate(query);
     }
 
-    fn rotate(&self, vector: &mut [f32]) {
+    /// What both get after the balance, which is the same for all heads of a size.
+    pub fn rotate(&self, vector: &mut [f32]) {
         let size = self.flips[0].len();
         for (flips, start) in self.flips.iter().zip([0, vector.len() - size]) {
             let part = &mut vector[start..][..size];

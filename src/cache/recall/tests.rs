@@ -203,7 +203,6 @@ pub(in crate::cache) fn fetch_at_random(
         head.admit(&arrivals, end, |arrival, row| {
             layer.write_rows(index, row, &arrivals.records[arrival * size..][..size]);
             swapped.push((before[row].index(), absent[arrival].index()));
-            true
         });
         swaps.push(swapped);
     }
@@ -270,9 +269,8 @@ fn the_page_of_the_key_that_is_looked_for_is_wanted_unless_that_is_held() {
         // This puts the bar at a 32nd of the key's weight.
         let offset = kernel.logit(&query, key) - 5.0 - WANTED.log2();
         let mut lookups = [lookup(&kernel, head.rotation(), &query, offset)];
-        let parts = (0..3).map(|part| {
-            head.wanted(&kernel, &mut lookups, part, 3, MOST_PAGES, Default::default())
-        });
+        let parts =
+            (0..3).map(|part| head.wanted(&kernel, &mut lookups, part, 3, Default::default()));
         let pages: Vec<usize> = parts
             .flat_map(|pages| pages.iter().map(|(page, _)| page).collect::<Vec<_>>())
             .collect();
@@ -287,7 +285,7 @@ fn arrivals_take_the_least_used_rows_that_are_not_protected() {
     head.scores.fill(0.0);
     head.scores[4..8].copy_from_slice(&[0.3, 0.1, 0.9, 0.2]);
     let (positions, scores) = ([100, 101, 102].map(Position::at).into(), vec![0.25, 0.8, 0.28]);
-    head.admit(&Arrivals { records: Vec::new(), positions, scores }, 320, |_, _| true);
+    head.admit(&Arrivals { records: Vec::new(), positions, scores }, 320, |_, _| {});
     assert_eq!(head.positions[..9], [0, 1, 2, 3, 4, 101, 6, 102, 288].map(Position::at));
 }
 
@@ -297,7 +295,7 @@ fn a_row_that_has_a_sketch_but_is_not_in_the_log_never_gives_way() {
     head.split.spilled = 6;
     head.scores.fill(0.0);
     let (positions, scores) = ([100, 101, 102].map(Position::at).into(), vec![0.3, 0.2, 0.1]);
-    head.admit(&Arrivals { records: Vec::new(), positions, scores }, 320, |_, _| true);
+    head.admit(&Arrivals { records: Vec::new(), positions, scores }, 320, |_, _| {});
     assert_eq!(head.positions[6..8], [6, 7].map(Position::at));
     assert!(head.positions[4..6].iter().all(|at| at.index() >= 100));
 }

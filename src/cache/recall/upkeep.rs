@@ -27,11 +27,13 @@ impl Layer {
 
     /// The bytes that are allocated for sketches.
     pub fn sketch_bytes(&self) -> usize {
-        self.heads().map(|head| head.allocated()).sum()
+        let on_device = self.device_sketches.as_ref().map_or(0, |sketches| sketches.size);
+        on_device + self.heads().map(|head| head.allocated()).sum::<usize>()
     }
 
-    /// Sketches the first `until` tokens.
-    pub(in crate::cache) fn sketch_until(&mut self, until: usize, fit: SketchFit) -> Result<()> {
+    /// Brings the sketches up to date.
+    pub(in crate::cache) fn sketch_all(&mut self, fit: SketchFit) -> Result<()> {
+        let until = self.index.end();
         if let Some(log) = self.log() {
             // A write into a page reads it first, and the last block is sketched again as it fills.
             let is_due = self.sketched() < until / SKETCH_STEP * SKETCH_STEP;
@@ -58,10 +60,6 @@ impl Layer {
         queries: impl Fn() -> &'a [f32],
     ) -> Result<()> {
         let end = until / SKETCH_STEP * SKETCH_STEP;
-        if head.first_records.is_empty() && end > 0 {
-            head.first_records.resize(PROTECTED.first * self.record_bytes(), 0);
-            self.read_tokens(index, 0, &mut head.first_records)?;
-        }
         if head.sketches.len() >= end {
             return Ok(());
         }
@@ -189,14 +187,16 @@ impl Layer {
         self.store.meter.replace(before, self.sketch_bytes());
         if let Some(recall) = &mut self.recall {
             recall.log.len = recall.log.len.min(end);
-            recall.mirrors().for_each(|mut mirror| mirror.keep(0..end));
         }
+        self.device_sketches.iter_mut().for_each(|sketches| sketches.truncate(end));
     }
 
     /// Lets go of the sketches and the log.
     pub(in crate::cache) fn drop_recall(&mut self) {
-        self.store.meter.replace(self.sketch_bytes(), 0);
+        let before = self.sketch_bytes();
         self.recall = None;
+        self.store.meter.replace(before, self.sketch_bytes());
+        self.device_sketches.iter_mut().for_each(|sketches| sketches.truncate(0));
     }
 
     /// Call before a graph that recalls for `tokens` more tokens.

@@ -101,13 +101,13 @@ pub fn answers(rows: &[Row]) -> String {
     }
 }
 
-/// What it took to generate `tokens` on GPUs and workers; nothing if there are none.
+/// What is on GPUs and workers, and what it took to generate `tokens` there; nothing if there are none.
 pub fn transfers(rows: &[Row], tokens: u32) -> String {
     if rows.iter().all(|row| row.counts.uploads == 0) {
         return String::new();
     }
     let mean = |total: usize| format!("{:.1}", total as f64 / f64::from(tokens));
-    let cells = |Row { name, counts, .. }: &Row| {
+    let cells = |Row { name, counts, device_bytes, .. }: &Row| {
         vec![
             name.clone(),
             mean(counts.uploads),
@@ -116,6 +116,7 @@ pub fn transfers(rows: &[Row], tokens: u32) -> String {
             bytes(counts.downloaded_bytes / tokens as usize),
             mean(counts.splits),
             counts.graphs.to_string(),
+            bytes(*device_bytes),
         ]
     };
     let header = [
@@ -126,6 +127,7 @@ pub fn transfers(rows: &[Row], tokens: u32) -> String {
         "downloaded",
         "graph splits",
         "graphs built in all",
+        "KV on devices",
     ];
     format!("\n{}", terminal::table(&header, rows.iter().map(cells)))
 }

@@ -260,6 +260,10 @@ impl Repl {
             ),
             format!("attention   {}", session.backend()),
         ];
+        if usage.device_bytes > 0 {
+            let [device, host] = [usage.device_bytes, usage.host_bytes].map(bytes);
+            lines.insert(3, format!("where       {device} on devices, {host} on the host"));
+        }
         lines.extend(self.last.map(|last| {
             format!(
                 "last turn   reused {} tokens, read {} at {:.0}/s, wrote {} at {:.1}/s",

@@ -11,11 +11,11 @@ use super::{
 use crate::{
     cache::{
         format::{CacheType, Format},
-        options::{Attention, Options},
+        options::{Attention, Mapping, Options},
     },
     disk::DiskCache,
     error::{Error, Result},
-    llama::{context::Params, layers::Shape, model::Model},
+    llama::{context::Params, device::Placement, layers::Shape, model::Model},
     notice::Notice,
     policy::{
         allocation::{Allocation, Curve},
@@ -83,7 +83,8 @@ pub struct Plan {
     /// The lasting cache.
     pub disk: Option<DiskCache>,
     pub notices: Vec<Notice>,
-    attention: Attention,
+    pub attention: Attention,
+    pub host_budget: usize,
     budget: Budget,
     budget_of: BudgetOf,
     weights: Weights,
@@ -149,6 +150,9 @@ impl Plan {
             spill_folder: settings.folder(),
             disk: (settings.cache_disk > 0).then(disk),
             attention: settings.attention,
+            host_budget: settings
+                .host_budget
+                .unwrap_or_else(|| Placement::host().total_bytes() / 2),
             budget: settings.budget,
             budget_of: settings.budget_of,
             weights: Weights::new(settings, profile, &mut notices)?,
@@ -187,6 +191,7 @@ impl Plan {
             threads: self.threads,
             cache_kinds: self.types.map(CacheType::kind),
             sliding_window: model.sliding_window(),
+            offloads_cache: self.attention != Attention::Kernel,
             watch,
         }
     }
@@ -201,6 +206,8 @@ impl Plan {
             batch: self.chunk,
             threads: self.threads,
             fold: self.reach.fold,
+            mapping: (self.mode == Mode::Recall)
+                .then(|| Mapping { rows: self.mapped_rows(), bytes: self.host_budget }),
         }
     }
 

@@ -2,13 +2,18 @@
 
 use super::{Mode, Plan, QUESTION, Weights};
 use crate::{
-    cache::recall::sketch_bytes,
+    cache::{
+        graph::staging_bytes,
+        recall::sketch_bytes,
+        sampling::{graph::scratch_bytes, sketches},
+    },
     notice::Notice,
     policy::{
         allocation,
         budget::{Budget, BudgetOf},
         fold::Fold,
         recall,
+        sampling::{self, MOST_TOKENS, SIZE_STEP},
     },
 };
 
@@ -95,14 +100,7 @@ impl Plan {
         let mean = self.kept_rows(prompt, end).clamp(protected, ceiling);
         let floor =
             if self.mode == Mode::Recall { mean.min(recall::ROOMY_ROWS) } else { protected };
-        let apportion = |mean: usize| {
-            let weights = match &self.weights {
-                Weights::Uniform => vec![1.0; layers],
-                Weights::Pyramid => allocation::pyramid(layers, mean, floor),
-                Weights::Curve(curve, sensitivities) => curve.weights(sensitivities, mean),
-            };
-            allocation::apportion(&weights, mean, floor, ceiling)
-        };
+        let apportion = |mean: usize| self.apportion(mean, floor, ceiling);
         // The layers with the most rows may be those whose keys are not quantized.
         let (rows, sizes) = (apportion(mean), self.token_bytes());
         let taken: usize = rows.iter().zip(&sizes).map(|(rows, bytes)| rows * bytes).sum();
@@ -112,6 +110,57 @@ impl Plan {
         } else {
             rows
         }
+    }
+
+    fn apportion(&self, mean: usize, floor: usize, ceiling: usize) -> Vec<usize> {
+        let layers = self.shapes.len();
+        let weights = match &self.weights {
+            Weights::Uniform => vec![1.0; layers],
+            Weights::Pyramid => allocation::pyramid(layers, mean, floor),
+            Weights::Curve(curve, sensitivities) => curve.weights(sensitivities, mean),
+        };
+        allocation::apportion(&weights, mean, floor, ceiling)
+    }
+
+    /// The far rows that each layer samples on a device, in a text of `end` tokens.
+    pub fn sample_sizes(&self, end: usize) -> Vec<usize> {
+        let mean = sampling::mean_size(end).max(2 * SIZE_STEP);
+        let sizes = self.apportion(mean, mean / 2, 2 * mean).into_iter();
+        sizes.map(|size| (size + SIZE_STEP / 2) / SIZE_STEP * SIZE_STEP).collect()
+    }
+
+    /// The most rows of a layer that are ever mapped.
+    pub fn mapped_rows(&self) -> usize {
+        self.reach.fold.map_or(self.cells(), |fold| fold.start().next_multiple_of(CELL_PADDING))
+    }
+
+    /// The bytes of each layer's sketches on its device, for `rows` mapped rows.
+    pub fn device_sketch_bytes(&self, rows: usize) -> Vec<usize> {
+        let bytes = |(place, &shape)| {
+            let [own, shared] = sketches::bytes(shape, rows);
+            // The last layer is the first to go on a device.
+            own + if place + 1 == self.shapes.len() { shared } else { 0 }
+        };
+        self.shapes.iter().enumerate().map(bytes).collect()
+    }
+
+    /// Whether those of a text of `end` tokens exceed the budget.
+    pub fn device_sketches_on_top(&self, prompt: usize, end: usize) -> bool {
+        let budget = self.asked_rows(prompt).saturating_mul(self.stock_bytes());
+        self.device_sketch_bytes(sampling::sketch_room(end).min(self.mapped_rows()))
+            .iter()
+            .sum::<usize>()
+            > budget
+    }
+
+    /// The most that attending to `rows` mapped rows takes on a device, for a chunk or for a draft.
+    pub fn staging_bytes(&self, rows: usize) -> usize {
+        let layers = self.shapes.iter().zip(&self.formats).zip(&self.quantized_types);
+        let most = layers.zip(self.sample_sizes(rows)).map(|(((&shape, format), &types), size)| {
+            let staged = staging_bytes(shape, format.with_types(types), rows, self.chunk);
+            staged.max(scratch_bytes(shape, rows, size, MOST_TOKENS))
+        });
+        most.max().unwrap_or(0)
     }
 
     /// The longest text that need not be quantized: no layer evicts or folds, and all fit the budget.

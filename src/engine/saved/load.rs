@@ -4,10 +4,11 @@ use std::{path::Path, sync::Arc};
 
 use super::{container::Reader, header::Header, recall};
 use crate::{
-    cache::{held::Held, index::RowIndex, layer::Layer, log::BLOCK_TOKENS},
+    cache::{held::Held, index::RowIndex, layer::Layer, log::BLOCK_TOKENS, site::Site},
     disk::entry::Entry,
     engine::{
         plan::Mode,
+        relocate::relocate,
         sequence::{Checkpoint, Sequence},
     },
     error::{Error, Result},
@@ -99,6 +100,9 @@ impl Saved {
             let forgetful = Some(Snapshot { tokens, bytes: self.rest.section()? });
             seq.checkpoints.push(Checkpoint { tokens, forgetful, held: Vec::new() });
         }
+        if !seq.awaits_quantizing() {
+            relocate(seq, end.max(seq.planned.end), Site::Device)?;
+        }
         let (stored, log) = (blocks.len() * BLOCK_TOKENS, seq.cache.log.clone());
         blocks.into_iter().enumerate().for_each(|(block, entry)| seq.cache.seal(block, entry));
         let places = 0..seq.cache.layers.len();
@@ -132,6 +136,8 @@ impl Saved {
         let (end, rows, budget) = (header.tokens.len(), header.rows[place], seq.budgets[place]);
         let (has_log, plain, plan) = (seq.cache.log.is_some(), seq.awaits_quantizing(), &seq.plan);
         let layer = &mut seq.cache.layers[place];
+        // Quantizing starts a new log, which needs the rows in order. So does a device that recalls.
+        let plain = plain || (plan.mode == Mode::Recall && layer.site() != Site::Kernel);
         let heads = layer.index().heads().len();
         let mut lists = || (0..heads).map(|_| rest.words(rows)).collect::<Result<Vec<_>>>();
         let index = RowIndex::from_rows(convert(lists()?, Position), end);
@@ -141,7 +147,6 @@ impl Saved {
         // A sequence that keeps more than the saved one did gets all rows, and one that keeps
         // much less gets the first and the latest. The next turn recalls what it needs.
         let unfit = has_log && (rows > budget + plan.chunk || !index.holds(PROTECTED));
-        // Quantizing starts a new log, which needs the rows in order.
         let unordered = plain && index.tail() < end;
         let budget = if plain { end } else { budget };
         let replaced = header.complete && ((rows < end && budget >= end) || unfit || unordered);

@@ -38,6 +38,8 @@ pub struct Params {
     pub cache_kinds: [Kind; 2],
     /// The tokens in the model's sliding windows; 0 if it has none.
     pub sliding_window: usize,
+    /// Whether the layers that llama.cpp keeps have their cache on their own device.
+    pub offloads_cache: bool,
     /// Whether to set the eval callback. Merely having one synchronises every graph split.
     pub watch: bool,
 }
@@ -51,6 +53,7 @@ impl Params {
         threads: 1,
         cache_kinds: [F16; 2],
         sliding_window: 0,
+        offloads_cache: true,
         watch: false,
     };
 
@@ -67,7 +70,7 @@ impl Params {
         (raw.n_threads, raw.n_threads_batch) = (self.threads as i32, self.threads as i32);
         [raw.type_k, raw.type_v] = self.cache_kinds;
         raw.flash_attn_type = sys::LLAMA_FLASH_ATTN_TYPE_ENABLED;
-        raw.swa_full = false;
+        (raw.swa_full, raw.offload_kqv) = (false, self.offloads_cache);
         if self.watch {
             raw.cb_eval = Some(hooks::evaluated);
         }
