@@ -3,12 +3,12 @@
 Shapes are in ggml's order, as in llama.cpp's source: a matrix is (inputs, outputs).
 """
 
+import json
 import math
 import os
 import zlib
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import vocabulary
@@ -44,7 +44,9 @@ class Model:
         self.architecture = architecture
         self.shape = shape
         self.quantized = quantized
-        self.tensors: dict[str, tuple[NDArray[Any], GGMLQuantizationType]] = {}
+        self.tensors: dict[str, NDArray[np.float32]] = {}
+        # The sizes and the deviation of each Q4_0 tensor. They are drawn only to be written.
+        self.blocks: dict[str, tuple[tuple[int, ...], float]] = {}
         # Named without the architecture in front.
         self.keys: dict[str, Value] = {
             "block_count": shape.layers,
@@ -72,7 +74,7 @@ class Model:
 
     def tensor(self, name: str, values: ArrayLike) -> None:
         """Adds an F32 tensor with the given values."""
-        self.tensors[name] = np.asarray(values, np.float32), GGMLQuantizationType.F32
+        self.tensors[name] = np.asarray(values, np.float32)
 
     def normal(self, name: str, *sizes: int, std: float, mean: float = 0.0) -> None:
         """Adds an F32 tensor with normally distributed values."""
@@ -80,17 +82,21 @@ class Model:
 
     def q4_0(self, name: str, *sizes: int, std: float) -> None:
         """Adds a tensor of random Q4_0 blocks."""
-        random = self.random(name)
+        self.blocks[name] = sizes, std
+
+    def draw(self, name: str) -> NDArray[np.uint8]:
+        """The random blocks of a Q4_0 tensor."""
+        (sizes, std), random = self.blocks[name], self.random(name)
         blocks = np.empty(math.prod(sizes) // Q4_0_WEIGHTS_PER_BLOCK, Q4_0_BLOCK)
         # The levels run from -8 to 7. Scales of either sign bring the mean to zero.
         blocks["scale"] = random.choice([-1, 1], len(blocks)) * std / Q4_0_RMS
         blocks["nibbles"] = random.randint(256, size=(len(blocks), 16), dtype=np.uint8)
-        rows = blocks.view(np.uint8).reshape(*sizes[:0:-1], -1)
-        self.tensors[name] = rows, GGMLQuantizationType.Q4_0
+        return blocks.view(np.uint8).reshape(*sizes[:0:-1], -1)
 
     def matrix(self, name: str, inputs: int, *outputs: int, gain: float = 1.0) -> None:
         """Adds a matrix, or a stack of them, that scales its input's RMS by `gain`."""
-        add = self.q4_0 if self.quantized else self.normal
+        is_quantized = self.quantized and inputs % Q4_0_WEIGHTS_PER_BLOCK == 0
+        add = self.q4_0 if is_quantized else self.normal
         add(f"{name}.weight", inputs, *outputs, std=gain / math.sqrt(inputs))
 
     def bias(self, name: str, *sizes: int, std: float = 0.1) -> None:
@@ -102,12 +108,11 @@ class Model:
         size = size or self.shape.embedding
         self.normal(f"{name}.weight", size, mean=gain, std=gain / 10)
 
-    def write(self, path: Path) -> None:
-        """Writes the model, named after its file. No reader sees half a file."""
-        partial = path.with_name(f".{path.name}.{os.getpid()}")
-        writer = GGUFWriter(partial, self.architecture)
+    def writer(self, path: Path, name: str) -> GGUFWriter:
+        """One that has all but the tensors."""
+        writer = GGUFWriter(path, self.architecture)
         # llama.cpp demands Phi-3's own tokens of a model with "phi3" in its name.
-        writer.add_name(path.stem.replace("phi3", "phi"))
+        writer.add_name(name.replace("phi3", "phi"))
         writer.add_file_type(
             LlamaFileType.MOSTLY_Q4_0 if self.quantized else LlamaFileType.ALL_F32
         )
@@ -117,8 +122,39 @@ class Model:
             kind = GGUFValueType.UINT32 if unsigned else GGUFValueType.get_type(value)
             writer.add_key_value(f"{self.architecture}.{key}", value, kind)
         vocabulary.add_to(writer)
-        for name, (values, tensor_type) in self.tensors.items():
-            writer.add_tensor(name, values, raw_dtype=tensor_type)
+        return writer
+
+    def write_outline(self, path: Path) -> None:
+        """Writes all but the Q4_0 blocks, which the GPU kit draws where it runs.
+
+        Those come last. A JSON file beside it has the count and the scale of each tensor's.
+        """
+        writer, missing = self.writer(path, path.stem), []
+        for name, values in self.tensors.items():
+            writer.add_tensor_info(name, values.shape, values.dtype, values.nbytes)
+        for name, (sizes, std) in self.blocks.items():
+            count = math.prod(sizes) // Q4_0_WEIGHTS_PER_BLOCK
+            size, kind = count * Q4_0_BLOCK.itemsize, GGMLQuantizationType.Q4_0
+            writer.add_tensor_info(name, sizes[::-1], np.dtype(np.float32), size, kind)
+            missing.append((count, std / Q4_0_RMS))
+        writer.write_header_to_file()
+        writer.write_kv_data_to_file()
+        writer.write_ti_data_to_file()
+        for values in self.tensors.values():
+            writer.write_tensor_data(values)
+        writer.close()
+        path.with_suffix(".json").write_text(json.dumps(missing))
+
+    def write(self, path: Path) -> None:
+        """Writes the model, named after its file. No reader sees half a file."""
+        partial = path.with_name(f".{path.name}.{os.getpid()}")
+        writer = self.writer(partial, path.stem)
+        for name, values in self.tensors.items():
+            writer.add_tensor(name, values)
+        for name in self.blocks:
+            writer.add_tensor(
+                name, self.draw(name), raw_dtype=GGMLQuantizationType.Q4_0
+            )
         try:
             writer.write_header_to_file()
             writer.write_kv_data_to_file()

@@ -28,16 +28,16 @@ def mistral() -> Model:
     return llama_of(Shape(heads=8), 1_000_000.0)
 
 
-def llama_8b_shape() -> Model:
-    """Two layers the size of Llama 3.1 8B's."""
+def llama_8b_shape(layers: int = 2, context: int = 131072) -> Model:
+    """Layers the size of Llama 3.1 8B's, which has 32."""
     shape = Shape(
-        layers=2,
+        layers=layers,
         embedding=4096,
         feed_forward=14336,
         heads=32,
         kv_heads=8,
         head_size=128,
-        context=131072,
+        context=context,
     )
     return llama_of(shape, 500_000.0, quantized=True)
 

@@ -8,9 +8,9 @@ from builder import Model, Shape
 STATE_GAIN = 0.5
 
 
-def gated_delta_net(model: Model, layer: str) -> None:
-    """Adds Qwen3.5's linear attention."""
-    key_heads, value_heads, head_size, kernel = 2, 4, 32, 4
+def gated_delta_net(model: Model, layer: str, sizes: tuple[int, int, int]) -> None:
+    """Adds Qwen3.5's linear attention, with these key heads, value heads and head size."""
+    (key_heads, value_heads, head_size), kernel = sizes, 4
     values = value_heads * head_size
     channels = 2 * key_heads * head_size + values
     model.keys |= {
@@ -29,7 +29,7 @@ def gated_delta_net(model: Model, layer: str) -> None:
     model.matrix(f"{layer}.ssm_beta", size, value_heads)
     model.bias(f"{layer}.ssm_dt", value_heads)
     # The rates of decay: the first head forgets quickly and the last slowly.
-    model.tensor(f"{layer}.ssm_a", -1 / 8 ** np.arange(value_heads))
+    model.tensor(f"{layer}.ssm_a", -1 / 8 ** (np.arange(value_heads) % 4))
     model.norm(f"{layer}.ssm_norm", head_size)
     model.matrix(f"{layer}.ssm_out", values, size, gain=STATE_GAIN)
 
@@ -47,16 +47,38 @@ def short_convolution(model: Model, layer: str) -> None:
 def qwen35() -> Model:
     """The even layers are gated delta nets, and the odd ones gated attention."""
     model = Model("qwen35", Shape(layers=6))
+    return qwen35_of(model, 2, [3, 3, 2, 0], (2, 4, 32))
+
+
+def qwen_27b_shape(layers: int, context: int) -> Model:
+    """Layers the size of Qwen3.8 27B's, which has 64. Every fourth one attends."""
+    shape = Shape(
+        layers=layers,
+        embedding=5120,
+        feed_forward=17408,
+        heads=24,
+        kv_heads=4,
+        head_size=256,
+        context=context,
+    )
+    model = Model("qwen35", shape, quantized=True)
+    return qwen35_of(model, 4, [11, 11, 10, 0], (16, 48, 128))
+
+
+def qwen35_of(
+    model: Model, interval: int, sections: list[int], sizes: tuple[int, int, int]
+) -> Model:
+    """Fills `model` with attention in every `interval`th layer, and delta nets of `sizes`."""
     model.keys |= {
-        "full_attention_interval": 2,
+        "full_attention_interval": interval,
         "rope.freq_base": 10_000_000.0,
-        "rope.dimension_count": 16,
-        "rope.dimension_sections": [3, 3, 2, 0],
+        "rope.dimension_count": 2 * sum(sections),
+        "rope.dimension_sections": sections,
     }
     parts.embeddings(model)
     for index, layer in enumerate(model.layers()):
-        if index % 2 == 0:
-            gated_delta_net(model, layer)
+        if (index + 1) % interval:
+            gated_delta_net(model, layer, sizes)
         else:
             parts.attention(model, layer, gated=True)
             parts.qk_norms(model, layer)
