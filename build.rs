@@ -42,6 +42,8 @@ fn build() -> Result<()> {
     }
     let upstream = Upstream::find()?;
     let out = path_from_env("OUT_DIR")?;
+    // For the test that compares our flags with llama.cpp's.
+    println!("cargo::rustc-env=LLAMA_CPP_SOURCE={}", upstream.source.display());
 
     let patches = fs::read_dir("patches").map_err(|e| format!("cannot list patches/: {e}"))?;
     let mut patches: Vec<PathBuf> = patches.flatten().map(|entry| entry.path()).collect();

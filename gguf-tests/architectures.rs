@@ -138,20 +138,23 @@ architectures! {
 }
 
 #[test]
-fn what_would_run_wrongly_is_refused_by_name_and_runs_with_stock() {
+fn what_cannot_have_a_budget_is_refused_one_by_name_and_runs_without() {
     for (name, words) in [
         ("mla", ["deepseek2", "MLA"]),
         ("alibi", ["bloom", "ALiBi"]),
         ("recurrent", ["mamba", "recurrent"]),
     ] {
         let sandbox = Sandbox::with(&format!("tiny-{name}"));
-        for command in ["run -p hi", "profile", "run -p hi --budget 1"] {
+        for command in ["run -p hi --budget 0.1", "profile", "run -p hi --method h2o"] {
             sandbox.run(command).fails(1, &[words[0], words[1], "--stock"]);
         }
-        assert_eq!(
-            sandbox.run("run -p hi -n 3 --ignore-eos --stock --json").json()["timings"]["predicted_n"],
-            3
-        );
+        let [usual, stock] = ["", "--stock"].map(|flag| {
+            sandbox.run(&format!("run -p hi -n 3 --temp 0 --ignore-eos --json {flag}"))
+        });
+        assert!(usual.err.contains(words[1]) && usual.err.contains("llama.cpp's own cache"));
+        assert!(usual.json()["text"] == stock.json()["text"] && !stock.err.contains(words[1]));
+        assert_eq!(usual.json()["timings"]["predicted_n"], 3);
+        sandbox.run("show").ok();
     }
     Sandbox::with("tiny-encoder").run("run -p hi --stock").fails(1, &["bert", "encoder"]);
 }

@@ -73,9 +73,9 @@ fn settings_that_make_no_sense() {
         ("--top-p 7", "top-p"),
         ("--temp nan", "temperature"),
         ("-ctk f8", "q8_0"),
-        ("-fa on", "-fa is not supported"),
+        ("-fa off", "-fa off is not supported"),
         ("-no-cnv", "-no-cnv is not supported"),
-        ("-tb=2", "-tb is not supported"),
+        ("-td=2 --jinja --prio 3", "-td, --prio are not supported"),
     ] {
         sandbox.run(&format!("run -p hi {flags}")).fails(2, &[word]);
     }

@@ -20,6 +20,7 @@ mod exceptions;
 mod first_use;
 #[cfg(target_os = "linux")]
 mod fit;
+mod flags;
 mod folding;
 mod forced;
 mod hub;
@@ -28,6 +29,7 @@ mod lasting;
 #[cfg(target_os = "linux")]
 mod lasting_safety;
 mod limits;
+mod list;
 mod long_runs;
 mod longbench_scores;
 mod ollama;
@@ -38,6 +40,7 @@ mod quantizing;
 mod reasoning;
 mod recall;
 mod reference;
+mod routes;
 mod sampling;
 mod saved;
 mod schemas;

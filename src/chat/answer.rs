@@ -10,7 +10,7 @@ use crate::{
     llama::{
         Token,
         chat::{Call, Function},
-        sampler::Sampling,
+        sampling::Sampling,
     },
 };
 

@@ -10,7 +10,7 @@ pub(crate) mod reader;
 mod room;
 mod saved;
 pub mod sources;
-mod specials;
+pub(crate) mod specials;
 mod template;
 pub(crate) mod transcript;
 mod turn;
@@ -30,7 +30,7 @@ use crate::{
     engine::{Completion, Session},
     error::{Error, Result},
     event::Observer,
-    llama::{Token, sampler::Sampling},
+    llama::{Token, sampling::Sampling},
     notice::Notice,
 };
 

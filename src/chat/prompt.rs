@@ -21,7 +21,8 @@ use crate::{
         Token,
         grammar::{Constraint, Syntax},
         model::Model,
-        sampler::{Sampler, Sampling},
+        sampler::Sampler,
+        sampling::Sampling,
     },
 };
 
@@ -223,7 +224,15 @@ impl Prompter {
     /// Tokenizes `rendered`, and fails unless it can be answered. The tokens that `transcript` already has
     /// for its start are kept.
     pub fn prompt(&self, rendered: Rendered, transcript: &Transcript) -> Result<Prompt> {
-        let tokens = self.tokenize(&rendered.text, transcript)?;
+        self.checked(self.tokenize(&rendered.text, transcript)?, rendered)
+    }
+
+    /// The same for a prompt that comes as tokens, and so has no text.
+    pub fn of_tokens(&self, tokens: Vec<Token>, sampling: Sampling) -> Result<Prompt> {
+        self.checked(tokens, Rendered::plain(String::new(), sampling))
+    }
+
+    fn checked(&self, tokens: Vec<Token>, rendered: Rendered) -> Result<Prompt> {
         self.reach.pinning(rendered.pinned).check(tokens.len())?;
         // Bad settings are not to wait for a long prompt.
         Sampler::new(&self.model.weights, &rendered.sampling, &[])?;
@@ -254,6 +263,11 @@ impl Prompter {
         self.specials.tokenize(&self.model.vocab(), text)
     }
 
+    /// The same, where they are text.
+    pub fn without_specials(&self, text: &str) -> Vec<Token> {
+        self.with_specials(&self.specials.quote(text))
+    }
+
     /// Notes that `prompt` got the answer that is `written`. `tokens` are those of both.
     pub fn record(
         &self,
@@ -275,12 +289,9 @@ impl Prompter {
             quoted.extend([self.quote(&plain), mark.clone()]);
             text.extend([plain, mark]);
         }
-        // A stop string, or half a character, is in the tokens and not in the text.
-        transcript.record(
-            prompt.rendered.text.clone(),
-            (text == written).then_some(&quoted),
-            tokens,
-        );
+        // A stop string, half a character, or a prompt that came as tokens, is not in the text.
+        let is_whole = text == written && !prompt.rendered.text.is_empty();
+        transcript.record(prompt.rendered.text.clone(), is_whole.then_some(&quoted), tokens);
     }
 
     fn tokenize(&self, prompt: &str, transcript: &Transcript) -> Result<Vec<Token>> {

@@ -14,7 +14,7 @@ use crate::{
     engine::{Completion, FinishReason, Reading},
     error::{Error, Result},
     event::{Event, Observer},
-    llama::sampler::Sampling,
+    llama::sampling::Sampling,
 };
 
 impl Chat {

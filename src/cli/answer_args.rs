@@ -10,7 +10,7 @@ use ripple_llama::{
 };
 use serde_json::{Map, Value};
 
-use super::{args::SessionArgs, setup, texts};
+use super::{args::SessionArgs, sampling_args::SamplingArgs, setup, texts};
 
 /// The flags of a command that answers messages.
 #[derive(Args)]
@@ -39,8 +39,9 @@ impl AnswerArgs {
         sessions: usize,
         may_last: bool,
     ) -> Result<(Chat, Sampling)> {
-        let (SessionArgs { model: args, budget }, mut settings) =
-            (&self.session, self.session.settings());
+        let SessionArgs { model: args, budget } = &self.session;
+        let model = setup::model(args, &self.session.workload(sessions))?;
+        let mut settings = self.session.settings_for(&model);
         let keeps_rows = matches!(settings.method, Method::Auto | Method::Full);
         if !may_last {
             settings.cache_disk = 0;
@@ -51,7 +52,6 @@ impl AnswerArgs {
         {
             settings.cache_disk = DEFAULT_CACHE_DISK;
         }
-        let model = setup::model(args, &self.session.workload(sessions))?;
         let sampling = self.sampling.over(Sampling::for_model(&model))?;
         if settings.requires_profile() {
             // Whatever else is wrong should not wait for a profile to be measured.
@@ -66,7 +66,7 @@ impl AnswerArgs {
 
     /// A chat with uniform budgets, which need no profile.
     pub fn unprofiled(&self, model: &Model, options: &ChatOptions) -> Result<Chat> {
-        let mut settings = self.session.settings();
+        let mut settings = self.session.settings_for(model);
         settings.cache_disk = 0;
         Session::check(model, &settings)?;
         Ok(Chat::new(Session::without_disk(model, &settings.with_even_budgets(), None)?, options)?)
@@ -75,71 +75,6 @@ impl AnswerArgs {
     /// Whether the model continues the text as it is.
     pub fn is_raw(&self) -> bool {
         self.template.raw
-    }
-}
-
-#[derive(Args)]
-#[command(next_help_heading = "Sampling")]
-struct SamplingArgs {
-    /// The most tokens in an answer; -1 for no limit
-    #[arg(short = 'n', long, alias = "n-predict", env = "LLAMA_ARG_N_PREDICT", value_name = "N")]
-    #[arg(default_value_t = -1, allow_negative_numbers = true)]
-    predict: i64,
-    /// The most of those that a model may reason for, before it is made to answer; -1 for no limit
-    #[arg(long, env = "LLAMA_ARG_THINK_BUDGET", value_name = "N", default_value_t = -1)]
-    #[arg(allow_negative_numbers = true, value_parser = clap::value_parser!(i64).range(-1..))]
-    reasoning_budget: i64,
-    /// The random seed; -1 for a new one each time
-    #[arg(short, long, default_value_t = -1, allow_negative_numbers = true)]
-    #[arg(value_parser = clap::value_parser!(i64).range(-1..=i64::from(u32::MAX)))]
-    seed: i64,
-    /// 0 always takes the likeliest token [default: the model's, else 0.8]
-    #[arg(long, alias = "temperature", env = "LLAMA_ARG_TEMPERATURE", value_name = "N")]
-    #[arg(allow_negative_numbers = true)]
-    temp: Option<f32>,
-    /// 0 turns it off [default: the model's, else 40]
-    #[arg(long, env = "LLAMA_ARG_TOP_K", value_name = "N")]
-    top_k: Option<usize>,
-    /// 1 turns it off [default: the model's, else 0.95]
-    #[arg(long, env = "LLAMA_ARG_TOP_P", value_name = "N")]
-    top_p: Option<f32>,
-    /// 0 turns it off [default: the model's, else 0.05]
-    #[arg(long, env = "LLAMA_ARG_MIN_P", value_name = "N")]
-    min_p: Option<f32>,
-    /// 1 turns it off [default: the model's, else 1]
-    #[arg(long, env = "LLAMA_ARG_REPEAT_PENALTY", value_name = "N")]
-    repeat_penalty: Option<f32>,
-    /// 0 turns it off
-    #[arg(long, value_name = "N", default_value_t = 0.0, allow_negative_numbers = true)]
-    frequency_penalty: f32,
-    /// 0 turns it off
-    #[arg(long, value_name = "N", default_value_t = 0.0, allow_negative_numbers = true)]
-    presence_penalty: f32,
-    /// Never end an answer before -n or the context does
-    #[arg(long)]
-    ignore_eos: bool,
-    /// A JSON schema that answers are made to follow
-    #[arg(short, long, value_name = "SCHEMA")]
-    json_schema: Option<String>,
-}
-
-impl SamplingArgs {
-    /// The flags, over the defaults in `sampling`.
-    fn over(&self, mut sampling: Sampling) -> Result<Sampling> {
-        sampling.max_tokens = self.predict.try_into().ok();
-        sampling.reasoning_budget = self.reasoning_budget.try_into().ok();
-        sampling.seed = self.seed.try_into().ok().filter(|&seed| seed != u32::MAX);
-        sampling.temperature = self.temp.unwrap_or(sampling.temperature);
-        sampling.top_k = self.top_k.unwrap_or(sampling.top_k);
-        sampling.top_p = self.top_p.unwrap_or(sampling.top_p);
-        sampling.min_p = self.min_p.unwrap_or(sampling.min_p);
-        sampling.repeat_penalty = self.repeat_penalty.unwrap_or(sampling.repeat_penalty);
-        (sampling.frequency_penalty, sampling.presence_penalty) =
-            (self.frequency_penalty, self.presence_penalty);
-        sampling.ignore_eos = self.ignore_eos;
-        sampling.json_schema.clone_from(&self.json_schema);
-        sampling.check()?;
-        Ok(sampling)
     }
 }
 

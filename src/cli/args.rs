@@ -1,16 +1,17 @@
-//! The flags for a model and its cache. Names, defaults and variables are llama-cli's.
+//! The flags for a model's cache. Names, defaults and variables are llama-cli's.
 
 use std::path::PathBuf;
 
-use anyhow::Result;
 use clap::{
     Args,
     builder::{PossibleValuesParser, TypedValueParser},
 };
 use ripple_llama::{
-    Allocation, Attention, Budget, BudgetOf, CacheType, Drafting, Method, Prefill, Settings,
+    Allocation, Budget, BudgetOf, CacheType, Drafting, Method, Model, Prefill, Settings,
     internal::Workload,
 };
+
+use super::model_args::{ModelArgs, positive};
 
 /// The flags of a command that runs a model within a budget.
 #[derive(Args)]
@@ -25,89 +26,32 @@ impl SessionArgs {
     pub fn settings(&self) -> Settings {
         let BudgetArgs { budget, method, stock, spec_type, cache } = &self.budget;
         let mut settings = cache.settings(&self.model, BudgetOf::Context);
-        (settings.budget, settings.method, settings.stock) = (*budget, *method, *stock);
-        settings.drafting = *spec_type;
+        settings.budget = budget.unwrap_or(settings.budget);
+        (settings.method, settings.stock, settings.drafting) = (*method, *stock, *spec_type);
         settings
+    }
+
+    /// The same, but with llama.cpp's own cache if `model` needs that, and no budget was asked for.
+    pub fn settings_for(&self, model: &Model) -> Settings {
+        let mut settings = self.settings();
+        settings.stock |= self.may_be_stock() && model.obstacle().is_some();
+        settings
+    }
+
+    fn may_be_stock(&self) -> bool {
+        let BudgetArgs { budget, method, cache, .. } = &self.budget;
+        let shapes_one = cache.alloc.is_some() || cache.ratio.is_some() || cache.profile.is_some();
+        budget.is_none() && *method == Method::Auto && cache.recall.is_none() && !shapes_one
     }
 
     /// That of so many `sessions` at one time.
     pub fn workload(&self, sessions: usize) -> Workload<'_> {
         Workload {
             settings: self.settings(),
+            may_be_stock: self.may_be_stock(),
             sessions,
             profile: self.budget.cache.profile.as_deref(),
         }
-    }
-}
-
-/// Which model, and where it runs.
-#[derive(Args)]
-#[command(next_help_heading = "Model")]
-pub struct ModelArgs {
-    /// A GGUF file, or ollama:NAME[:TAG] [default: the only one in this folder, else the one profiled last]
-    #[arg(value_name = "MODEL")]
-    pub path: Option<PathBuf>,
-    /// The same, as in llama-cli
-    #[arg(short, long, env = "LLAMA_ARG_MODEL", value_name = "FILE")]
-    pub model: Option<PathBuf>,
-    /// (-hf) A model on the Hugging Face hub; the quantization defaults to Q4_K_M
-    #[arg(long, env = "LLAMA_ARG_HF_REPO", value_name = "USER/REPO[:QUANT]")]
-    pub hf_repo: Option<String>,
-    /// (-hff) Its file, in place of a quantization
-    #[arg(long, env = "LLAMA_ARG_HF_FILE", value_name = "FILE", requires = "hf_repo")]
-    pub hf_file: Option<String>,
-    /// Use what has been downloaded, and never the network
-    #[arg(long, env = "LLAMA_ARG_OFFLINE", value_parser = clap::builder::FalseyValueParser::new())]
-    pub offline: bool,
-    /// CPU threads [default: one for each core]
-    #[arg(short, long, env = "LLAMA_ARG_THREADS", value_name = "N", allow_negative_numbers = true)]
-    threads: Option<i64>,
-    /// (-ngl) Layers on GPUs and workers: a number, all, or auto for as many as fit
-    #[arg(long, alias = "n-gpu-layers", env = "LLAMA_ARG_N_GPU_LAYERS", value_name = "N")]
-    #[arg(value_parser = gpu_layers, allow_negative_numbers = true, default_value = "auto")]
-    pub gpu_layers: GpuLayers,
-    /// (-fitt) The memory that auto leaves free on each device
-    #[arg(long, env = "LLAMA_ARG_FIT_TARGET", value_name = "MIB", default_value_t = 1024)]
-    pub fit_target: u32,
-    /// Workers to spread the layers over
-    #[arg(long, env = "LLAMA_ARG_RPC", value_name = "HOST:PORT,...", value_delimiter = ',')]
-    pub rpc: Vec<String>,
-    /// Make no faster copy of the weights for this CPU, which saves memory
-    #[arg(long)]
-    pub no_repack: bool,
-    /// What computes attention
-    #[arg(long, value_enum, default_value_t)]
-    attention: Attention,
-    /// (-nkvo) Keep no cache on GPUs, whatever --attention says
-    #[arg(long = "no-kv-offload", env = "LLAMA_ARG_KV_OFFLOAD", action = clap::ArgAction::SetFalse)]
-    #[arg(value_parser = clap::builder::BoolishValueParser::new())]
-    kv_offload: bool,
-}
-
-/// `None` for as many as fit.
-#[derive(Clone, Copy)]
-pub struct GpuLayers(pub Option<usize>);
-
-fn gpu_layers(text: &str) -> Result<GpuLayers, &'static str> {
-    Ok(GpuLayers(match text {
-        "auto" | "-1" => None,
-        "all" | "-2" => Some(usize::MAX),
-        _ => Some(text.parse().map_err(|_| "give a number of layers, all or auto")?),
-    }))
-}
-
-/// llama-cli takes 0 or less to mean "as it comes".
-fn positive(number: Option<i64>) -> Option<usize> {
-    number.filter(|&number| number > 0).map(|number| number as usize)
-}
-
-impl ModelArgs {
-    pub fn attention(&self) -> Attention {
-        if self.kv_offload { self.attention } else { Attention::Kernel }
-    }
-
-    pub fn threads(&self) -> Option<usize> {
-        positive(self.threads)
     }
 }
 
@@ -115,9 +59,9 @@ impl ModelArgs {
 #[derive(Args)]
 #[command(next_help_heading = "Cache")]
 pub struct BudgetArgs {
-    /// What is kept: a share (0.1 or 10%), rows per layer (2048) or bytes (512MiB)
-    #[arg(long, default_value = "0.1", allow_hyphen_values = true)]
-    pub budget: Budget,
+    /// What is kept: a share (0.1 or 10%), rows per layer (2048) or bytes (512MiB) [default: 0.1]
+    #[arg(long, allow_hyphen_values = true)]
+    budget: Option<Budget>,
     /// How rows are chosen; all but auto are as published
     #[arg(long, value_enum, default_value_t)]
     pub method: Method,
@@ -214,6 +158,7 @@ impl CacheArgs {
         [settings.key_type, settings.value_type] = types.map(Option::unwrap_or_default);
         settings.pack = types == [None; 2];
         (settings.threads, settings.attention) = (model.threads(), model.attention());
+        settings.batch_threads = model.batch_threads();
         settings.host_budget = self.host_budget.map(|mib| (mib as usize) << 20);
         settings
     }

@@ -7,7 +7,7 @@ use ripple_llama::{Profile, internal};
 use serde_json::json;
 
 use super::{
-    args::ModelArgs,
+    model_args::ModelArgs,
     setup,
     terminal::{self, Display},
 };

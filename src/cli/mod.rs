@@ -5,15 +5,19 @@ mod args;
 mod bench;
 mod bundle;
 mod cache;
+mod change_args;
 mod chart;
 mod chat;
 mod eval;
 mod flags;
+mod list;
+mod model_args;
 mod operands;
 mod overwrite;
 mod parser;
 mod profile;
 mod run;
+mod sampling_args;
 mod serve;
 mod setup;
 mod show;
@@ -63,6 +67,8 @@ enum Command {
     Bundle(bundle::Args),
     /// Serve OpenAI's API over HTTP
     Serve(serve::Args),
+    /// List the models that -hf has downloaded, and those of Ollama
+    List(list::Args),
     /// List what is kept on disk of texts that have been read, or clear it
     Cache(cache::Args),
     /// Measure quality beside the full cache and the published methods
@@ -119,6 +125,7 @@ fn dispatch(
         Command::Run(args) => run::main(&args, verbose),
         Command::Bundle(args) => bundle::main(&args),
         Command::Serve(args) => serve::main(&args, verbose),
+        Command::List(args) => list::main(&args),
         Command::Cache(args) => cache::main(&args),
         Command::Eval(command) => {
             eval::main(command, matches.subcommand_matches("eval").unwrap_or(matches))

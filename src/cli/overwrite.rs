@@ -8,8 +8,11 @@ use ripple_llama::internal::folder;
 use same_file::Handle;
 
 /// The flags that name files, by their IDs. A prompt cache is both.
-const INPUTS: [&str; 5] =
-    ["file", "system_prompt_file", "chat_template_file", "profile", PROMPT_CACHE];
+#[rustfmt::skip]
+const INPUTS: [&str; 8] = [
+    "file", "system_prompt_file", "chat_template_file", "json_schema_file", "grammar_file", "lora",
+    "profile", PROMPT_CACHE,
+];
 const OUTPUTS: [&str; 4] = ["output", "output_file", "svg", "kept"];
 const PROMPT_CACHE: &str = "prompt_cache";
 
@@ -22,6 +25,10 @@ pub fn check(matches: &ArgMatches) -> Result<()> {
         |id: &&str| matches.try_get_many::<PathBuf>(id).ok().flatten().into_iter().flatten();
     let patterns: Vec<String> =
         matches.try_get_many("glob").ok().flatten().into_iter().flatten().cloned().collect();
+    let scaled = || matches.try_get_many::<(PathBuf, f32)>("lora_scaled").ok().flatten();
+    let inputs = || {
+        INPUTS.iter().flat_map(paths).chain(scaled().into_iter().flatten().map(|(path, _)| path))
+    };
     for output in OUTPUTS.iter().flat_map(paths) {
         let is_cache = paths(&PROMPT_CACHE).any(|cache| cache == output);
         // A pipe or a terminal is not replaced.
@@ -38,8 +45,7 @@ pub fn check(matches: &ArgMatches) -> Result<()> {
                 }),
                 false => is_target(input),
             };
-            INPUTS.iter().flat_map(paths).any(has_target)
-                || Handle::stdin().is_ok_and(|input| input == target)
+            inputs().any(has_target) || Handle::stdin().is_ok_and(|input| input == target)
         });
         if is_cache || is_input {
             bail!(

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use ripple_llama::{Budget, ProfileOptions, Settings};
 
-use super::{args::ModelArgs, chart::Chart, setup, texts};
+use super::{chart::Chart, model_args::ModelArgs, setup, texts};
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -4,12 +4,12 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 use ripple_llama::{
-    Error, Method, Model, ModelOptions, Profile, ProfileOptions, Session, Settings,
+    Error, Method, Model, Profile, ProfileOptions, Session, Settings,
     internal::{self, Workload},
 };
 
 use super::{
-    args::ModelArgs,
+    model_args::ModelArgs,
     terminal::{self, Display},
 };
 
@@ -48,18 +48,13 @@ fn locate(args: &ModelArgs) -> Result<PathBuf> {
 }
 
 pub fn model(args: &ModelArgs, workload: &Workload<'_>) -> Result<Model> {
-    let mut options = ModelOptions::default();
-    (options.gpu_layers, options.workers) = (args.gpu_layers.0, args.rpc.clone());
-    options.no_repack = args.no_repack;
-    let path = locate(args)?;
-    let model = match internal::load_for(
-        &path,
-        &options,
-        workload,
-        (args.fit_target as usize) << 20,
-    ) {
-        Err(Error::File { problem, .. })
-            if internal::is_ollamas(&path) && !problem.contains("-ngl") =>
+    let (path, offload) = (locate(args)?, &args.offload);
+    let margin = (offload.fit_target as usize) << 20;
+    let model = match internal::load_for(&path, &args.options(), workload, margin) {
+        Err(Error::File { path, problem, .. })
+            if internal::is_ollamas(&path)
+                && !problem.contains("-ngl")
+                && !problem.contains("; check ") =>
         {
             let cause = problem.rsplit_once("; ").map_or(&*problem, |(cause, _)| cause);
             bail!(
@@ -69,14 +64,28 @@ pub fn model(args: &ModelArgs, workload: &Workload<'_>) -> Result<Model> {
         model => model?,
     };
     let all = model.layer_kinds().len() + 1;
-    match (args.gpu_layers.0, model.offloaded_layers()) {
-        (Some(1..), None) => terminal::notice(
+    match (offload.gpu_layers.0, model.offloaded_layers()) {
+        (Some(1..), None) if offload.device.is_none() => terminal::notice(
             &"-ngl has no effect: no GPU was found, or this build has none (see --features cuda, metal, vulkan and rocm); running on the CPU",
         ),
         (None, Some(layers)) if layers < all => terminal::notice(&format_args!(
             "{layers} of {all} layers fit on the GPUs and workers; lower -c, --budget or --fit-target for more"
         )),
         _ => {}
+    }
+    if offload.split_mode == "row" && model.offloaded_layers().is_some() {
+        terminal::notice(
+            &"this llama.cpp cannot split rows over these devices, so -sm row splits layers",
+        );
+    }
+    if model.lock_failed() {
+        terminal::notice(&"the weights could not be locked in memory; raise ulimit -l");
+    }
+    let falls_back = workload.may_be_stock && !workload.settings.stock;
+    if let Some(obstacle) = model.obstacle().filter(|_| falls_back) {
+        terminal::notice(&format_args!(
+            "this model {obstacle}, so it runs on llama.cpp's own cache, with no budget; -c sets that cache's size"
+        ));
     }
     Ok(model)
 }
@@ -86,7 +95,7 @@ pub fn model(args: &ModelArgs, workload: &Workload<'_>) -> Result<Model> {
 pub fn whole_cache(mut settings: Settings, tokens: Option<usize>) -> Workload<'static> {
     (settings.method, settings.recall) = (Method::Full, None);
     settings.context = settings.context.or(tokens);
-    Workload { settings, sessions: 1, profile: None }
+    Workload { settings, may_be_stock: false, sessions: 1, profile: None }
 }
 
 pub fn profiling(options: &ProfileOptions) -> Workload<'static> {

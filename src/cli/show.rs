@@ -24,7 +24,8 @@ pub struct Args {
 
 pub fn main(args: &Args) -> Result<()> {
     let model = setup::model(&args.session.model, &args.session.workload(args.parallel))?;
-    let (settings, named) = (args.session.settings(), args.session.budget.cache.profile.as_deref());
+    let (settings, named) =
+        (args.session.settings_for(&model), args.session.budget.cache.profile.as_deref());
     // The sensitivities are shown even where they are not used.
     let profile = match setup::profile(&model, &args.session.model, named, [&settings])? {
         None => Profile::find(&model)?,

@@ -10,11 +10,7 @@ use super::{
 };
 use crate::{
     error::{Error, Result},
-    llama::{
-        Token,
-        chat::Call,
-        sampler::{Sampler, Sampling},
-    },
+    llama::{Token, chat::Call, sampler::Sampler, sampling::Sampling},
     notice::Notice,
 };
 

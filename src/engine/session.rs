@@ -16,11 +16,7 @@ use crate::{
     cache::log::check_room,
     error::{Error, Result},
     event::{Event, Observer},
-    llama::{
-        Token,
-        model::Model,
-        sampler::{Sampler, Sampling},
-    },
+    llama::{Token, model::Model, sampler::Sampler, sampling::Sampling},
 };
 
 /// A model's memory of one sequence of tokens, within a budget.

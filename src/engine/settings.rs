@@ -78,6 +78,8 @@ pub struct Settings {
     pub chunk: usize,
     /// CPU threads.
     pub threads: Option<usize>,
+    /// Those for a batch of several tokens, as when a prompt is read; the same by default.
+    pub batch_threads: Option<usize>,
     /// The type of the cached keys.
     pub key_type: CacheType,
     /// The type of the cached values.
@@ -107,6 +109,7 @@ impl Default for Settings {
             context: None,
             chunk: 512,
             threads: None,
+            batch_threads: None,
             key_type: CacheType::F16,
             value_type: CacheType::F16,
             pack: true,

@@ -14,7 +14,7 @@ use crate::{
     engine::{Completion, Timings},
     error::{Error, Result},
     event::Observer,
-    llama::{Token, model::Model, sampler::Sampling},
+    llama::{Token, model::Model, sampling::Sampling},
 };
 
 /// What the facts are, in the order in which they are asked for.

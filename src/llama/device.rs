@@ -109,14 +109,20 @@ impl Placement {
 
 /// The GPUs of this machine: the discrete ones, or else those built into the processor.
 pub(super) fn gpus() -> Vec<sys::ggml_backend_dev_t> {
-    super::init();
-    let of_type = |kind| -> Vec<_> {
-        // SAFETY: the indices are in range, and devices are static.
-        unsafe {
-            let all = (0..sys::ggml_backend_dev_count()).map(|i| sys::ggml_backend_dev_get(i));
-            all.filter(|&device| sys::ggml_backend_dev_type(device) == kind).collect()
-        }
-    };
     let discrete = of_type(sys::GGML_BACKEND_DEVICE_TYPE_GPU);
     if discrete.is_empty() { of_type(sys::GGML_BACKEND_DEVICE_TYPE_IGPU) } else { discrete }
+}
+
+/// Those of both kinds.
+pub(super) fn all_gpus() -> Vec<sys::ggml_backend_dev_t> {
+    [sys::GGML_BACKEND_DEVICE_TYPE_GPU, sys::GGML_BACKEND_DEVICE_TYPE_IGPU].map(of_type).concat()
+}
+
+fn of_type(kind: sys::ggml_backend_dev_type) -> Vec<sys::ggml_backend_dev_t> {
+    super::init();
+    // SAFETY: the indices are in range, and devices are static.
+    unsafe {
+        let all = (0..sys::ggml_backend_dev_count()).map(|i| sys::ggml_backend_dev_get(i));
+        all.filter(|&device| sys::ggml_backend_dev_type(device) == kind).collect()
+    }
 }

@@ -1,7 +1,7 @@
 //! Telling models apart without reading all of their weights.
 //!
-//! Stored files hold these fingerprints, so what goes into them must never change. But for `files`, none
-//! depends on the metadata, or on how the model is split into files.
+//! Stored files hold these fingerprints, so what goes into them must never change. But for `files` and
+//! `changes`, none depends on the metadata, or on how the model is split into files.
 
 use std::{
     fs::File,
@@ -13,6 +13,7 @@ use xxhash_rust::xxh3::{Xxh3, xxh3_64};
 
 use super::{
     gguf::{Header, TensorEntry},
+    options::ModelOptions,
     tensor::{self, F32},
 };
 use crate::{
@@ -38,10 +39,12 @@ pub struct Fingerprint {
     pub weights: String,
     /// A hash of the files' metadata, sizes and times of modification. It changes with what a sample misses.
     pub files: u64,
+    /// A hash of the adapters, the overridden metadata and the RoPE scaling, if there are any.
+    pub changes: Option<String>,
 }
 
 impl Fingerprint {
-    pub fn of(headers: &[Header]) -> Result<Self> {
+    pub fn of(headers: &[Header], options: &ModelOptions) -> Result<Self> {
         let (mut samples, mut signs) = (Vec::new(), String::new());
         let mut files = Xxh3::new();
         for header in headers {
@@ -73,7 +76,7 @@ impl Fingerprint {
             }
         }
         let [family, weights] = [family, weights].map(|hash| format!("{:016x}", hash.digest()));
-        Ok(Self { family, signs, weights, files: files.digest() })
+        Ok(Self { family, signs, weights, files: files.digest(), changes: changes(options)? })
     }
 
     /// What a file stores to name the model, whatever its quantization.
@@ -94,6 +97,22 @@ impl Fingerprint {
             && signs.len() == self.signs.len()
             && f64::from(flipped) <= (1.0 - SAME_SIGNS) * (4 * signs.len()) as f64
     }
+}
+
+fn changes(options: &ModelOptions) -> Result<Option<String>> {
+    let ModelOptions { kv_overrides, loras, rope, .. } = options;
+    if kv_overrides.is_empty() && loras.is_empty() && *rope == Default::default() {
+        return Ok(None);
+    }
+    let mut adapters = Vec::new();
+    for (path, scale) in loras {
+        let mut hash = Xxh3::new();
+        let hashed = File::open(path).and_then(|mut file| io::copy(&mut file, &mut hash));
+        hashed.map_err(Error::io("read", path))?;
+        adapters.push((hash.digest(), scale));
+    }
+    let all = serde_json::json!([kv_overrides, adapters, rope]).to_string();
+    Ok(Some(format!("{:016x}", xxh3_64(all.as_bytes()))))
 }
 
 /// In hexadecimal, from a quarter and from half of the way through the tensor.

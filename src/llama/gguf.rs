@@ -110,6 +110,16 @@ impl Header {
         }
     }
 
+    /// That of the value of `key`, if there is one.
+    pub fn type_of(&self, key: &str) -> Option<sys::gguf_type> {
+        let key = CString::new(key).ok()?;
+        // SAFETY: the header is live, and only a key that was found is asked for its type.
+        unsafe {
+            let key = sys::gguf_find_key(self.raw.as_ptr(), key.as_ptr());
+            (key >= 0).then(|| sys::gguf_get_kv_type(self.raw.as_ptr(), key))
+        }
+    }
+
     /// Where the tensors begin in the file.
     pub fn data_offset(&self) -> u64 {
         // SAFETY: the header is live.

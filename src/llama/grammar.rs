@@ -8,11 +8,11 @@ use llama_cpp_2::{
 use super::{
     Token,
     forced::Joiner,
-    model::Weights,
     reasoning::{Gate, Marks},
-    sampler::Sampling,
+    sampling::Sampling,
     schema::{self, Grammar},
     vocab::Vocab,
+    weights::Weights,
 };
 use crate::error::{Error, Result};
 

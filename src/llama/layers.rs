@@ -9,8 +9,8 @@ use super::{
     context::{Context, Params},
     device::Placement,
     hooks::{Call, Hooks, Offer},
-    model::Weights,
     tensor::{F32, Tensor},
+    weights::Weights,
 };
 use crate::error::{Error, Result};
 
@@ -122,8 +122,30 @@ impl Layers {
         (0..self.softmax.len()).map(kind).collect()
     }
 
+    /// Whether the patch has shown us the cache, if there is one.
+    pub fn are_hooked(&self, weights: &Weights) -> bool {
+        !self.cached.is_empty() || weights.is_recurrent()
+    }
+
     /// Fails, by name, for a model whose cache we would get wrong.
     pub fn check(&self, weights: &Weights) -> Result<()> {
+        if !self.are_hooked(weights) {
+            return Err(Error::Unsupported(
+                "ripple-llama's patch to llama.cpp is not in force; build again without the \
+                 bindings' `dynamic-link` feature and without LLAMA_BUILD_SHARED_LIBS"
+                    .into(),
+            ));
+        }
+        let Some(obstacle) = self.obstacle() else { return Ok(()) };
+        Err(Error::Unsupported(format!(
+            "the architecture `{}` cannot have a budget: it {obstacle}; run it with --stock, which \
+             uses llama.cpp's own cache",
+            weights.architecture()
+        )))
+    }
+
+    /// What about the model we would get wrong.
+    pub fn obstacle(&self) -> Option<&'static str> {
         let once = |index: usize| {
             self.calls.iter().filter(|&&call| call == index).count() == 1
                 && self.cached.iter().filter(|layer| layer.index == index).count() == 1
@@ -133,13 +155,7 @@ impl Layers {
             shape.dims.iter().any(|dims| !dims.is_multiple_of(4))
                 || !shape.heads.is_multiple_of(shape.kv_heads.max(1))
         };
-        let problem = if self.cached.is_empty() && !weights.is_recurrent() {
-            return Err(Error::Unsupported(
-                "ripple-llama's patch to llama.cpp is not in force; build again without the \
-                 bindings' `dynamic-link` feature and without LLAMA_BUILD_SHARED_LIBS"
-                    .into(),
-            ));
-        } else if self.cached.iter().any(|layer| layer.shape.dims[1] == 0) {
+        Some(if self.cached.iter().any(|layer| layer.shape.dims[1] == 0) {
             "uses multi-head latent attention (MLA)"
         } else if self.biased {
             "biases its attention (ALiBi or the like)"
@@ -150,13 +166,8 @@ impl Layers {
         } else if self.budgeted().any(|layer| layer.shape.kv_heads == 0 || odd(layer.shape)) {
             "has attention heads of an odd shape"
         } else {
-            return Ok(());
-        };
-        Err(Error::Unsupported(format!(
-            "the architecture `{}` is not supported: it {problem}; run it with --stock, which uses \
-             llama.cpp's own cache",
-            weights.architecture()
-        )))
+            return None;
+        })
     }
 }
 

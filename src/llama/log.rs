@@ -1,7 +1,7 @@
 //! llama.cpp's log: quiet unless asked for, but its reasons for a failure are kept.
 
 use std::{
-    cell::RefCell,
+    cell::{Cell, RefCell},
     ffi::{c_char, c_void},
     io::Write,
     sync::{
@@ -18,6 +18,8 @@ static ON_ABORT: OnceLock<fn(&str) -> !> = OnceLock::new();
 thread_local! {
     /// The first error since [`forget`]. Those after it only say that their callee failed.
     static REASON: RefCell<Option<String>> = const { RefCell::new(None) };
+    /// llama.cpp only warns of this.
+    static LOCK_FAILED: Cell<bool> = const { Cell::new(false) };
 }
 
 /// Sends llama.cpp's log to stderr, or stops doing so.
@@ -48,7 +50,11 @@ pub(super) fn install() {
         if VERBOSE.load(Ordering::Relaxed) && level != sys::GGML_LOG_LEVEL_DEBUG {
             let _ = std::io::stderr().write_all(text.as_bytes());
         }
-        if level == sys::GGML_LOG_LEVEL_ERROR {
+        if level == sys::GGML_LOG_LEVEL_WARN
+            && ["failed to mlock", "failed to VirtualLock"].iter().any(|words| text.contains(words))
+        {
+            LOCK_FAILED.set(true);
+        } else if level == sys::GGML_LOG_LEVEL_ERROR {
             let _ = REASON.try_with(|reason| reason.borrow_mut().get_or_insert(text).len());
         }
     }
@@ -62,6 +68,11 @@ pub(super) fn silence_common() {
         safe fn ripple_silence_common_log();
     }
     ripple_silence_common_log();
+}
+
+/// Whether this thread has failed to lock memory since it last asked.
+pub(super) fn lock_failed() -> bool {
+    LOCK_FAILED.take()
 }
 
 /// Call before something that may fail.

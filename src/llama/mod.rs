@@ -18,19 +18,26 @@ pub mod hooks;
 pub mod job;
 pub mod layers;
 pub mod log;
+mod lora;
 pub mod mapped;
 pub mod model;
 pub mod ngram;
+mod offload;
+pub mod options;
+mod overrides;
 pub mod reasoning;
 mod resident;
 pub mod rope;
 pub mod rpc;
 pub mod sampler;
+pub mod sampling;
+pub mod scaling;
 pub mod schema;
 pub mod split;
 pub mod tensor;
 pub mod threads;
 pub mod vocab;
+pub mod weights;
 mod words;
 
 use std::{

@@ -9,144 +9,10 @@ use llama_cpp_2::{
 };
 
 use super::{
-    Token,
-    grammar::{Constraint, Syntax},
-    model::Weights,
-    reasoning::ReasoningBudget,
-    schema,
-    vocab::Vocab,
+    Token, grammar::Constraint, reasoning::ReasoningBudget, sampling::Sampling, vocab::Vocab,
+    weights::Weights,
 };
-use crate::{
-    error::{Error, Result},
-    llama::model::Model,
-};
-
-/// The tokens that the penalties look back over.
-const PENALTY_WINDOW: usize = 64;
-/// llama.cpp reads a grammar by recursion, through its rules and its parentheses.
-const MAX_GRAMMAR_BYTES: usize = 32 << 10;
-const MAX_GRAMMAR_GROUPS: usize = 2000;
-
-/// How an answer is generated. The defaults are llama-cli's.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Sampling {
-    /// The most tokens in the answer; no limit by default.
-    pub max_tokens: Option<usize>,
-    /// The most of those that a model may reason for, in a [`Chat`](crate::Chat). It is then made to answer.
-    pub reasoning_budget: Option<usize>,
-    /// 0 always takes the likeliest token.
-    pub temperature: f32,
-    /// 0 turns it off.
-    pub top_k: usize,
-    /// 1 turns it off.
-    pub top_p: f32,
-    /// 0 turns it off.
-    pub min_p: f32,
-    /// 1 turns it off.
-    pub repeat_penalty: f32,
-    /// 0 turns it off.
-    pub frequency_penalty: f32,
-    /// 0 turns it off.
-    pub presence_penalty: f32,
-    /// Random by default.
-    pub seed: Option<u32>,
-    /// Never end the answer before `max_tokens` or the context does.
-    pub ignore_eos: bool,
-    /// The answer ends before the first of these. They do not count in its reasoning.
-    pub stop: Vec<String>,
-    /// A JSON schema that the answer is made to follow.
-    pub json_schema: Option<String>,
-    /// A grammar that the answer is made to follow, in llama.cpp's GBNF. It starts at `root`.
-    pub grammar: Option<String>,
-    /// What to add to the logits of some tokens. Minus infinity bans a token.
-    pub logit_bias: Vec<(Token, f32)>,
-    pub(crate) syntax: Syntax,
-    /// For the benchmark: these take the places of the first tokens that are sampled.
-    pub(crate) dictated: Vec<Token>,
-}
-
-impl Default for Sampling {
-    fn default() -> Self {
-        Self {
-            max_tokens: None,
-            reasoning_budget: None,
-            temperature: 0.8,
-            top_k: 40,
-            top_p: 0.95,
-            min_p: 0.05,
-            repeat_penalty: 1.0,
-            frequency_penalty: 0.0,
-            presence_penalty: 0.0,
-            json_schema: None,
-            grammar: None,
-            logit_bias: Vec::new(),
-            seed: None,
-            ignore_eos: false,
-            stop: Vec::new(),
-            syntax: Syntax::default(),
-            dictated: Vec::new(),
-        }
-    }
-}
-
-impl Sampling {
-    /// The likeliest token each time, for at most `max_tokens` tokens.
-    pub fn greedy(max_tokens: usize) -> Self {
-        Self { max_tokens: Some(max_tokens), temperature: 0.0, ..Self::default() }
-    }
-
-    /// The defaults, with those that the model's `general.sampling` keys give in their place.
-    pub fn for_model(model: &Model) -> Self {
-        let key = |name: &str, range: std::ops::RangeInclusive<f32>| {
-            let text = model.weights.metadata(&format!("general.sampling.{name}"))?;
-            text.parse().ok().filter(|value| range.contains(value))
-        };
-        let usual = Self::default();
-        Self {
-            temperature: key("temp", 0.0..=100.0).unwrap_or(usual.temperature),
-            top_k: key("top_k", f32::MIN..=f32::MAX).map_or(usual.top_k, |k| k as usize),
-            top_p: key("top_p", 0.0..=1.0).unwrap_or(usual.top_p),
-            min_p: key("min_p", 0.0..=1.0).unwrap_or(usual.min_p),
-            repeat_penalty: key("penalty_repeat", 1e-3..=1e3).unwrap_or(usual.repeat_penalty),
-            ..usual
-        }
-    }
-
-    /// Whether the answer follows a schema or a grammar from its start.
-    pub(crate) fn is_constrained(&self) -> bool {
-        let by_template = self.syntax.rules.is_some() && self.syntax.triggers.is_empty();
-        self.json_schema.is_some() || self.grammar.is_some() || by_template
-    }
-
-    /// Fails for values that the samplers are not defined for.
-    pub fn check(&self) -> Result<()> {
-        let problem = if !self.temperature.is_finite() {
-            "the temperature must be a number"
-        } else if !(0.0..=1.0).contains(&self.top_p) || !(0.0..=1.0).contains(&self.min_p) {
-            "top-p and min-p must be from 0 to 1"
-        } else if !(1e-3..=1e3).contains(&self.repeat_penalty) {
-            "the repeat penalty must be from 0.001 to 1000; 1 turns it off"
-        } else if !self.frequency_penalty.is_finite() || !self.presence_penalty.is_finite() {
-            "the penalties must be numbers"
-        } else if self.logit_bias.iter().any(|&(_, bias)| bias.is_nan() || bias > 1e6) {
-            "a logit bias must be a number of at most a million"
-        } else if self.json_schema.is_some() && self.grammar.is_some() {
-            "an answer can follow a schema or a grammar, but not both"
-        } else if self.is_constrained() && self.ignore_eos {
-            "an answer that follows a schema or a grammar has to end, so EOS cannot be ignored"
-        } else if self.grammar.as_ref().is_some_and(|text| {
-            text.len() > MAX_GRAMMAR_BYTES || text.matches('(').count() > MAX_GRAMMAR_GROUPS
-        }) {
-            "a grammar may have at most 32 KiB, and 2,000 parentheses"
-        } else if self.json_schema.as_ref().is_some_and(|text| text.len() > schema::MAX_BYTES) {
-            "a JSON schema may have at most 32 KiB"
-        } else {
-            return Ok(());
-        };
-        Err(Error::Invalid(problem.into()))
-    }
-}
+use crate::error::{Error, Result};
 
 pub struct Sampler {
     chain: LlamaSampler,
@@ -182,30 +48,11 @@ impl Sampler {
         let bias = |(token, bias)| LlamaLogitBias::new(LlamaToken(token), bias);
         let biases: Vec<_> = biases.into_iter().map(bias).collect();
 
-        let mut chain = vec![
-            LlamaSampler::logit_bias(size, &biases),
-            LlamaSampler::penalties(
-                size,
-                PENALTY_WINDOW as i32,
-                sampling.repeat_penalty,
-                sampling.frequency_penalty,
-                sampling.presence_penalty,
-            ),
-        ];
-        // Dividing the logits by less than this overflows, and means the same as 0.
-        if sampling.temperature < 1e-6 {
-            chain.push(LlamaSampler::greedy());
-        } else {
-            chain.extend([
-                LlamaSampler::top_k(sampling.top_k.min(vocab.size()) as i32),
-                LlamaSampler::top_p(sampling.top_p, 1),
-                LlamaSampler::min_p(sampling.min_p, 1),
-                LlamaSampler::temp(sampling.temperature),
-                LlamaSampler::dist(sampling.seed.unwrap_or(u32::MAX)),
-            ]);
-        }
-        let mut chain = LlamaSampler::chain_simple(chain);
-        let recent = &prompt[prompt.len().saturating_sub(PENALTY_WINDOW)..];
+        let samplers = [LlamaSampler::logit_bias(size, &biases)].into_iter();
+        let samplers = samplers.chain(penalties(weights, sampling));
+        let mut chain = LlamaSampler::chain_simple(samplers.chain(choice(sampling, vocab.size())));
+        let last_n = sampling.repeat_last_n.max(sampling.dry_penalty_last_n);
+        let recent = &prompt[prompt.len().saturating_sub(last_n)..];
         chain.accept_many(recent.iter().copied().map(LlamaToken));
         let budget = |tokens| ReasoningBudget::new(&vocab, sampling.syntax.gate(&vocab), tokens);
         Ok(Self {
@@ -268,4 +115,51 @@ impl Sampler {
         self.chain.apply(&mut self.candidates);
         self.candidates.selected_token()
     }
+}
+
+fn penalties(weights: &Weights, sampling: &Sampling) -> impl Iterator<Item = LlamaSampler> {
+    let repeats = LlamaSampler::penalties(
+        weights.vocab().size() as i32,
+        sampling.repeat_last_n as i32,
+        sampling.repeat_penalty,
+        sampling.frequency_penalty,
+        sampling.presence_penalty,
+    );
+    let dry = (sampling.dry_multiplier > 0.0).then(|| {
+        LlamaSampler::dry(
+            weights.bindings(),
+            sampling.dry_multiplier,
+            sampling.dry_base,
+            sampling.dry_allowed_length as i32,
+            sampling.dry_penalty_last_n as i32,
+            &sampling.dry_sequence_breakers,
+        )
+    });
+    [repeats].into_iter().chain(dry)
+}
+
+/// The samplers that narrow a vocabulary of this `size` down to one token.
+fn choice(sampling: &Sampling, size: usize) -> Vec<LlamaSampler> {
+    // Dividing the logits by less than this overflows, and means the same as 0.
+    let is_greedy = sampling.temperature < 1e-6;
+    let may_drop_the_likeliest = sampling.typical_p < 1.0 || sampling.xtc_probability > 0.0;
+    if is_greedy && !may_drop_the_likeliest {
+        return vec![LlamaSampler::greedy()];
+    }
+    let seed = sampling.seed.unwrap_or(u32::MAX);
+    let mut samplers = vec![
+        LlamaSampler::top_n_sigma(sampling.top_n_sigma),
+        LlamaSampler::top_k(sampling.top_k.min(size) as i32),
+        LlamaSampler::typical(sampling.typical_p, 1),
+        LlamaSampler::top_p(sampling.top_p, 1),
+        LlamaSampler::min_p(sampling.min_p, 1),
+        LlamaSampler::xtc(sampling.xtc_probability, sampling.xtc_threshold, 1, seed),
+    ];
+    match is_greedy {
+        true => samplers.push(LlamaSampler::greedy()),
+        false => {
+            samplers.extend([LlamaSampler::temp(sampling.temperature), LlamaSampler::dist(seed)])
+        }
+    }
+    samplers
 }

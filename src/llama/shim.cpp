@@ -1,5 +1,6 @@
 // Parts of llama.cpp that Rust cannot call as they are: those that throw, and those in C++.
 
+#include "../../src/llama-context.h"
 #include "ggml-backend-impl.h"
 #include "ggml-impl.h"
 #include "llama.h"
@@ -25,6 +26,15 @@ extern "C" {
 int32_t ripple_decode(llama_context * context, llama_batch batch) noexcept {
     const int32_t status = guarded(-3, [&] { return llama_decode(context, batch); });
     return guarded(-3, [&] { return llama_synchronize(context), status; });
+}
+
+// llama.cpp would measure its graphs anew within the next batch, where our hooks would take them for that batch's.
+bool ripple_set_adapters(llama_context * context, llama_adapter_lora ** adapters, float * scales, size_t count) noexcept {
+    return guarded(false, [&] {
+        context->set_adapters_lora(adapters, count, scales);
+        context->sched_reserve();
+        return true;
+    });
 }
 
 ggml_status ripple_graph_compute(ggml_backend_t backend, ggml_cgraph * graph) noexcept {

@@ -20,6 +20,16 @@ pub struct Special {
     pub is_eager: bool,
 }
 
+/// The tokens that frame a gap for the model to fill in.
+pub struct Infill {
+    pub prefix: Token,
+    pub suffix: Token,
+    pub middle: Token,
+    /// What comes before a repository's name, and before each file's.
+    pub repository: Option<Token>,
+    pub file: Option<Token>,
+}
+
 impl Vocab<'_> {
     pub fn size(&self) -> usize {
         self.0.n_tokens() as usize
@@ -39,6 +49,16 @@ impl Vocab<'_> {
 
     pub fn eos(&self) -> Option<Token> {
         self.known(self.0.eos())
+    }
+
+    pub fn infill(&self) -> Option<Infill> {
+        Some(Infill {
+            prefix: self.known(self.0.fim_pre())?,
+            suffix: self.known(self.0.fim_suf())?,
+            middle: self.known(self.0.fim_mid())?,
+            repository: self.known(self.0.fim_rep()),
+            file: self.known(self.0.fim_sep()),
+        })
     }
 
     /// Whether `token` ends an answer.

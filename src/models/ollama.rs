@@ -1,6 +1,7 @@
 //! Finding a model in Ollama's local store, which is only ever read.
 
 use std::{
+    collections::BTreeSet,
     env, fs,
     io::ErrorKind,
     path::{Path, PathBuf},
@@ -8,6 +9,7 @@ use std::{
 
 use serde::Deserialize;
 
+use super::Listed;
 use crate::{
     error::{Error, Result},
     files,
@@ -88,6 +90,32 @@ pub fn find(name: &str) -> Result<PathBuf> {
             ),
         ),
     })
+}
+
+/// The models that [`find`] can give, under their shortest names.
+pub fn list() -> Vec<Listed> {
+    let within = |folder: PathBuf| {
+        fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path())
+    };
+    let trees = stores().into_iter().flat_map(|store| TREES.map(|tree| store.join(tree)));
+    let manifests = trees.flat_map(within).flat_map(within).flat_map(within).flat_map(within);
+    let name = |manifest: PathBuf| {
+        let mut parts = manifest.iter().rev().map(|part| part.to_str());
+        let [tag, model, namespace, host] = [(); 4].map(|()| parts.next().flatten());
+        let (host, namespace) = (host?.replace("%3A", ":"), namespace?);
+        let start = match (REGISTRY.contains(&&*host), namespace) {
+            (true, "library") => String::new(),
+            (true, _) => format!("{namespace}/"),
+            (false, _) => format!("{host}/{namespace}/"),
+        };
+        Some(format!("{start}{}:{}", model?, tag?))
+    };
+    let listed = |name: String| {
+        let path = find(&name).ok()?;
+        let bytes = path.metadata().ok()?.len();
+        Some(Listed { arguments: vec![format!("ollama:{name}")], path, bytes })
+    };
+    BTreeSet::from_iter(manifests.filter_map(name)).into_iter().filter_map(listed).collect()
 }
 
 /// Ollama's names ignore case. A link that leads nowhere is no entry.

@@ -6,13 +6,15 @@ use super::Profile;
 use crate::{
     engine::{Settings, fit::demand},
     error::Result,
-    llama::model::{Model, ModelOptions},
+    llama::{model::Model, options::ModelOptions},
 };
 
 /// What a model is loaded for.
 pub struct Workload<'a> {
     /// Those of each session.
     pub settings: Settings,
+    /// Whether a model that cannot have a budget is to get llama.cpp's own cache.
+    pub may_be_stock: bool,
     /// The sessions that there can be at one time.
     pub sessions: usize,
     /// The profile that the user named.
@@ -33,6 +35,7 @@ pub fn load_for(
             None => Profile::find(model).ok().flatten(),
         };
         let mut settings = workload.settings.clone();
+        settings.stock |= workload.may_be_stock && model.obstacle().is_some();
         if profile.is_none() && settings.needs_profile() {
             settings = settings.with_even_budgets();
         }

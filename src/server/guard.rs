@@ -16,8 +16,6 @@ use tower_http::cors::{AllowHeaders, AllowOrigin, CorsLayer};
 
 use super::{Server, error::ApiError, page};
 
-pub const HEALTH: &str = "/health";
-
 /// An origin as a browser sends it.
 pub fn parse_origin(text: &str) -> Result<String, &'static str> {
     let origin = text.trim_end_matches('/').to_ascii_lowercase();
@@ -70,7 +68,8 @@ pub async fn check_key(
     request: Request,
     next: Next,
 ) -> Result<Response, ApiError> {
-    let is_public = request.uri().path() == HEALTH || page::is_file(request.uri().path());
+    let path = request.uri().path();
+    let is_public = ["/health", "/v1/health"].contains(&path) || page::is_file(path);
     if let Some(key) = server.options.api_key.as_ref().filter(|_| !is_public) {
         let bearer = header(&request, "authorization").and_then(|value| value.split_once(' '));
         let bearer = bearer.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));

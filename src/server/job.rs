@@ -24,7 +24,7 @@ use crate::{
     },
     disk::entry::Entry,
     engine::{Timings, lasting},
-    llama::sampler::Sampling,
+    llama::{Token, sampling::Sampling},
     text::Text,
 };
 
@@ -94,6 +94,25 @@ impl Job {
             false => Arc::default(),
         };
         let prompt = server.prompter.prompt(rendered, &earlier.transcript)?;
+        Self::of_prompt(server, prompt, earlier, salt)
+    }
+
+    pub fn of_tokens(
+        server: &Server,
+        tokens: Vec<Token>,
+        sampling: Sampling,
+        fields: &mut Fields,
+    ) -> Result<Self> {
+        let salt = fields.take(SALT)?.unwrap_or_default();
+        Self::of_prompt(server, server.prompter.of_tokens(tokens, sampling)?, Arc::default(), salt)
+    }
+
+    fn of_prompt(
+        server: &Server,
+        prompt: Prompt,
+        earlier: Arc<Conversation>,
+        salt: String,
+    ) -> Result<Self> {
         if prompt.tokens.is_empty() {
             return Err(ApiError::field("prompt", "is empty; give some text"));
         }

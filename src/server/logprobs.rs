@@ -1,4 +1,4 @@
-//! How likely each token of an answer was, in OpenAI's two shapes.
+//! How likely each token of an answer was, in OpenAI's two shapes and in llama-server's.
 
 use serde_json::{Map, Value, json};
 
@@ -10,8 +10,8 @@ use crate::{
 /// The most alternatives that are given for a token.
 pub const MAX_TOP: usize = 20;
 
-/// A token's bytes, and the logarithm of its probability before any sampler.
-struct Candidate(Vec<u8>, f32);
+/// A token's bytes, the logarithm of its probability before any sampler, and its number.
+struct Candidate(Vec<u8>, f32, Token);
 
 pub struct Logprob {
     chosen: Candidate,
@@ -28,10 +28,20 @@ impl Logprob {
             let mut bytes = Vec::new();
             model.vocab().append_piece(token as Token, &mut bytes);
             // JSON has no infinity, and OpenAI gives this for it.
-            Candidate(bytes, (logits[token] - max - sum.ln() as f32).max(-9999.0))
+            Candidate(bytes, (logits[token] - max - sum.ln() as f32).max(-9999.0), token as Token)
         };
         let top = best.iter().take(top).map(|(token, _)| candidate(token)).collect();
         Self { chosen: candidate(token as usize), top }
+    }
+
+    pub fn token(&self) -> Token {
+        self.chosen.2
+    }
+
+    fn json(&self, shape: fn(&Candidate) -> Value) -> Value {
+        let mut entry = shape(&self.chosen);
+        entry["top_logprobs"] = self.top.iter().map(shape).collect();
+        entry
     }
 }
 
@@ -46,12 +56,17 @@ impl Candidate {
 }
 
 pub fn of_chat(tokens: &[Logprob]) -> Value {
-    let entry = |token: &Logprob| {
-        let mut entry = token.chosen.json();
-        entry["top_logprobs"] = token.top.iter().map(Candidate::json).collect();
+    let entries = tokens.iter().map(|token| token.json(Candidate::json));
+    json!({"content": entries.collect::<Value>(), "refusal": null})
+}
+
+pub fn of_completion(tokens: &[Logprob]) -> Value {
+    let numbered = |candidate: &Candidate| {
+        let mut entry = candidate.json();
+        entry["id"] = candidate.2.into();
         entry
     };
-    json!({"content": tokens.iter().map(entry).collect::<Value>(), "refusal": null})
+    tokens.iter().map(|token| token.json(numbered)).collect()
 }
 
 pub fn of_text(tokens: &[Logprob]) -> Value {

@@ -10,15 +10,18 @@ mod conversations;
 mod error;
 mod fields;
 mod guard;
+mod infill;
 mod info;
 mod intake;
 mod job;
 mod logprobs;
 mod metrics;
+mod native;
 mod openai;
 mod page;
 mod reply;
 mod responses;
+mod routes;
 mod running;
 mod sampling;
 mod scheduler;
@@ -32,32 +35,19 @@ use std::{
     time::Duration,
 };
 
-use axum::{
-    Json, Router,
-    extract::State,
-    http::{StatusCode, Uri},
-    middleware,
-    response::Response,
-    routing::{MethodRouter, get, post},
-};
-use serde_json::{Value, json};
-
 pub use self::guard::parse_origin;
 use self::{
     conversations::{Conversations, MOST_CONVERSATIONS},
-    error::{ApiError, Result},
-    fields::Fields,
-    intake::{Intake, read},
-    job::Update,
+    intake::Intake,
     metrics::Metrics,
-    reply::{Reply, Request},
+    routes::routes,
     scheduler::Scheduler,
 };
 use crate::{
     chat::{Chat, message::Message, prompt::Prompter},
     engine::plan::Plan,
     error::Error,
-    llama::{model::Model, sampler::Sampling},
+    llama::{model::Model, sampling::Sampling},
 };
 
 /// How often a thread that waits looks whether it is time to stop.
@@ -148,65 +138,4 @@ pub fn run(listener: TcpListener, chat: Chat, options: Options) -> crate::error:
     let http = std::thread::spawn(move || runtime.block_on(serve));
     Scheduler::new(&server, session).run(jobs);
     http.join().map_err(|_| failed(std::io::Error::other("its thread panicked")))
-}
-
-fn routes(server: &Arc<Server>) -> Router {
-    let model = info::model(server);
-    page::routes()
-        .route("/v1/chat/completions", queued(openai::chat))
-        .route("/v1/completions", queued(openai::text))
-        .route("/v1/responses", queued(responses::parse))
-        .route("/v1/messages", queued(anthropic::messages))
-        .route("/v1/messages/count_tokens", at_once(anthropic::count_tokens))
-        .route("/v1/models", get(Json(json!({"object": "list", "data": [model]}))))
-        .route("/v1/models/{*id}", get(Json(model)))
-        .route("/tokenize", at_once(info::tokenize))
-        .route("/detokenize", at_once(info::detokenize))
-        .route("/props", get(Json(info::props(server))))
-        .route("/metrics", get(async |server: State<Arc<Server>>| info::metrics(&server)))
-        .route(
-            guard::HEALTH,
-            get(async |server: State<Arc<Server>>| info::health(&server).map(Json)),
-        )
-        .fallback(async |uri: Uri| {
-            ApiError::new(StatusCode::NOT_FOUND, format!("there is no route {}", uri.path()))
-        })
-        .method_not_allowed_fallback(async || {
-            ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "this route takes another method")
-        })
-        .layer(middleware::from_fn_with_state(server.clone(), guard::check_key))
-        .layer(guard::cors(&server.options.origins))
-        .layer(middleware::from_fn_with_state(server.clone(), guard::check_source))
-        .with_state(server.clone())
-}
-
-/// A route that does not wait for the model.
-fn at_once(answer: fn(&Server, Fields) -> Result<Value>) -> MethodRouter<Arc<Server>> {
-    post(async move |State(server), body| {
-        read(server, body, move |server, body| answer(server, Fields::of_body(body)?))
-            .await
-            .map(Json)
-    })
-}
-
-/// One that does. A stream has its status at once, however long it then waits.
-fn queued<R: Reply>(parse: fn(&Server, Fields) -> Result<Request<R>>) -> MethodRouter<Arc<Server>> {
-    post(async move |State(server): State<Arc<Server>>, body| -> Result<Response> {
-        let parse = move |server: &Server, body: &[u8]| parse(server, Fields::of_body(body)?);
-        let Request { job, reply, stream } =
-            read(server.clone(), body, parse).await.map_err(R::word)?;
-        let updates = match job {
-            Ok(job) => server.submit(job)?,
-            Err(error) => {
-                let (client, updates) = tokio::sync::mpsc::unbounded_channel();
-                let _ = client.send(Update::Done(Err(error)));
-                updates
-            }
-        };
-        if stream {
-            Ok(reply::streamed(reply, updates))
-        } else {
-            reply::whole(reply, updates).await
-        }
-    })
 }

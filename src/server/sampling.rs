@@ -3,8 +3,12 @@
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{error::Result, fields::Fields};
-use crate::llama::{Token, sampler::Sampling, schema::Grammar};
+use super::{error::Result, fields::Fields, unknown::is_empty};
+use crate::llama::{
+    Token,
+    sampling::{Sampling, last_n},
+    schema::Grammar,
+};
 
 const MAX_STOPS: usize = 64;
 const MAX_STOP_BYTES: usize = 1024;
@@ -15,9 +19,21 @@ struct Asked {
     top_k: Option<i64>,
     top_p: Option<f32>,
     min_p: Option<f32>,
+    typical_p: Option<f32>,
+    top_n_sigma: Option<f32>,
+    xtc_probability: Option<f32>,
+    xtc_threshold: Option<f32>,
+    dry_multiplier: Option<f32>,
+    dry_base: Option<f32>,
+    dry_allowed_length: Option<usize>,
+    dry_penalty_last_n: Option<i64>,
+    dry_sequence_breakers: Option<Vec<String>>,
+    repeat_last_n: Option<i64>,
     repeat_penalty: Option<f32>,
+    repetition_penalty: Option<f32>,
     frequency_penalty: Option<f32>,
     presence_penalty: Option<f32>,
+    n_predict: Option<i64>,
     max_tokens: Option<i64>,
     max_completion_tokens: Option<i64>,
     max_output_tokens: Option<i64>,
@@ -26,15 +42,34 @@ struct Asked {
     ignore_eos: Option<bool>,
     logit_bias: Option<Value>,
     grammar: Option<String>,
+    json_schema: Option<Value>,
 }
 
 pub fn parse(fields: &mut Fields, defaults: &Sampling) -> Result<Sampling> {
     let (asked, mut sampling) = (fields.parse::<Asked>()?, defaults.clone());
+    // A request's own format takes the place of the server's grammar.
+    if asked.json_schema.as_ref().is_some_and(|schema| !is_empty(schema))
+        || fields.has("response_format")
+    {
+        sampling.grammar = None;
+    }
+    // llama-server takes a base below 1 to mean its default.
+    let dry_base = asked.dry_base.filter(|&base| base >= 1.0);
+    let (repeat_name, repeat_penalty) = match asked.repeat_penalty {
+        None => ("repetition_penalty", asked.repetition_penalty),
+        given => ("repeat_penalty", given),
+    };
     for (name, given, value, range) in [
         ("temperature", asked.temperature, &mut sampling.temperature, 0.0..=100.0),
         ("top_p", asked.top_p, &mut sampling.top_p, 0.0..=1.0),
         ("min_p", asked.min_p, &mut sampling.min_p, 0.0..=1.0),
-        ("repeat_penalty", asked.repeat_penalty, &mut sampling.repeat_penalty, 0.001..=1000.0),
+        ("typical_p", asked.typical_p, &mut sampling.typical_p, 0.0..=1.0),
+        ("top_n_sigma", asked.top_n_sigma, &mut sampling.top_n_sigma, -100.0..=100.0),
+        ("xtc_probability", asked.xtc_probability, &mut sampling.xtc_probability, 0.0..=1.0),
+        ("xtc_threshold", asked.xtc_threshold, &mut sampling.xtc_threshold, 0.0..=1.0),
+        ("dry_multiplier", asked.dry_multiplier, &mut sampling.dry_multiplier, 0.0..=100.0),
+        ("dry_base", dry_base, &mut sampling.dry_base, 1.0..=100.0),
+        (repeat_name, repeat_penalty, &mut sampling.repeat_penalty, 0.001..=1000.0),
         ("frequency_penalty", asked.frequency_penalty, &mut sampling.frequency_penalty, -2.0..=2.0),
         ("presence_penalty", asked.presence_penalty, &mut sampling.presence_penalty, -2.0..=2.0),
     ] {
@@ -45,7 +80,15 @@ pub fn parse(fields: &mut Fields, defaults: &Sampling) -> Result<Sampling> {
         }
         *value = given.unwrap_or(*value);
     }
+    sampling.repeat_last_n = asked.repeat_last_n.map_or(sampling.repeat_last_n, last_n);
+    sampling.dry_penalty_last_n =
+        asked.dry_penalty_last_n.map_or(sampling.dry_penalty_last_n, last_n);
+    sampling.dry_allowed_length = asked.dry_allowed_length.unwrap_or(sampling.dry_allowed_length);
+    if let Some(breakers) = asked.dry_sequence_breakers {
+        sampling.dry_sequence_breakers = breakers;
+    }
     for (name, given) in [
+        ("n_predict", asked.n_predict),
         ("max_tokens", asked.max_tokens),
         ("max_completion_tokens", asked.max_completion_tokens),
         ("max_output_tokens", asked.max_output_tokens),
@@ -67,7 +110,9 @@ pub fn parse(fields: &mut Fields, defaults: &Sampling) -> Result<Sampling> {
         sampling.seed = (seed != -1).then(|| seed.rem_euclid(u32::MAX.into()) as u32);
     }
     sampling.ignore_eos = asked.ignore_eos.unwrap_or(sampling.ignore_eos);
-    sampling.stop = stops(fields, "stop")?;
+    if fields.has("stop") {
+        sampling.stop = stops(fields, "stop")?;
+    }
     if let Some(biases) = asked.logit_bias {
         let problem = "must give the numbers of tokens, each with a bias or false";
         sampling.logit_bias =
@@ -75,6 +120,11 @@ pub fn parse(fields: &mut Fields, defaults: &Sampling) -> Result<Sampling> {
     }
     if let Some(rules) = asked.grammar.filter(|rules| !rules.is_empty()) {
         (sampling.grammar, sampling.json_schema) = (Some(rules), None);
+    }
+    if let Some(schema) = asked.json_schema.filter(|schema| !is_empty(schema)) {
+        let format = json!({"type": "json_schema", "schema": schema});
+        respond_in(&format, &mut sampling)
+            .map_err(|problem| fields.error("json_schema", problem))?;
     }
     take_format(fields, "response_format", &mut sampling)?;
     sampling.check()?;

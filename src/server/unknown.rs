@@ -2,7 +2,7 @@
 
 use std::sync::PoisonError;
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::{Server, error::Result, fields::Fields};
 
@@ -16,19 +16,23 @@ const HARMLESS: [&str; 17] = [
 /// The most things that the operator hears of as ignored.
 const MAX_NOTED: usize = 100;
 
+pub fn is_empty(value: &Value) -> bool {
+    [json!([]), json!({}), json!("")].contains(value)
+}
+
 impl Server {
     /// Refuses a field that asks for something that the server does not do. One that it does not
     /// know is ignored.
     pub fn check_rest(&self, fields: &Fields) -> Result<()> {
         for (name, value) in fields.left() {
             let asks_nothing = match name {
-                "best_of" => *value == 1,
+                "best_of" | "n_cmpl" => *value == 1,
                 "tool_choice" | "function_call" => *value == "none" || *value == "auto",
                 "modalities" => *value == json!(["text"]),
-                "echo" | "background" => *value == false,
+                "echo" | "background" | "post_sampling_probs" => *value == false,
                 "web_search_options" => false,
-                "tools" | "functions" | "audio" | "suffix" | "json_schema" => {
-                    [json!([]), json!({}), json!("")].contains(value)
+                "tools" | "functions" | "audio" | "suffix" | "lora" | "image_data" => {
+                    is_empty(value)
                 }
                 _ => {
                     if !HARMLESS.contains(&name) {

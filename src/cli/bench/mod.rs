@@ -83,6 +83,7 @@ pub fn main(args: &Args) -> Result<()> {
     let longest = args.tokens.iter().max().map_or(DEFAULT_TOKENS, |&tokens| tokens as usize);
     let longest = longest + bench::tokens_after_prompt(args.predict as usize);
     let mut workload = args.session.workload(1);
+    workload.may_be_stock = false;
     workload.settings.context.get_or_insert(longest);
     if !args.no_stock || !args.beside.is_empty() {
         workload = setup::whole_cache(workload.settings, None);

@@ -75,14 +75,13 @@ pub fn main(args: &Args, verbose: bool) -> Result<()> {
     chat.session_mut().tell(&mut terminal::notices_only);
     let mut input = Input::new(!args.no_history)?;
     if input.is_interactive() {
-        let (session, kept) = (
-            chat.session(),
-            if args.answer.session.budget.stock {
-                "stock cache".into()
-            } else {
-                format!("budget {}", args.answer.session.budget.budget)
-            },
-        );
+        let session = chat.session();
+        let settings = args.answer.session.settings_for(session.model());
+        let kept = if settings.stock {
+            "stock cache".into()
+        } else {
+            format!("budget {}", settings.budget)
+        };
         let (name, context) = (session.model().name(), session.context_length());
         terminal::notice(&format_args!(
             "{name}, up to {context} tokens, {kept}. /help lists the commands."

@@ -8,7 +8,7 @@ use ripple_llama::{
 
 use super::OutputArgs;
 use crate::cli::{
-    args::ModelArgs,
+    model_args::ModelArgs,
     profile::CalibrationArgs,
     setup,
     svg::Panel,

@@ -19,7 +19,8 @@ use serde::Serialize;
 
 use self::depths::Depths;
 use super::{
-    args::{CacheArgs, ModelArgs},
+    args::CacheArgs,
+    model_args::ModelArgs,
     setup,
     svg::{self, Panel},
     terminal,

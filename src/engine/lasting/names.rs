@@ -59,7 +59,7 @@ impl<'a> Names<'a> {
     ) -> Self {
         let types: Vec<_> =
             (0..plan.quantized_types.len()).map(|place| plan.row_types(place, quantized)).collect();
-        let weights = (&model.fingerprint.weights, model.fingerprint.files);
+        let weights = (model.weights_fingerprint(), model.fingerprint.files);
         let long_rope = model.uses_long_rope(plan.table_cells());
         // llama.cpp rotates quantized rows, unless this tells it not to.
         let unrotated = std::env::var("LLAMA_ATTN_ROT_DISABLE").ok();

@@ -66,6 +66,7 @@ pub struct Plan {
     pub table: usize,
     pub chunk: usize,
     pub threads: usize,
+    pub batch_threads: usize,
     pub types: [CacheType; 2],
     /// For each layer, the types that its rows are [quantized](super::quantize) as before any is evicted.
     pub quantized_types: Vec<[CacheType; 2]>,
@@ -138,6 +139,7 @@ impl Plan {
             table: context,
             chunk: settings.chunk.min(context),
             threads: settings.thread_count(),
+            batch_threads: settings.batch_threads.unwrap_or(settings.thread_count()),
             types,
             quantized_types: vec![types; shapes.len()],
             stock: settings.stock,
@@ -188,7 +190,7 @@ impl Plan {
             tokens: self.table,
             sequences: 1,
             batch: self.chunk,
-            threads: self.threads,
+            threads: [self.threads, self.batch_threads],
             cache_kinds: self.types.map(CacheType::kind),
             sliding_window: model.sliding_window(),
             offloads_cache: self.attention != Attention::Kernel,
@@ -340,6 +342,8 @@ pub fn check(settings: &Settings) -> Result<()> {
         format!("-ub must be from 1 to {MAX_CHUNK}")
     } else if !(1..=MAX_THREADS).contains(&settings.thread_count()) {
         format!("-t must be from 1 to {MAX_THREADS}")
+    } else if settings.batch_threads.is_some_and(|threads| !(1..=MAX_THREADS).contains(&threads)) {
+        format!("-tb must be from 1 to {MAX_THREADS}")
     } else {
         return Ok(());
     };

@@ -18,6 +18,9 @@ pub struct Header {
     /// The fingerprints of the model, and of this quantization of it.
     pub fingerprint: String,
     pub weights: String,
+    /// That of its adapters, overridden metadata and RoPE scaling. Versions 1 and 2 have none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub changes: Option<String>,
     pub tokens: Vec<Token>,
     /// The caller's own: a chat's messages.
     pub attachment: serde_json::Value,
@@ -70,6 +73,7 @@ impl Header {
             model: model.name(),
             fingerprint: model.fingerprint.model(),
             weights: model.fingerprint.weights.clone(),
+            changes: model.fingerprint.changes.clone(),
             tokens: Vec::new(),
             attachment: serde_json::Value::Null,
             engine: ENGINE.into(),
@@ -110,6 +114,8 @@ impl Header {
             "is from another version of llama.cpp"
         } else if self.weights != seq.model.fingerprint.weights {
             "is from another quantization of this model"
+        } else if self.changes != seq.model.fingerprint.changes {
+            "differs in --lora, --override-kv or the RoPE flags"
         } else if self.types != seq.plan.types || (self.quantized && !seq.plan.can_quantize()) {
             "has other cache types"
         } else if self.stock != seq.plan.stock || self.rows.len() != layers.len() {

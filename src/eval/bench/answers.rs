@@ -10,7 +10,7 @@ use crate::{
     error::Result,
     eval::summary::Spread,
     event::{Event, unobserved},
-    llama::{Token, sampler::Sampling},
+    llama::{Token, sampling::Sampling},
     stats,
 };
 

@@ -10,7 +10,7 @@ use crate::{
     engine::{Drafting, Session, Settings},
     error::{Error, Result},
     event::unobserved,
-    llama::{Token, counts::Counts, sampler::Sampling},
+    llama::{Token, counts::Counts, sampling::Sampling},
     os,
 };
 

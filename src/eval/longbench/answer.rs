@@ -10,7 +10,7 @@ use crate::{
     chat::Chat,
     error::Result,
     event::{Event, Observer},
-    llama::{Token, sampler::Sampling},
+    llama::{Token, sampling::Sampling},
 };
 
 /// Whether the question is known when the context is compressed.

@@ -15,7 +15,7 @@ use crate::{
     error::{Error, Result},
     event::Observer,
     files,
-    llama::sampler::Sampling,
+    llama::sampling::Sampling,
 };
 
 /// The tokens that the longest conversation adds to its document.

@@ -14,9 +14,9 @@ use super::{
     Token,
     hooks::{self, Hooks},
     log,
-    model::Weights,
     rope::Positions,
     tensor::{F16, Kind},
+    weights::Weights,
 };
 use crate::error::{Error, Result};
 
@@ -34,7 +34,8 @@ pub struct Params {
     /// The most in one batch, which is at most `batch` and [`MAX_OUTPUTS`].
     pub sequences: usize,
     pub batch: usize,
-    pub threads: usize,
+    /// For one token, and for more.
+    pub threads: [usize; 2],
     pub cache_kinds: [Kind; 2],
     /// The tokens in the model's sliding windows; 0 if it has none.
     pub sliding_window: usize,
@@ -50,7 +51,7 @@ impl Params {
         tokens: 256,
         sequences: 1,
         batch: 16,
-        threads: 1,
+        threads: [1; 2],
         cache_kinds: [F16; 2],
         sliding_window: 0,
         offloads_cache: true,
@@ -67,7 +68,7 @@ impl Params {
         (raw.n_batch, raw.n_ubatch) = (batch as u32, batch as u32);
         raw.n_outputs_max = MAX_OUTPUTS.min(batch) as u32;
         raw.n_outputs_max_per_seq = 0;
-        (raw.n_threads, raw.n_threads_batch) = (self.threads as i32, self.threads as i32);
+        [raw.n_threads, raw.n_threads_batch] = self.threads.map(|threads| threads as i32);
         [raw.type_k, raw.type_v] = self.cache_kinds;
         raw.flash_attn_type = sys::LLAMA_FLASH_ATTN_TYPE_ENABLED;
         (raw.swa_full, raw.offload_kqv) = (false, self.offloads_cache);
@@ -125,19 +126,19 @@ unsafe impl Send for Context {}
 
 impl Context {
     pub fn new(weights: &Arc<Weights>, params: &Params, hooks: &mut dyn Hooks) -> Result<Self> {
-        let (raw, batch) = (params.raw(), params.batch.min(params.tokens));
+        let (mut raw, batch) = (params.raw(), params.batch.min(params.tokens));
+        weights.rope.apply(&mut raw);
         log::forget();
         let _alone = weights.lock();
+        let failed = || {
+            let reason = log::reason();
+            Error::Backend(format!("cannot create a context: {reason}; lower -c, -ub or -ngl"))
+        };
         // SAFETY: the context keeps the weights alive; the lock covers the one field of the
         // model that llama.cpp may change here.
         let create = || unsafe { sys::llama_init_from_model(weights.raw(), raw) };
-        let raw = hooks::during(hooks, false, None, create)?;
-        let raw = NonNull::new(raw).ok_or_else(|| {
-            let reason = log::reason();
-            Error::Backend(format!("cannot create a context: {reason}; lower -c, -ub or -ngl"))
-        })?;
-        Ok(Self {
-            raw,
+        let context = Self {
+            raw: NonNull::new(hooks::during(hooks, false, None, create)?).ok_or_else(failed)?,
             weights: weights.clone(),
             params: Params { batch, ..params.clone() },
             batch: Batch::default(),
@@ -146,7 +147,10 @@ impl Context {
             ends: vec![0; params.sequences],
             cells: 0,
             outputs: 0,
-        })
+        };
+        // SAFETY: it is a context of their model.
+        let adapt = || unsafe { weights.adapters.apply(context.raw.as_ptr()) };
+        hooks::during(hooks, false, None, adapt)?.then_some(context).ok_or_else(failed)
     }
 
     pub fn params(&self) -> &Params {

@@ -2,6 +2,7 @@
 //! and the latest commit in `refs/main`.
 
 use std::{
+    collections::BTreeMap,
     fs::{self, File},
     io::{ErrorKind, Read, Seek},
     path::{Path, PathBuf},
@@ -23,14 +24,20 @@ pub struct Cache(PathBuf);
 
 impl Cache {
     pub fn new(repo: &str) -> Result<Self> {
-        let hub = path_from("LLAMA_CACHE")
-            .or_else(|| path_from("HF_HUB_CACHE"))
-            .or_else(|| path_from("HUGGINGFACE_HUB_CACHE"))
-            .or_else(|| Some(home()?.join("hub")));
-        let hub = hub.ok_or_else(|| {
+        let hub = root().ok_or_else(|| {
             Error::Hub("there is no home folder to download to; set HF_HOME".into())
         })?;
         Ok(Self(hub.join(format!("models--{}", repo.replace('/', "--")))))
+    }
+
+    /// Each repository that has one, in the order of their names.
+    pub fn all() -> BTreeMap<String, Self> {
+        let named = |folder: PathBuf| {
+            let (user, name) =
+                folder.file_name()?.to_str()?.strip_prefix("models--")?.split_once("--")?;
+            Some((format!("{user}/{name}"), Self(folder)))
+        };
+        root().into_iter().flat_map(|hub| entries(&hub)).filter_map(named).collect()
     }
 
     /// Each snapshot's folder and the files in it, the current one first.
@@ -128,6 +135,11 @@ impl Cache {
         }
         Ok(self.0.join("snapshots").join(commit))
     }
+}
+
+fn root() -> Option<PathBuf> {
+    let variables = ["LLAMA_CACHE", "HF_HUB_CACHE", "HUGGINGFACE_HUB_CACHE"];
+    variables.into_iter().find_map(path_from).or_else(|| Some(home()?.join("hub")))
 }
 
 fn entries(folder: &Path) -> impl Iterator<Item = PathBuf> + use<> {

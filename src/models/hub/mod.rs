@@ -8,7 +8,7 @@ mod listing;
 use std::{env, path::PathBuf};
 
 use self::{cache::Cache, client::Client};
-use super::locate;
+use super::{Listed, locate};
 use crate::{
     error::{Error, Result},
     event::{Event, Observer},
@@ -59,6 +59,33 @@ pub fn fetch(
             observer(Event::Notice(&format!("{error}; using the copy that was downloaded before")));
         Ok(path)
     })
+}
+
+/// The models that are whole in the cache.
+pub fn list() -> Vec<Listed> {
+    let mut models = Vec::new();
+    for (repo, cache) in Cache::all() {
+        // A quantization names the file that the first snapshot with such a file has.
+        let (snapshots, mut seen) = (cache.snapshots(), Vec::new());
+        let chosen =
+            |quant: &str| snapshots.iter().find_map(|(_, files)| choose(files, Some(quant), None));
+        for (folder, files) in &snapshots {
+            for file in files.iter().filter(|file| is_model(file)) {
+                let size = |part: &String| Some(folder.join(part).metadata().ok()?.len());
+                let bytes: Option<u64> = parts(file).iter().map(size).sum();
+                let Some(bytes) = bytes.filter(|_| !seen.contains(&file)) else { continue };
+                seen.push(file);
+                let stem = split::stem(file.as_ref());
+                let quant = stem.rsplit(['-', '.']).next().unwrap_or_default();
+                let arguments = match chosen(quant) == Some(file.as_str()) {
+                    true => vec!["-hf".into(), format!("{repo}:{quant}")],
+                    false => vec!["-hf".into(), repo.clone(), "-hff".into(), file.clone()],
+                };
+                models.push(Listed { arguments, path: folder.join(file), bytes });
+            }
+        }
+    }
+    models
 }
 
 /// [`fetch`], from the hub's latest commit.

@@ -10,7 +10,7 @@ use crate::{
         message::{Message, Role},
         transcript::Transcript,
     },
-    llama::sampler::Sampling,
+    llama::sampling::Sampling,
     server::{
         Server,
         content::{Content, History},

@@ -3,7 +3,7 @@
 mod reply;
 mod request;
 
-pub use self::request::{chat, text};
+pub use self::request::{apply_template, chat, text};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Endpoint {

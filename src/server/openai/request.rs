@@ -1,19 +1,23 @@
 //! Reading a request for a completion.
 
 use serde::Deserialize;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::{Endpoint, reply::Completions};
 use crate::{
     chat::{
+        ask::Ask,
         message::{Message, Role},
         prompt::Rendered,
+        specials,
     },
+    llama::sampling::Sampling,
     server::{
         Server,
         content::{Content, History},
         error::Result,
         fields::Fields,
+        infill::{self, Gap},
         job::{self, Job},
         logprobs::MAX_TOP,
         reply::Request,
@@ -44,16 +48,29 @@ struct Said {
 }
 
 pub fn chat(server: &Server, mut fields: Fields) -> Result<Request<Completions>> {
-    let sampling = sampling::parse(&mut fields, &server.options.sampling)?;
-    let mut ask = tools::parse_openai(server, &mut fields)?;
+    let (ask, sampling) = parse(server, &mut fields)?;
+    let job = Job::of_chat(server, ask, &sampling, &mut fields)?;
+    finish(server, Endpoint::Chat, job, fields)
+}
+
+/// The prompt that [`chat`] would give the model.
+pub fn apply_template(server: &Server, mut fields: Fields) -> Result<Value> {
+    let (ask, sampling) = parse(server, &mut fields)?;
+    Ok(
+        json!({"prompt": specials::unquote(&job::render(server, ask, &sampling, &mut fields)?.text)}),
+    )
+}
+
+fn parse(server: &Server, fields: &mut Fields) -> Result<(Ask, Sampling)> {
+    let sampling = sampling::parse(fields, &server.options.sampling)?;
+    let mut ask = tools::parse_openai(server, fields)?;
     let mut history = History::default();
     for message in fields.objects("messages")? {
         add(server, &mut history, message)?;
     }
     ask.messages = history.finish()?;
     job::set_effort(&mut ask, fields.take("reasoning_effort")?);
-    let job = Job::of_chat(server, ask, &sampling, &mut fields)?;
-    finish(server, Endpoint::Chat, job, fields)
+    Ok((ask, sampling))
 }
 
 pub fn text(server: &Server, mut fields: Fields) -> Result<Request<Completions>> {
@@ -61,7 +78,13 @@ pub fn text(server: &Server, mut fields: Fields) -> Result<Request<Completions>>
     let Some(Ok([text])) = fields.strings("prompt")?.map(<[String; 1]>::try_from) else {
         return Err(fields.error("prompt", "must be one string"));
     };
-    let job = Job::new(server, Rendered::plain(text, sampling), &mut fields)?;
+    let job = match fields.take::<String>("suffix")?.filter(|text| !text.is_empty()) {
+        Some(suffix) => {
+            let gap = Gap { prefix: text, suffix, others: Vec::new() };
+            Job::of_tokens(server, infill::tokens(server, &gap, "suffix")?, sampling, &mut fields)?
+        }
+        None => Job::new(server, Rendered::plain(text, sampling), &mut fields)?,
+    };
     finish(server, Endpoint::Text, job, fields)
 }
 

@@ -13,10 +13,11 @@ use axum::{
 use serde_json::{Value, json};
 
 use super::{
-    Server, at_once,
+    Server,
     error::{ApiError, Result},
     fields::Fields,
-    read,
+    intake::read,
+    routes::at_once,
 };
 use crate::documents::{self, ReadAs};
 

@@ -1,0 +1,6 @@
+//! llama-server's own completions.
+
+mod reply;
+mod request;
+
+pub use self::request::{completion, infill};
