@@ -126,3 +126,18 @@ fn layers_that_share_a_cache_count_as_being_on_a_worker() {
     let line = format!("run model.gguf -p hi -n 1 --stock -ngl 2 --rpc {}", worker.address);
     assert_eq!(sandbox.run(&line).ok().err, "");
 }
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_worker_and_its_client_spin_briefly_unless_the_user_has_chosen() {
+    let (worker, sandbox) = (worker(), Sandbox::with("tiny-llama"));
+    let spins = |one: &Listening| {
+        let all = std::fs::read_to_string(format!("/proc/{}/environ", one.process.id())).unwrap();
+        all.split('\0').find_map(|pair| Some(pair.strip_prefix("GOMP_SPINCOUNT=")?.to_owned()))
+    };
+    let client = Listening::start(&sandbox, &format!("serve --rpc {}", worker.address));
+    assert_eq!([spins(&worker).unwrap(), spins(&client).unwrap()], ["10000"; 2]);
+    assert_eq!(spins(&Listening::start(&sandbox, "serve")), None);
+    let chosen = Listening::start_after(&sandbox, "export OMP_WAIT_POLICY=active", "worker");
+    assert_eq!(spins(&chosen), None);
+}

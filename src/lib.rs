@@ -112,7 +112,7 @@ pub mod internal {
             ollama::{find as find_in_ollama, list as list_ollama, owns as is_ollamas},
         },
         notice::Notice,
-        os::{create_private_folder, has_unread_input, split_paths},
+        os::{create_private_folder, has_unread_input, restart_with, split_paths},
         profile::{
             calibration::built_in_text,
             fit::{Workload, load_for},

@@ -97,6 +97,7 @@ pub fn main() -> ExitCode {
     let matches = command.clone().get_matches_from(arguments);
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
 
+    worker::spin_briefly(&matches);
     if let Err(error) = internal::check_cpu() {
         return exit_code(&error.into());
     }

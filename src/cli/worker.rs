@@ -1,6 +1,9 @@
 //! `worker`: lend this machine's devices.
 
+use std::env::var_os;
+
 use anyhow::Result;
+use clap::ArgMatches;
 use ripple_llama::{Error, Settings, internal};
 
 use super::terminal;
@@ -28,6 +31,21 @@ pub fn main(args: &Args) -> Result<()> {
         terminal::notice(&format_args!("lending {}; listening on {address}", devices.join(", ")));
     };
     Err(internal::serve_worker(address, threads, ready).into())
+}
+
+/// After each graph, GCC's OpenMP has its idle threads spin for milliseconds. A worker and its client take
+/// turns at every layer, so on shared cores each would spin through the other's turn. OpenMP reads the
+/// setting before `main`.
+pub fn spin_briefly(matches: &ArgMatches) {
+    if let Some((name, inner)) = matches.subcommand() {
+        let takes_turns = name == "worker" || inner.try_contains_id("rpc").unwrap_or(false);
+        let is_set =
+            ["GOMP_SPINCOUNT", "OMP_WAIT_POLICY"].iter().any(|name| var_os(name).is_some());
+        if takes_turns && !is_set {
+            internal::restart_with("GOMP_SPINCOUNT", "10000");
+        }
+        spin_briefly(inner);
+    }
 }
 
 fn warning(address: std::net::SocketAddr) -> Option<String> {

@@ -11,9 +11,11 @@ use std::{
             fs::{
                 DirBuilderExt, FileExt, FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt,
             },
+            process::CommandExt,
         },
     },
     path::{Path, PathBuf},
+    process::Command,
     ptr::NonNull,
 };
 
@@ -168,5 +170,12 @@ pub unsafe fn discard(start: *mut u8, size: usize) {
     if let Some(first) = NonNull::new(start.wrapping_add(skipped)).filter(|_| length > 0) {
         // SAFETY: the pages lie within the caller's bytes.
         let _ = unsafe { madvise(first.cast::<c_void>(), length, MmapAdvise::MADV_DONTNEED) };
+    }
+}
+
+/// Starts this program afresh in this process, with one more variable. It returns only if it cannot.
+pub fn restart_with(name: &str, value: &str) {
+    if let Ok(program) = std::env::current_exe() {
+        let _ = Command::new(program).args(std::env::args_os().skip(1)).env(name, value).exec();
     }
 }

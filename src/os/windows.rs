@@ -140,3 +140,6 @@ pub fn peak_rss() -> usize {
 /// # Safety
 /// As on Unix.
 pub unsafe fn discard(_: *mut u8, _: usize) {}
+
+/// A process cannot be replaced here.
+pub fn restart_with(_: &str, _: &str) {}
