@@ -191,7 +191,9 @@ fn the_rows_of_a_q8_cache_take_little_more_than_half_the_bytes() {
     let profile = quick_profile(&model);
     let [f16, q8] = [CacheType::F16, CacheType::Q8_0].map(|cache_type| {
         let mut session = evicting(&model, &profile, 100, |s| {
-            (s.key_type, s.value_type, s.pack) = (cache_type, cache_type, false)
+            (s.key_type, s.value_type, s.pack) = (cache_type, cache_type, false);
+            // A GPU maps whole pages, which would outweigh so few rows.
+            s.attention = Attention::Kernel;
         });
         read(&mut session, &tokens(&model, 400));
         // A sketch is the same size whatever the type of its key.

@@ -101,6 +101,8 @@ fn a_bad_change_or_device_is_named() {
         ("--override-kv a=1", 2, &["KEY=TYPE:VALUE"]),
         ("--override-kv llama.block_count=int:9", 1, &["check --override-kv"]),
         ("--rope-scale 0", 2, &["above 0"]),
+        ("--rope-freq-scale 1e9 -c 512", 2, &["context of 0 tokens", "RoPE"]),
+        ("--override-kv llama.context_length=int:-1", 2, &["4294967295", "set -c"]),
         ("-dev CUDA9", 2, &["no device CUDA9", "none"]),
         ("-ot exps=CUDA9", 2, &["CUDA9", "CPU"]),
         ("-ot '(=CPU'", 1, &["patterns of -ot"]),
@@ -142,8 +144,8 @@ fn tensors_go_to_the_devices_that_are_named() {
         assert_eq!(outcome.json()["text"], expected, "{flags}");
         workers.each_ref().map(|worker| {
             let label = format!("[{}] model buffer size =", worker.address);
-            let sizes = outcome.err.lines().filter_map(|line| line.split_once(&label));
-            let size = sizes.last().map(|(_, size)| size.trim_end_matches("MiB").trim());
+            let mut sizes = outcome.err.lines().filter_map(|line| line.split_once(&label));
+            let size = sizes.next_back().map(|(_, size)| size.trim_end_matches("MiB").trim());
             size.map_or(0.0, |size| size.parse::<f64>().unwrap())
         })
     };

@@ -43,10 +43,12 @@ pub struct SamplingArgs {
     #[arg(long, env = "LLAMA_ARG_REPEAT_PENALTY", value_name = "N")]
     repeat_penalty: Option<f32>,
     /// 0 turns it off
-    #[arg(long, value_name = "N", default_value_t = 0.0, allow_negative_numbers = true)]
+    #[arg(long, env = "LLAMA_ARG_FREQUENCY_PENALTY", value_name = "N", default_value_t = 0.0)]
+    #[arg(allow_negative_numbers = true)]
     frequency_penalty: f32,
     /// 0 turns it off
-    #[arg(long, value_name = "N", default_value_t = 0.0, allow_negative_numbers = true)]
+    #[arg(long, env = "LLAMA_ARG_PRESENCE_PENALTY", value_name = "N", default_value_t = 0.0)]
+    #[arg(allow_negative_numbers = true)]
     presence_penalty: f32,
     /// The tokens that those three penalties look back over [default: 64]
     #[arg(long, value_name = "N", allow_negative_numbers = true)]

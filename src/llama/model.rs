@@ -8,7 +8,9 @@ use std::{
 use llama_cpp_sys_2 as sys;
 
 use super::{
-    Token, cpu,
+    Token,
+    context::Params,
+    cpu,
     fingerprint::Fingerprint,
     fit::Demand,
     gguf::Header,
@@ -19,7 +21,7 @@ use super::{
     vocab::Vocab,
     weights::{Extent, Weights},
 };
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 /// A loaded GGUF model. Clones share its weights.
 #[derive(Clone)]
@@ -70,9 +72,15 @@ impl Model {
         let (has_learned_positions, has_long_rope) =
             (has("position_embd.weight"), has("rope_factors_long.weight"));
         let weights = Arc::new(Weights::load(headers, options, extent)?);
+        let context_length = weights.context_length();
+        if fingerprint.changes.is_some() && context_length < Params::TINY.batch {
+            return Err(Error::Invalid(format!(
+                "the model is left with a context of {context_length} tokens; check the RoPE flags and --override-kv"
+            )));
+        }
         let layers = Arc::new(Layers::survey(&weights)?);
         Ok(Self {
-            context_length: weights.context_length(),
+            context_length,
             weights,
             layers,
             fingerprint,

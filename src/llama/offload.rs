@@ -77,8 +77,8 @@ fn names(devices: &[Device]) -> impl Iterator<Item = String> {
 }
 
 fn choose(options: &ModelOptions) -> Result<Vec<Device>> {
-    let workers = rpc::connect(&options.workers)?;
-    let mut chosen = [&workers[..], &device::gpus()].concat();
+    let (gpus, workers) = (device::gpus(), rpc::connect(&options.workers)?);
+    let mut chosen = [&workers[..], &gpus].concat();
     if let Some(wanted) = &options.devices {
         let all = [workers, device::all_gpus()].concat();
         chosen.clear();

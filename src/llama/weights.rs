@@ -89,7 +89,8 @@ impl Weights {
         let all = model.n_layer() as usize + 1;
         let offloaded = usize::try_from(params.n_gpu_layers).map_or(all, |layers| layers.min(all));
         let mut weights = Self {
-            stated_context: model.n_ctx_train() as usize,
+            // SAFETY: the model is live. The bindings would panic on a number of 32 bits.
+            stated_context: unsafe { sys::llama_model_n_ctx_train(raw) } as u32 as usize,
             model: ManuallyDrop::new(model),
             words: None,
             offloaded: offload.has_devices.then_some(offloaded),

@@ -42,6 +42,9 @@ pub fn rewrite(
             refused.extend(value.filter(|value| !allows(own, value)).map(|_| with(value)));
             rewritten.push(attached.map_or(name.clone(), |value| format!("{name}={value}")).into());
             rewritten.extend(next);
+        } else if command.is_subcommand_required_set() {
+            // What is wrong is the command, which clap will say.
+            rewritten.push(argument);
         } else if let Some(accepted) = ACCEPTED.iter().find(|one| has(one.names, &name)) {
             let next = arguments.next_if(|next| attached.is_none() && accepted.takes(next));
             let value = attached.or(next.as_ref().and_then(|next| next.to_str()));

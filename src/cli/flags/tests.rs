@@ -24,6 +24,7 @@ fn flags_are_rewritten_and_their_values_are_not() {
             "eval kl -ctk q8_0 --method stock,auto",
             "eval kl --cache-type-k q8_0 --method stock,auto",
         ),
+        ("serv --port 1 --jinja", "serv --port 1 --jinja"),
         ("run --budgte 1", "run --budgte 1"),
         ("run -ctk q5_9", "run --cache-type-k q5_9"),
     ] {
