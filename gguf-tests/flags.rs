@@ -109,11 +109,15 @@ fn a_bad_change_or_device_is_named() {
         ("-ts 1,-1", 2, &["-ts"]),
         ("-sm tensor", 2, &["tensor", "layer"]),
         ("-tb 9999", 2, &["-tb"]),
-        ("--dry-base 0.5", 2, &["DRY"]),
+        ("--dry-multiplier 999", 2, &["DRY"]),
+        ("--override-kv llama.rope.scaling.factor=int:4", 2, &["expected float"]),
         ("--grammar 'root ::= x'", 2, &["grammar"]),
     ] {
         sandbox.run(&format!("run model.gguf -p hi -n 1 {flags}")).fails(code, words);
     }
+    sandbox.run("profile model.gguf --rope-scale 2").fails(1, &["own profile", "-o FILE"]);
+    sandbox.run("bundle model.gguf -o new.gguf --lora adapter.gguf").fails(1, &["unchanged"]);
+    assert!(!sandbox.path("model.ripple.json").exists());
     let adapter = sandbox.path("adapter.gguf");
     let line = format!("run -p hi --lora {}", adapter.display());
     Sandbox::with("tiny-qwen3").run(&line).fails(1, &["adapter.gguf", "for this model"]);
@@ -185,6 +189,9 @@ fn samplers_and_formats_shape_the_answer() {
         "bbbbbbbbbbbb"
     );
     assert_eq!(said("--presence-penalty 50 --repeat-last-n 1 -r b"), "a");
+
+    let lines = r#"run -p hi --raw --grammar 'root ::= "a\\nb\nc"' -r '\n'"#;
+    assert_eq!(sandbox.run(lines).ok().out, "a\\nb\n");
 
     sandbox.write("schema", r#"{"const": 7}"#);
     assert_eq!(sandbox.run("run -p hi -jf schema").ok().out.trim(), "7");

@@ -73,6 +73,12 @@ fn completion_goes_on_from_text_or_tokens_as_a_chat_does_from_its_template() {
         ("/completion", json!({"prompt": vec![97; 3000]}), "maximum context length"),
         ("/completion", json!({"prompt": "a", "dry_sequence_breakers": ["\u{0}"]}), "NUL"),
         ("/completion", json!({"prompt": "a", "lora": [{"id": 0, "scale": 0}]}), "`lora`"),
+        ("/completion", json!({"prompt": "a", "n": 2}), "`n`"),
+        (
+            "/apply-template",
+            json!({"messages": [{"role": "user", "content": "a"}], "add_generation_prompt": false}),
+            "add_generation_prompt",
+        ),
         ("/infill", json!({"input_prefix": "a", "input_suffix": "b"}), "filling in the middle"),
         ("/v1/completions", json!({"prompt": "a", "suffix": "b"}), "`suffix` needs a model"),
     ] {
@@ -128,4 +134,31 @@ fn routes_answer_without_v1_and_absent_ones_say_what_to_use() {
         let reply = server.request(route, headers, b"");
         assert!(reply.0 == status && reply.1.to_string().contains(word), "{route}: {reply:?}");
     }
+}
+
+#[test]
+fn a_requests_format_takes_the_place_of_the_servers_grammar() {
+    let line = r#"serve --grammar 'root ::= "yes"'"#;
+    let server = Listening::start(&Sandbox::with("tiny-llama"), line);
+    let said = |path: &str, mut body: Value, pointer: &str| {
+        let key = if path == "/v1/responses" { "input" } else { "messages" };
+        body[key] = json!([{"role": "user", "content": "hi"}]);
+        let reply = server.post(path, &body).1;
+        reply.pointer(pointer).expect(path).as_str().unwrap().trim().to_owned()
+    };
+    let format = json!({"type": "json_schema", "schema": {"const": 7}});
+    let chat = |body| said("/v1/chat/completions", body, "/choices/0/message/content");
+    assert_eq!(chat(json!({})), "yes");
+    assert_eq!(
+        chat(json!({"json_schema": {"const": 7}, "response_format": {"type": "text"}})),
+        "7"
+    );
+    assert_eq!(
+        said("/v1/responses", json!({"text": {"format": format}}), "/output/0/content/0/text"),
+        "7"
+    );
+    assert_eq!(
+        said("/v1/messages", json!({"output_config": {"format": format}}), "/content/0/text"),
+        "7"
+    );
 }

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use ripple_llama::{Profile, internal};
 use serde_json::json;
 
@@ -32,6 +32,11 @@ pub struct Args {
 
 pub fn main(args: &Args) -> Result<()> {
     let model = setup::model(&args.model, &setup::profiling(&Default::default()))?;
+    if model.is_changed() {
+        bail!(
+            "a bundle has the model unchanged; leave out --lora, --override-kv and the RoPE flags"
+        );
+    }
     let files = match &args.output {
         Some(output) if !args.extract => {
             internal::check_writable(output)?;

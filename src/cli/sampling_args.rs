@@ -112,6 +112,14 @@ fn bias(text: &str) -> Result<(Token, f32), &'static str> {
     parsed.ok_or("give a token's number, a sign and a bias, as in 15043+1")
 }
 
+/// As llama-cli reads these texts.
+fn unescaped(text: &str) -> String {
+    let escapes = [(r"\n", "\n"), (r"\r", "\r"), (r"\t", "\t"), (r"\'", "'"), (r#"\""#, "\"")];
+    let piece =
+        |piece: &str| escapes.iter().fold(piece.to_owned(), |text, (a, b)| text.replace(a, b));
+    Vec::from_iter(text.split(r"\\").map(piece)).join(r"\")
+}
+
 impl SamplingArgs {
     /// The flags, over the defaults in `sampling`.
     pub fn over(&self, mut sampling: Sampling) -> Result<Sampling> {
@@ -132,19 +140,17 @@ impl SamplingArgs {
         sampling.xtc_probability = self.xtc_probability.unwrap_or(sampling.xtc_probability);
         sampling.xtc_threshold = self.xtc_threshold.unwrap_or(sampling.xtc_threshold);
         sampling.dry_multiplier = self.dry_multiplier.unwrap_or(sampling.dry_multiplier);
-        sampling.dry_base = self.dry_base.unwrap_or(sampling.dry_base);
+        sampling.dry_base = self.dry_base.filter(|&base| base >= 1.0).unwrap_or(sampling.dry_base);
         sampling.dry_allowed_length =
             self.dry_allowed_length.unwrap_or(sampling.dry_allowed_length);
         sampling.dry_penalty_last_n =
             self.dry_penalty_last_n.map_or(sampling.dry_penalty_last_n, last_n);
         if !self.dry_sequence_breaker.is_empty() {
             let breakers = self.dry_sequence_breaker.iter().filter(|&text| text != "none");
-            // llama-cli's help spells a new line so.
-            sampling.dry_sequence_breakers =
-                breakers.map(|text| text.replace(r"\n", "\n")).collect();
+            sampling.dry_sequence_breakers = breakers.map(|text| unescaped(text)).collect();
         }
         sampling.logit_bias.clone_from(&self.logit_bias);
-        sampling.stop.clone_from(&self.reverse_prompt);
+        sampling.stop = self.reverse_prompt.iter().map(|text| unescaped(text)).collect();
         [sampling.json_schema, sampling.grammar] = self.formats()?;
         sampling.check()?;
         Ok(sampling)

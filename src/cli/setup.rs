@@ -143,6 +143,10 @@ fn profile_options(args: &ModelArgs) -> ProfileOptions {
 pub fn measure(model: &Model, options: &ProfileOptions, output: Option<&Path>) -> Result<Profile> {
     let path = match output {
         Some(path) => internal::check_writable(path).map(|()| path.to_owned())?,
+        None if model.is_changed() => bail!(
+            "a model's own profile is measured without --lora, --override-kv and the RoPE flags; run \
+             profile without them, or give it -o FILE and use that with --profile"
+        ),
         None => internal::profile_destination(model)?,
     };
     let time = terminal::roughly(Profile::estimate(model, options)?);

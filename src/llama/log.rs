@@ -1,7 +1,7 @@
 //! llama.cpp's log: quiet unless asked for, but its reasons for a failure are kept.
 
 use std::{
-    cell::{Cell, RefCell},
+    cell::RefCell,
     ffi::{c_char, c_void},
     io::Write,
     sync::{
@@ -12,14 +12,16 @@ use std::{
 
 use llama_cpp_sys_2 as sys;
 
+const MOST_WARNINGS: usize = 1000;
+
 static VERBOSE: AtomicBool = AtomicBool::new(false);
 static ON_ABORT: OnceLock<fn(&str) -> !> = OnceLock::new();
 
 thread_local! {
     /// The first error since [`forget`]. Those after it only say that their callee failed.
     static REASON: RefCell<Option<String>> = const { RefCell::new(None) };
-    /// llama.cpp only warns of this.
-    static LOCK_FAILED: Cell<bool> = const { Cell::new(false) };
+    /// The warnings since then. llama.cpp goes on after some things that a user has to know of.
+    static WARNINGS: RefCell<Vec<String>> = const { RefCell::new(Vec::new()) };
 }
 
 /// Sends llama.cpp's log to stderr, or stops doing so.
@@ -50,10 +52,12 @@ pub(super) fn install() {
         if VERBOSE.load(Ordering::Relaxed) && level != sys::GGML_LOG_LEVEL_DEBUG {
             let _ = std::io::stderr().write_all(text.as_bytes());
         }
-        if level == sys::GGML_LOG_LEVEL_WARN
-            && ["failed to mlock", "failed to VirtualLock"].iter().any(|words| text.contains(words))
-        {
-            LOCK_FAILED.set(true);
+        if level == sys::GGML_LOG_LEVEL_WARN {
+            let _ = WARNINGS.try_with(|warnings| {
+                let mut warnings = warnings.borrow_mut();
+                warnings.truncate(MOST_WARNINGS - 1);
+                warnings.push(text);
+            });
         } else if level == sys::GGML_LOG_LEVEL_ERROR {
             let _ = REASON.try_with(|reason| reason.borrow_mut().get_or_insert(text).len());
         }
@@ -70,14 +74,16 @@ pub(super) fn silence_common() {
     ripple_silence_common_log();
 }
 
-/// Whether this thread has failed to lock memory since it last asked.
-pub(super) fn lock_failed() -> bool {
-    LOCK_FAILED.take()
+/// The first warning on this thread that has these `words`, from them on.
+pub(super) fn warning(words: &str) -> Option<String> {
+    let from_words = |line: &String| Some(line[line.find(words)?..].trim().to_owned());
+    WARNINGS.with_borrow(|warnings| warnings.iter().find_map(from_words))
 }
 
 /// Call before something that may fail.
 pub(super) fn forget() {
     REASON.take();
+    WARNINGS.take();
 }
 
 /// Why the last call on this thread failed, without the name of the C++ function that said so.

@@ -126,6 +126,12 @@ impl Model {
         changes.as_ref().map_or_else(|| weights.clone(), |changes| format!("{weights}-{changes}"))
     }
 
+    /// Whether it has adapters, overridden metadata or a changed RoPE.
+    #[doc(hidden)]
+    pub fn is_changed(&self) -> bool {
+        self.fingerprint.changes.is_some()
+    }
+
     /// Whether it was to be locked in memory, and the system refused.
     #[doc(hidden)]
     pub fn lock_failed(&self) -> bool {

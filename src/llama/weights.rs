@@ -94,13 +94,16 @@ impl Weights {
             model: ManuallyDrop::new(model),
             words: None,
             offloaded: offload.has_devices.then_some(offloaded),
-            lock_failed: log::lock_failed(),
+            lock_failed: log::warning("failed to mlock").or(log::warning("VirtualLock")).is_some(),
             rope: options.rope,
             adapters: Adapters::default(),
             overrides,
             _lists: (offload, split),
             creating_context: Mutex::new(()),
         };
+        if let Some(warning) = log::warning("Bad metadata override type") {
+            return Err(Error::Invalid(format!("{warning}; change --override-kv")));
+        }
         // SAFETY: the model is live, and its vocabulary with it.
         let kind = unsafe { sys::llama_vocab_type(sys::llama_model_get_vocab(raw)) };
         weights.words = (kind == sys::LLAMA_VOCAB_TYPE_BPE)

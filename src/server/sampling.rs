@@ -47,12 +47,6 @@ struct Asked {
 
 pub fn parse(fields: &mut Fields, defaults: &Sampling) -> Result<Sampling> {
     let (asked, mut sampling) = (fields.parse::<Asked>()?, defaults.clone());
-    // A request's own format takes the place of the server's grammar.
-    if asked.json_schema.as_ref().is_some_and(|schema| !is_empty(schema))
-        || fields.has("response_format")
-    {
-        sampling.grammar = None;
-    }
     // llama-server takes a base below 1 to mean its default.
     let dry_base = asked.dry_base.filter(|&base| base >= 1.0);
     let (repeat_name, repeat_penalty) = match asked.repeat_penalty {
@@ -121,12 +115,13 @@ pub fn parse(fields: &mut Fields, defaults: &Sampling) -> Result<Sampling> {
     if let Some(rules) = asked.grammar.filter(|rules| !rules.is_empty()) {
         (sampling.grammar, sampling.json_schema) = (Some(rules), None);
     }
+    take_format(fields, "response_format", &mut sampling, defaults)?;
+    // Some clients always send the field, and leave it empty.
     if let Some(schema) = asked.json_schema.filter(|schema| !is_empty(schema)) {
         let format = json!({"type": "json_schema", "schema": schema});
-        respond_in(&format, &mut sampling)
+        respond_in(&format, &mut sampling, defaults)
             .map_err(|problem| fields.error("json_schema", problem))?;
     }
-    take_format(fields, "response_format", &mut sampling)?;
     sampling.check()?;
     Ok(sampling)
 }
@@ -142,9 +137,14 @@ pub fn stops(fields: &mut Fields, name: &str) -> Result<Vec<String>> {
 }
 
 /// Takes the answer's format from the field `name`.
-pub fn take_format(fields: &mut Fields, name: &str, sampling: &mut Sampling) -> Result<()> {
+pub fn take_format(
+    fields: &mut Fields,
+    name: &str,
+    sampling: &mut Sampling,
+    defaults: &Sampling,
+) -> Result<()> {
     let Some(format) = fields.take(name)? else { return Ok(()) };
-    respond_in(&format, sampling).map_err(|problem| fields.error(name, problem))
+    respond_in(&format, sampling, defaults).map_err(|problem| fields.error(name, problem))
 }
 
 /// OpenAI has an object, and llama-server also takes a list of pairs.
@@ -161,7 +161,13 @@ fn logit_bias(biases: Value) -> Option<Vec<(Token, f32)>> {
     }
 }
 
-fn respond_in(format: &Value, sampling: &mut Sampling) -> std::result::Result<(), String> {
+/// A request's format takes the place of the schema or the grammar in the server's `defaults`.
+fn respond_in(
+    format: &Value,
+    sampling: &mut Sampling,
+    defaults: &Sampling,
+) -> std::result::Result<(), String> {
+    sampling.grammar.take_if(|rules| defaults.grammar.as_ref() == Some(rules));
     let schema = format.pointer("/json_schema/schema").or(format.get("schema"));
     sampling.json_schema = match format["type"].as_str() {
         Some("text") => None,

@@ -26,7 +26,8 @@ impl Server {
     pub fn check_rest(&self, fields: &Fields) -> Result<()> {
         for (name, value) in fields.left() {
             let asks_nothing = match name {
-                "best_of" | "n_cmpl" => *value == 1,
+                "best_of" | "n" | "n_cmpl" => *value == 1,
+                "add_generation_prompt" => *value == true,
                 "tool_choice" | "function_call" => *value == "none" || *value == "auto",
                 "modalities" => *value == json!(["text"]),
                 "echo" | "background" | "post_sampling_probs" => *value == false,

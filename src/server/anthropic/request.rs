@@ -93,7 +93,7 @@ fn parse(server: &Server, fields: &mut Fields) -> Result<(Ask, Sampling)> {
     }
     if let Some(mut config) = fields.object("output_config")? {
         job::set_effort(&mut ask, config.take("effort")?);
-        sampling::take_format(&mut config, "format", &mut sampling)?;
+        sampling::take_format(&mut config, "format", &mut sampling, &server.options.sampling)?;
     }
     let mut history = History::default();
     if let Some(Content { text, .. }) = Content::take(fields, "system")? {

@@ -56,9 +56,10 @@ pub fn chat(server: &Server, mut fields: Fields) -> Result<Request<Completions>>
 /// The prompt that [`chat`] would give the model.
 pub fn apply_template(server: &Server, mut fields: Fields) -> Result<Value> {
     let (ask, sampling) = parse(server, &mut fields)?;
-    Ok(
-        json!({"prompt": specials::unquote(&job::render(server, ask, &sampling, &mut fields)?.text)}),
-    )
+    let rendered = job::render(server, ask, &sampling, &mut fields)?;
+    fields.parse::<Asked>()?;
+    server.check_rest(&fields)?;
+    Ok(json!({"prompt": specials::unquote(&rendered.text)}))
 }
 
 fn parse(server: &Server, fields: &mut Fields) -> Result<(Ask, Sampling)> {

@@ -31,7 +31,7 @@ pub fn parse(server: &Server, mut fields: Fields) -> Result<Request<Response>> {
     ]);
     let mut sampling = sampling::parse(&mut fields, &server.options.sampling)?;
     if let Some(mut text) = fields.object("text")? {
-        sampling::take_format(&mut text, "format", &mut sampling)?;
+        sampling::take_format(&mut text, "format", &mut sampling, &server.options.sampling)?;
     }
     let custom = fields.edit("tools", custom::to_functions).unwrap_or_default();
     let mut ask = tools::parse_openai(server, &mut fields)?;
