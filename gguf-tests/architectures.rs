@@ -134,13 +134,23 @@ architectures! {
     gpt_oss: "gpt-oss" "SFSFSF",
     qwen35: "qwen35" "RFRFRF",
     lfm2: "lfm2" "RFRFF",
+    deepseek2: "mla" "FFF",
+    kimi_linear: "kimi" "RFRFRF",
     head_size_40: "head40" "FFF",
+}
+
+#[test]
+fn a_model_that_feeds_an_mtp_head_matches_stock_and_streams() {
+    for model in ["tiny-qwen35-mtp", "tiny-mla-mtp"].map(load) {
+        assert_matches_stock(&model, 1e-4, |_| {});
+        assert_streams_exactly(&model);
+    }
 }
 
 #[test]
 fn what_cannot_have_a_budget_is_refused_one_by_name_and_runs_without() {
     for (name, words) in [
-        ("mla", ["deepseek2", "MLA"]),
+        ("sparse", ["deepseek32", "sparse attention"]),
         ("alibi", ["bloom", "ALiBi"]),
         ("recurrent", ["mamba", "recurrent"]),
     ] {

@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 
 use ripple_llama::{
     Allocation, Attention, Budget, Completion, Drafting, Event, FinishReason, Method, Model,
-    Sampling, Session, Settings, Token, internal::kl, unobserved,
+    ModelOptions, Sampling, Session, Settings, Token, internal::kl, unobserved,
 };
 use serde_json::json;
 
@@ -55,7 +55,7 @@ fn has_hits_and_misses(answer: &Completion) -> bool {
 #[test]
 fn wrong_guesses_leave_no_trace_in_the_rows_that_are_held() {
     type Change = fn(&mut Settings);
-    let changes: [(&str, usize, Change); 9] = [
+    let changes: [(&str, usize, Change); 10] = [
         ("recall", 600, |_| {}),
         ("first eviction", 110, |s| s.budget = Budget::Rows(150)),
         ("first fold", 1990, |s| s.context = Some(4096)),
@@ -65,11 +65,14 @@ fn wrong_guesses_leave_no_trace_in_the_rows_that_are_held() {
         ("short chunks", 300, |s| s.chunk = 3),
         ("sample", 600, |s| s.attention = Attention::Ggml),
         ("no recall", 600, |s| (s.attention, s.recall) = (Attention::Ggml, Some(false))),
+        ("all rows", 300, |s| (s.attention, s.budget) = (Attention::Ggml, Budget::Share(1.0))),
     ];
     // llama.cpp rounds a sliding window by its layout, which would tip the choice of rows.
-    let sliding = ("tiny-gemma2", changes[5]);
+    let sliding = [5, 9].map(|nth| ("tiny-gemma2", changes[nth]));
+    let others = ["tiny-qwen35", "tiny-lfm2", "tiny-mla"]
+        .map(|name| [0, 5, 7, 9].map(|nth| (name, changes[nth])));
     for (name, (case, length, change)) in
-        changes.map(|one| ("tiny-llama", one)).into_iter().chain([sliding])
+        changes.map(|one| ("tiny-llama", one)).into_iter().chain(sliding).chain(others.concat())
     {
         let model = spread(name, Vec::new(), (case != "sample").then_some(0));
 
@@ -86,10 +89,15 @@ fn wrong_guesses_leave_no_trace_in_the_rows_that_are_held() {
             assert!(a == b, "{name}, {case}, {at}");
         }
         assert!(missed > 200, "{name}, {case}: {missed}");
+        if name != "tiny-llama" && case != "all rows" {
+            continue;
+        }
 
+        // Attention is most of this one's work, so few of our own drafts would pay.
+        let drafting = if name == "tiny-mla" { Drafting::NgramSimple } else { Drafting::Auto };
         let distance = |length: usize| {
             let (answer, sessions) =
-                both(&model, Drafting::Auto, (&tokens(&model, length), &edit()), &change);
+                both(&model, drafting, (&tokens(&model, length), &edit()), &change);
             let (same, distance) =
                 (overlap(&sessions[0].kept(), &sessions[1].kept()), distance(&sessions));
             assert!(has_hits_and_misses(&answer), "{name}, {case}: {:?}", answer.timings);
@@ -106,19 +114,19 @@ fn wrong_guesses_leave_no_trace_in_the_rows_that_are_held() {
 }
 
 #[test]
-fn llama_cpps_drafts_serve_where_ours_are_off_and_recurrent_layers_get_none() {
+fn llama_cpps_drafts_serve_where_ours_are_off() {
     type Change = fn(&mut Settings);
-    let cases: [(&str, Change, bool); 3] = [
-        ("tiny-llama", |s| s.stock = true, true),
-        ("tiny-gemma4", |s| s.attention = Attention::Kernel, true),
-        ("tiny-qwen35", |_| {}, false),
+    let cases: [(&str, Change); 3] = [
+        ("tiny-llama", |s| s.stock = true),
+        ("tiny-gemma4", |s| s.attention = Attention::Kernel),
+        ("tiny-qwen35", |s| s.stock = true),
     ];
-    for (name, change, goes_back) in cases {
+    for (name, change) in cases {
         let model = load(name);
         let work = (&tokens(&model, 400)[..], &edit());
         assert_eq!(both(&model, Drafting::Auto, work, &change).0.timings.draft_n, 0, "{name}");
         let (answer, sessions) = both(&model, Drafting::NgramSimple, work, &change);
-        assert_eq!(has_hits_and_misses(&answer), goes_back, "{name}: {:?}", answer.timings);
+        assert!(has_hits_and_misses(&answer), "{name}: {:?}", answer.timings);
         let whole = |s: &mut Settings| {
             change(s);
             s.budget = Budget::Share(1.0);
@@ -131,6 +139,113 @@ fn llama_cpps_drafts_serve_where_ours_are_off_and_recurrent_layers_get_none() {
         eprintln!("{name}: KL {drafted:.1e} with drafts, {plain:.1e} without");
         assert!(drafted < 2.0 * plain + 1e-4, "{name}: {drafted}, {plain}");
     }
+}
+
+#[test]
+fn an_mtp_head_is_given_the_state_before_its_token() {
+    // This head guesses what that state did.
+    for name in ["tiny-qwen35-echo", "tiny-mla-echo"] {
+        let model = load(name);
+        let text = tokens(&model, 900);
+        let check = |session: &Session| {
+            let logits = session.logits().unwrap().iter().zip(0..);
+            let best = logits.max_by(|a, b| a.0.total_cmp(b.0)).unwrap().1;
+            assert_eq!(session.guesses(65, 3).unwrap(), [best; 3], "{name}");
+        };
+        let mut one = new(&model, Drafting::Auto, &|_| {}).into_shared(2).unwrap();
+        read(&mut one, &text[..600]);
+        for at in 600..780 {
+            check(&one);
+            one.step_and_miss(text[at], &text[..1 + at % 3]).unwrap();
+        }
+        let mut other = one.sibling().unwrap();
+        read(&mut other, &text[800..]);
+        for &token in &text[..10] {
+            assert!(
+                Session::step_together(&mut [(&mut one, token), (&mut other, 66)])
+                    .iter()
+                    .all(Result::is_ok)
+            );
+            [&one, &other].into_iter().for_each(check);
+        }
+    }
+}
+
+#[test]
+fn the_guesses_of_a_head_or_a_draft_model_change_no_answer() {
+    let cases = [
+        ("tiny-qwen35-mtp", None, Drafting::DraftMtp),
+        ("tiny-mla-mtp", None, Drafting::DraftMtp),
+        ("tiny-mla", Some("tiny-mla"), Drafting::DraftSimple),
+        ("tiny-qwen35", Some("tiny-qwen35"), Drafting::DraftSimple),
+        ("tiny-gemma2", Some("tiny-gemma2"), Drafting::DraftSimple),
+    ];
+    for (name, small, drafting) in cases {
+        let (model, small) = (load(name), small.map(load));
+        // A draft model sees only the end of this, and so is sometimes wrong.
+        let (prompt, mut sampling) = (tokens(&model, 280), exactly(150));
+        // Nor does it, or a head, know of these.
+        sampling.logit_bias =
+            (0..256).step_by(23).map(|token| (token, f32::NEG_INFINITY)).collect();
+        for (attention, stock) in [(STORES[0], false), (STORES[1], false), (STORES[0], true)] {
+            let change = |s: &mut Settings| {
+                (s.attention, s.stock, s.budget) = (attention, stock, Budget::Share(1.0));
+                s.draft_model.clone_from(&small);
+            };
+            let [mut drafted, mut plain] =
+                [drafting, Drafting::None].map(|one| new(&model, one, &change));
+            let timings = drafted.complete(&prompt, &sampling, &mut unobserved).unwrap().timings;
+            assert!(
+                (20..timings.draft_n).contains(&timings.draft_n_accepted),
+                "{name}: {timings:?}"
+            );
+            // Each token is the best one without drafts too, but for rounding.
+            read(&mut plain, &prompt);
+            for &token in &drafted.tokens()[prompt.len()..] {
+                let logits = plain.logits().unwrap();
+                let allowed = (0..256).filter(|token| token % 23 > 0);
+                let best = allowed.map(|token| logits[token]).fold(f32::MIN, f32::max);
+                assert!(logits[token as usize] > best - 0.01, "{name}");
+                plain.step(token).unwrap();
+            }
+            assert!(distance(&[drafted, plain]) < 1e-5, "{name}");
+        }
+    }
+}
+
+#[test]
+fn a_head_is_used_by_default_while_it_is_right() {
+    let accepted = |name: &str, mtp| {
+        let mut options = ModelOptions::default();
+        options.mtp = mtp;
+        let model = Model::load(path(name), &options).unwrap();
+        // The answer hardly repeats itself, and so the text gives few guesses.
+        let sampling = exactly(150);
+        let timings =
+            both(&model, Drafting::Auto, (&[65], &sampling), &|s| s.budget = Budget::Share(1.0))
+                .0
+                .timings;
+        [timings.draft_n, timings.draft_n_accepted]
+    };
+    let [with, without] = [None, Some(false)].map(|mtp| accepted("tiny-qwen35-mtp", mtp));
+    assert!(with[1] > without[1] + 10, "{with:?}, {without:?}");
+    assert_eq!(accepted("tiny-qwen35-echo", None), accepted("tiny-qwen35-echo", Some(false)));
+}
+
+#[test]
+fn a_guesser_that_is_not_there_or_does_not_fit_is_refused() {
+    let sandbox = Sandbox::with("tiny-llama");
+    let run = |flags: &str| sandbox.run(&format!("run -p hi -n 20 --ignore-eos --json {flags}"));
+    run("--spec-type draft-mtp").fails(1, &["no MTP head"]);
+    run("--spec-type draft-simple").fails(2, &["-md"]);
+    run("-md absent.gguf").fails(1, &["-md", "absent.gguf"]);
+    run(&format!("-md {}", path("gpt2").display())).fails(1, &["gpt2.gguf", "other tokens"]);
+    let timings =
+        run("-md model.gguf --spec-type draft-simple --draft-max 1 --temp 0").json()["timings"]
+            .take();
+    assert!((8..=10).contains(&timings["draft_n_accepted"].as_u64().unwrap()), "{timings}");
+    let recurrent = Sandbox::with("tiny-recurrent").run("run -p hi -n 3 --spec-type ngram-simple");
+    assert!(recurrent.ok().err.contains("drafts nothing"));
 }
 
 #[test]

@@ -175,6 +175,12 @@ fn a_model_and_its_published_profile_land_in_the_shared_cache() {
     assert_eq!(mock.sandbox.read(&format!("{repo}/refs/main")), COMMIT.as_bytes());
     assert!(mock.sandbox.read(&format!("{repo}/snapshots/{COMMIT}/tiny-Q4_K_M.gguf")) == model);
     assert!(mock.sandbox.read(&format!("{repo}/blobs/{}", sha256(&model))) == model);
+    let projector = mock.sandbox.path(&format!("{repo}/snapshots/{COMMIT}/mmproj-Q4_K_M.gguf"));
+    std::fs::remove_file(&projector).unwrap();
+    mock.run("", "-hf acme/tiny --no-mmproj").ok();
+    assert!(
+        !projector.exists() && mock.run("", "-hf acme/tiny").code == Some(0) && projector.exists()
+    );
 
     mock.requests();
     mock.run("", "-hf acme/tiny").ok();

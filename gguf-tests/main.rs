@@ -32,9 +32,12 @@ mod limits;
 mod list;
 mod long_runs;
 mod longbench_scores;
+#[cfg(target_os = "linux")]
+mod memory;
 mod ollama;
 mod overwrite;
 mod parallel;
+mod pictures;
 mod profile;
 mod quantizing;
 mod reasoning;

@@ -2,7 +2,7 @@
 
 use std::io::Read;
 
-use ripple_llama::{Session, Token, internal::kl};
+use ripple_llama::{Budget, Session, Token, internal::kl, unobserved};
 use serde_json::json;
 
 use crate::support::*;
@@ -31,9 +31,16 @@ fn run_four(mut sessions: Vec<Session>, text: &[Token]) -> Vec<(usize, Vec<f32>)
 
 #[test]
 fn sequences_in_one_batch_get_the_logits_that_they_get_alone_and_nothing_of_the_others() {
-    for name in
-        ["tiny-llama", "tiny-qwen3", "tiny-phi3", "tiny-qwen3moe", "tiny-gemma2", "tiny-qwen35"]
-    {
+    for name in [
+        "tiny-llama",
+        "tiny-qwen3",
+        "tiny-phi3",
+        "tiny-qwen3moe",
+        "tiny-gemma2",
+        "tiny-qwen35-mtp",
+        "tiny-lfm2",
+        "tiny-mla-mtp",
+    ] {
         let model = load(name);
         let (profile, text) = (quick_profile(&model), tokens(&model, 1900));
         for (attention, rows) in STORES.into_iter().flat_map(|store| [(store, 100), (store, 600)]) {
@@ -44,7 +51,10 @@ fn sequences_in_one_batch_get_the_logits_that_they_get_alone_and_nothing_of_the_
             };
             let siblings = || {
                 let first = new().into_shared(4).unwrap();
-                (0..4).map(|_| first.sibling().unwrap()).collect()
+                let mut all = Vec::from_iter((0..3).map(|_| first.sibling().unwrap()));
+                assert!(all.iter().all(|other| other.shares_with(&first)));
+                all.insert(2, first);
+                all
             };
             let (alone, together) =
                 (run_four((0..4).map(|_| new()).collect(), &text), run_four(siblings(), &text));
@@ -55,9 +65,10 @@ fn sequences_in_one_batch_get_the_logits_that_they_get_alone_and_nothing_of_the_
                 let [least, median, worst] =
                     [0, distances.len() / 2, distances.len() - 1].map(|at| distances[at]);
                 // A batch rounds differently, which can tip the choice of a row once some are evicted.
-                // Two sequences are about 1 apart.
+                // Two sequences are about 1 apart. In a shared sliding window, so does a prompt.
+                let starts_alike = least < 1e-6 || name == "tiny-gemma2";
                 let is_close =
-                    if rows == 600 { worst < 1e-5 } else { least < 1e-6 && median < 1e-3 };
+                    if rows == 600 { worst < 1e-5 } else { starts_alike && median < 1e-3 };
                 assert!(
                     is_close,
                     "{name} {attention:?} {rows}: KL {least:e}, {median:e}, {worst:e}"
@@ -73,6 +84,60 @@ fn sequences_in_one_batch_get_the_logits_that_they_get_alone_and_nothing_of_the_
             }
         }
     }
+}
+
+#[test]
+fn a_sequence_keeps_its_windows_and_its_state_while_others_come_and_go() {
+    for name in ["tiny-gemma2", "tiny-qwen35", "tiny-lfm2"] {
+        let model = load(name);
+        let text = tokens(&model, 1500);
+        let new = || session(&model, None, |s| (s.budget, s.chunk) = (Budget::Share(1.0), 64));
+        let (mut alone, first) = (new(), new().into_shared(3).unwrap());
+        let mut ours = first.sibling().unwrap();
+        let mut others = vec![first];
+        for turn in 0..6 {
+            // Each turn goes back a little, as a chat's next prompt may.
+            let prompt = &text[..200 + 100 * turn];
+            let readings =
+                [&mut alone, &mut ours].map(|one| one.read(prompt, &mut unobserved).unwrap());
+            assert!(turn == 0 || readings[1].reused >= prompt.len() - 200, "{name}, {turn}");
+            let can_draft = name == "tiny-gemma2" || others.is_empty();
+            assert_eq!(ours.step_and_miss(7, &[8, 9]).unwrap(), if can_draft { 2 } else { 0 });
+            alone.step(7).unwrap();
+            match turn {
+                1 | 4 => others.clear(),
+                _ if others.len() < 2 => others.push(ours.sibling().unwrap()),
+                _ => {}
+            }
+            others.iter_mut().for_each(|other| drop(read(other, &text[1000 + turn..])));
+            let [expected, found] = [&mut alone, &mut ours].map(|one| one_by_one(one, &text[..3]));
+            assert!(kl(&expected[2], &found[2]) < 1e-5, "{name}, {turn}");
+        }
+    }
+}
+
+#[test]
+fn a_request_that_comes_in_the_middle_of_a_draft_changes_no_answer() {
+    let sandbox = Sandbox::with("tiny-qwen35-mtp");
+    let server =
+        Listening::start(&sandbox, "serve --budget 1 --cache-disk 0 -t 1 --spec-type draft-mtp");
+    let long = || server.chat(&asking("Count.", 1500)).1;
+    let alone = long();
+    let disturbed = std::thread::scope(|scope| {
+        let answer = scope.spawn(long);
+        while !answer.is_finished() {
+            assert_eq!(server.chat(&asking("Hi.", 5)).0, 200);
+        }
+        answer.join().unwrap()
+    });
+    assert!(alone["timings"]["draft_n_accepted"].as_u64() > Some(100), "{alone}");
+    assert_eq!(disturbed["usage"]["completion_tokens"], 1500);
+    let start = |reply: &serde_json::Value| {
+        String::from_iter(
+            reply["choices"][0]["message"]["content"].as_str().unwrap().chars().take(60),
+        )
+    };
+    assert_eq!(start(&alone), start(&disturbed));
 }
 
 #[test]

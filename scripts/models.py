@@ -22,6 +22,8 @@ from safetensors import deserialize
 from safetensors.numpy import load_file
 
 GPT2 = "openai-community/gpt2"
+SMOLVLM = "SmolVLM-256M-Instruct"
+VISION = ("model.vision_model.", "model.connector.")
 Quant = gguf.GGMLQuantizationType
 
 
@@ -120,21 +122,23 @@ def pair_up(weight: NDArray[np.float32], heads: int) -> NDArray[np.float32]:
 
 
 def smollm(name: str, quant: Quant, out: Path) -> None:
-    """Converts one of the hub's SmolLM2 or SmolLM3 models. Its embeddings become Q8_0."""
+    """Converts one of the hub's SmolLM or SmolVLM models. Its embeddings become Q8_0."""
     repo = f"HuggingFaceTB/{name}"
     config, tokenizer, chat = (
         json.loads(hub_text(repo, f"{file}.json"))
         for file in ("config", "tokenizer", "tokenizer_config")
     )
+    if is_vlm := config["model_type"] == "idefics3":
+        config = config["text_config"] | {"model_type": "llama"}
     added = tokenizer["added_tokens"]
     vocabulary = tokenizer["model"]["vocab"] | {t["content"]: t["id"] for t in added}
-    merges = tokenizer["model"]["merges"]
+    pairs = tokenizer["model"]["merges"]
+    merges = [pair if isinstance(pair, str) else " ".join(pair) for pair in pairs]
     heads, kv_heads = config["num_attention_heads"], config["num_key_value_heads"]
     if config["model_type"] == "smollm3":
         splitter, template = "smaug-bpe", hub_text(repo, "chat_template.jinja")
         index = json.loads(hub_text(repo, "model.safetensors.index.json"))
         shards = sorted(set(index["weight_map"].values()))
-        merges = [" ".join(pair) for pair in merges]
     else:
         splitter, template = "smollm", chat["chat_template"]
         shards = ["model.safetensors"]
@@ -162,7 +166,7 @@ def smollm(name: str, quant: Quant, out: Path) -> None:
     writer.add_token_types(kinds)
     writer.add_token_merges(merges)
     writer.add_bos_token_id(config["bos_token_id"])
-    writer.add_eos_token_id(config["eos_token_id"])
+    writer.add_eos_token_id(vocabulary[chat["eos_token"]])
     writer.add_add_bos_token(False)
     writer.add_chat_template(template)
     advised = json.loads(hub_text(repo, "generation_config.json"))
@@ -172,7 +176,9 @@ def smollm(name: str, quant: Quant, out: Path) -> None:
     names = gguf.get_tensor_name_map(gguf.MODEL_ARCH.LLAMA, config["num_hidden_layers"])
     files = (hf_hub_download(repo, shard) for shard in shards)
     for source, tensor in chain.from_iterable(map(bfloat16_tensors, files)):
-        target = names.get_name(source, try_suffixes=(".weight",))
+        if is_vlm and source.startswith(VISION):
+            continue
+        target = names.get_name(source.replace("text_model.", ""), (".weight",))
         if target is None:
             raise ValueError(f"{repo} has an unexpected tensor, {source}")
         if ".attn_q." in target or ".attn_k." in target:
@@ -183,12 +189,51 @@ def smollm(name: str, quant: Quant, out: Path) -> None:
     finish(writer)
 
 
+def smolvlm_projector(out: Path) -> None:
+    """Converts what SmolVLM sees pictures with, to F16."""
+    repo = f"HuggingFaceTB/{SMOLVLM}"
+    config = json.loads(hub_text(repo, "config.json"))
+    scaling = json.loads(hub_text(repo, "preprocessor_config.json"))
+    vision = config["vision_config"]
+    writer = gguf.GGUFWriter(out, "clip")
+    writer.add_clip_has_vision_encoder(True)
+    writer.add_clip_projector_type("idefics3")
+    writer.add_vision_projection_dim(config["text_config"]["hidden_size"])
+    writer.add_vision_projector_scale_factor(config["scale_factor"])
+    writer.add_vision_image_size(vision["image_size"])
+    writer.add_vision_patch_size(vision["patch_size"])
+    writer.add_vision_embedding_length(vision["hidden_size"])
+    writer.add_vision_feed_forward_length(vision["intermediate_size"])
+    writer.add_vision_block_count(vision["num_hidden_layers"])
+    writer.add_vision_head_count(vision["num_attention_heads"])
+    writer.add_vision_attention_layernorm_eps(vision["layer_norm_eps"])
+    writer.add_vision_use_gelu(True)
+    writer.add_vision_image_mean(scaling["image_mean"])
+    writer.add_vision_image_std(scaling["image_std"])
+    writer.add_vision_preproc_image_size(scaling["size"]["longest_edge"])
+    names = gguf.get_tensor_name_map(
+        gguf.MODEL_ARCH.MMPROJ, vision["num_hidden_layers"]
+    )
+    for source, tensor in bfloat16_tensors(hf_hub_download(repo, "model.safetensors")):
+        if source.startswith(VISION):
+            target = names.get_name(source, (".weight", ".bias"))
+            if target is None:
+                raise ValueError(f"{repo} has an unexpected tensor, {source}")
+            is_matrix = tensor.ndim == 2 and "embeddings" not in source
+            writer.add_tensor(
+                target, tensor.astype(np.float16) if is_matrix else tensor
+            )
+    finish(writer)
+
+
 MODELS: dict[str, Callable[[Path], None]] = {
     "gpt2": gpt2,
     "smollm2": partial(smollm, "SmolLM2-135M-Instruct", Quant.Q4_1),
     "smollm2-360m": partial(smollm, "SmolLM2-360M-Instruct", Quant.Q8_0),
     "smollm2-1.7b": partial(smollm, "SmolLM2-1.7B-Instruct", Quant.Q4_0),
     "smollm3": partial(smollm, "SmolLM3-3B", Quant.Q4_0),
+    "smolvlm": partial(smollm, SMOLVLM, Quant.Q8_0),
+    "smolvlm-mmproj": smolvlm_projector,
     "gemma3": gemma3,
 }
 

@@ -45,6 +45,7 @@ mod llama;
 mod models;
 mod notice;
 mod os;
+mod picture;
 mod policy;
 mod profile;
 #[cfg(feature = "server")]
@@ -92,9 +93,13 @@ pub mod internal {
         chat::sources::Source,
         disk::{DEFAULT_LIMIT as DEFAULT_CACHE_DISK, DiskCache},
         documents::{
-            MAX_BYTES as MAX_TEXT_BYTES, ReadAs, folder, process as parser, read_file, read_stream,
+            MAX_BYTES as MAX_TEXT_BYTES, ReadAs, folder, open_file, process as parser,
+            read_attachment, read_file, read_stream,
         },
-        engine::usage::Places,
+        engine::{
+            footprint::{Footprint, Scales, memory_at_hand},
+            usage::Places,
+        },
         files::{check_writable, write_bytes},
         llama::{
             chat::{Inputs as TemplateInputs, Template},
@@ -110,6 +115,7 @@ pub mod internal {
             hub::{fetch as fetch_from_hub, list as list_hub},
             locate::{default_model, remember},
             ollama::{find as find_in_ollama, list as list_ollama, owns as is_ollamas},
+            projector::beside as projector_beside,
         },
         notice::Notice,
         os::{create_private_folder, has_unread_input, restart_with, split_paths},

@@ -4,6 +4,11 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use crate::picture::Picture;
+
+/// What stands in a text where a picture is.
+pub const PICTURE: char = '\u{FFFC}';
+
 /// Decoded text, with `\n` for every line end.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Text {
@@ -13,11 +18,25 @@ pub struct Text {
     pub notices: Vec<String>,
     /// The files that are in it under their names.
     pub spans: Vec<Span>,
+    /// Its pictures, each with the place of its [`PICTURE`].
+    pub pictures: Vec<(usize, Picture)>,
 }
 
 impl From<String> for Text {
     fn from(content: String) -> Self {
         Self { content, ..Self::default() }
+    }
+}
+
+impl<T: AsRef<str> + ?Sized> From<&T> for Text {
+    fn from(content: &T) -> Self {
+        content.as_ref().to_owned().into()
+    }
+}
+
+impl From<Picture> for Text {
+    fn from(picture: Picture) -> Self {
+        Self { content: PICTURE.into(), pictures: vec![(0, picture)], ..Self::default() }
     }
 }
 
@@ -48,7 +67,8 @@ impl Text {
         let name = name.replace(char::is_control, " ");
         let (label, text) = (format!("==> {name} <==\n"), self.content.trim_end());
         let spans = vec![Span { name, bytes: label.len()..label.len() + text.len() }];
-        Self { content: label + text, spans, ..self }
+        let pictures = self.pictures.into_iter().map(|(at, picture)| (at + label.len(), picture));
+        Self { pictures: pictures.collect(), content: label + text, spans, notices: self.notices }
     }
 
     /// Appends `other`, after one blank line if neither is empty.
@@ -65,6 +85,7 @@ impl Text {
         let by = self.content.len();
         let moved = |Span { name, bytes }| Span { name, bytes: bytes.start + by..bytes.end + by };
         self.spans.extend(other.spans.into_iter().map(moved));
+        self.pictures.extend(other.pictures.into_iter().map(|(at, picture)| (at + by, picture)));
         self.notices.extend(other.notices);
         self.content += &other.content;
     }

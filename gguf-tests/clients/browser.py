@@ -4,16 +4,12 @@ FACT stands in notes.txt, and has a locker's code.
 """
 
 import json
-import os
-import shutil
 import sys
 
+from chromium import launch
 from playwright.sync_api import expect, sync_playwright
 
 url, key, fact = sys.argv[1:]
-names = [os.environ.get("CHROMIUM", "chromium"), "chromium-browser", "google-chrome"]
-program = next(filter(None, map(shutil.which, names)))
-expect.set_options(timeout=120_000)
 
 
 def ask(text):
@@ -28,7 +24,7 @@ def attach(name, contents):
 
 
 with sync_playwright() as playwright:
-    page = playwright.chromium.launch(executable_path=program).new_page()
+    page = launch(playwright).new_page()
     requests, errors = [], []
     page.on("request", lambda request: requests.append(request.url))
     page.on("pageerror", lambda error: errors.append(error))

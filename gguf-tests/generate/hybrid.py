@@ -44,9 +44,9 @@ def short_convolution(model: Model, layer: str) -> None:
     model.matrix(f"{layer}.shortconv.out_proj", size, size, gain=STATE_GAIN)
 
 
-def qwen35() -> Model:
-    """The even layers are gated delta nets, and the odd ones gated attention."""
-    model = Model("qwen35", Shape(layers=6))
+def qwen35(*, head: bool = False) -> Model:
+    """The even layers are gated delta nets, and the odd ones gated attention, as a head is."""
+    model = Model("qwen35", Shape(layers=6 + head))
     return qwen35_of(model, 2, [3, 3, 2, 0], (2, 4, 32))
 
 
@@ -68,7 +68,7 @@ def qwen_27b_shape(layers: int, context: int) -> Model:
 def qwen35_of(
     model: Model, interval: int, sections: list[int], sizes: tuple[int, int, int]
 ) -> Model:
-    """Fills `model` with attention in every `interval`th layer, and delta nets of `sizes`."""
+    """Fills `model` with attention in every `interval`th layer and the last, and delta nets."""
     model.keys |= {
         "full_attention_interval": interval,
         "rope.freq_base": 10_000_000.0,
@@ -77,7 +77,7 @@ def qwen35_of(
     }
     parts.embeddings(model)
     for index, layer in enumerate(model.layers()):
-        if (index + 1) % interval:
+        if (index + 1) % interval and index + 1 < model.shape.layers:
             gated_delta_net(model, layer, sizes)
         else:
             parts.attention(model, layer, gated=True)

@@ -7,7 +7,10 @@ from pathlib import Path
 
 import classic
 import gemma
+import heads
 import hybrid
+import latent
+import projector
 import unsupported
 from builder import Model
 
@@ -28,12 +31,23 @@ TINY: dict[str, Callable[[], Model]] = {
     "lfm2": hybrid.lfm2,
     "head48": partial(classic.llama, head_size=48),
     "head40": partial(classic.llama, head_size=40),
-    "mla": unsupported.deepseek2,
+    "mla": latent.deepseek2,
+    "mla-mtp": partial(heads.guessing, latent.deepseek2),
+    "mla-echo": partial(heads.echoing, latent.deepseek2),
+    "qwen35-mtp": partial(heads.guessing, hybrid.qwen35),
+    "qwen35-echo": partial(heads.echoing, hybrid.qwen35),
+    "qwen35-mmproj": projector.qwen3vl,
+    "gemma-mmproj": projector.gemma3,
+    "kimi": latent.kimi_linear,
+    "sparse": latent.deepseek32,
     "alibi": unsupported.bloom,
     "encoder": unsupported.bert,
     "recurrent": unsupported.mamba,
 }
-LARGE: dict[str, Callable[[], Model]] = {"8b-shape": classic.llama_8b_shape}
+LARGE: dict[str, Callable[[], Model]] = {
+    "8b-shape": classic.llama_8b_shape,
+    "27b-shape": partial(hybrid.qwen_27b_shape, 4, 32768),
+}
 
 
 def main() -> None:

@@ -8,39 +8,6 @@ from builder import Model, Shape
 UNGROUPED = Shape(layers=2, heads=2, kv_heads=2)
 
 
-def deepseek2() -> Model:
-    """Multi-head latent attention: the cache holds one latent for all heads."""
-    latent, rotated, unrotated, value_size = 96, 32, 32, 64
-    shape = Shape(layers=2, kv_heads=1)
-    model = Model("deepseek2", shape)
-    model.keys |= {
-        "attention.q_lora_rank": 0,
-        "attention.kv_lora_rank": latent,
-        "attention.key_length": latent + rotated,
-        "attention.value_length": latent,
-        "attention.key_length_mla": unrotated + rotated,
-        "attention.value_length_mla": value_size,
-        "rope.dimension_count": rotated,
-        # No layer has experts, but llama.cpp wants their keys.
-        "leading_dense_block_count": shape.layers,
-        "expert_feed_forward_length": parts.EXPERT_SIZE,
-        "expert_shared_count": 0,
-    }
-    parts.embeddings(model)
-    size, heads = shape.embedding, shape.heads
-    queries = heads * (unrotated + rotated)
-    for layer in model.layers():
-        model.norm(f"{layer}.attn_norm")
-        model.matrix(f"{layer}.attn_q", size, queries, gain=parts.QK_GAIN)
-        model.matrix(f"{layer}.attn_kv_a_mqa", size, latent + rotated)
-        model.norm(f"{layer}.attn_kv_a_norm", latent)
-        model.matrix(f"{layer}.attn_k_b", unrotated, latent, heads)
-        model.matrix(f"{layer}.attn_v_b", latent, value_size, heads)
-        model.matrix(f"{layer}.attn_output", heads * value_size, size)
-        parts.feed_forward(model, layer)
-    return model
-
-
 def bloom() -> Model:
     """ALiBi: the attention scores have a bias that depends on distance."""
     model = Model("bloom", UNGROUPED)

@@ -178,6 +178,8 @@ impl Sandbox {
 pub struct Listening {
     pub process: std::process::Child,
     pub address: String,
+    /// What it said until it listened.
+    pub greeting: Vec<String>,
     /// Its stderr from then on, which is read all the while so that it never fills.
     pub log: std::sync::Mutex<std::sync::mpsc::Receiver<String>>,
 }
@@ -196,11 +198,13 @@ impl Listening {
         std::thread::spawn(move || {
             lines.map(Result::unwrap).try_for_each(|line| sender.send(line))
         });
-        let said = log.iter().find(|line| line.contains("listening on")).unwrap();
+        let mut greeting = Vec::new();
+        let mut lines = log.iter().inspect(|line| greeting.push(line.clone()));
+        let said = lines.find(|line| line.contains("listening on")).unwrap();
         let address = said.rsplit([' ', '/']).next().unwrap().to_owned();
         assert!(address.starts_with("127.0.0.1:"));
         eventually(|| std::net::TcpStream::connect(&address).is_ok());
-        Self { process, address, log: log.into() }
+        Self { process, address, greeting, log: log.into() }
     }
 }
 

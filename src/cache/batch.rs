@@ -21,6 +21,8 @@ pub struct Batch {
     /// 0 outside a call of llama.cpp's, when graphs are only built to be measured.
     pub tokens: usize,
     pub mode: AttentionMode,
+    /// Whether each attends to the later ones too, as a picture's rows may.
+    pub sees_ahead: bool,
     /// Whether they sample the rows that are mapped, in the layers that have enough.
     pub samples: bool,
     /// Whether the heads have noted what recall changes, so that it can be taken back.

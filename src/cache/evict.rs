@@ -47,7 +47,7 @@ impl Cache {
         let mut moved = Vec::new();
         let outcome = jobs::run(
             layers.filter_map(|(place, (layer, waiting))| Some((layer, (place, waiting?)))),
-            |job, layer, (_, (_, edits))| rows::edit(job, layer.store.tensors(), edits),
+            |job, layer, (_, (_, edits))| rows::edit(job, layer.store.stored(), edits),
             |(place, (arrangement, _)), (), _| moved.push((place, arrangement)),
         );
         moved.into_iter().for_each(|(place, arrangement)| self.layers[place].adopt(&arrangement));

@@ -5,7 +5,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     error::{Error, Result},
-    llama::tensor::{self, Kind},
+    llama::{
+        layers::Shape,
+        tensor::{self, Kind},
+    },
 };
 
 /// The values in a block of a quantized type.
@@ -70,11 +73,19 @@ impl Encoding {
 }
 
 /// The encodings of a key and of its value. Outside a store the two follow each other as a *record*.
+/// In a latent row, the value is the start of the key, and takes no room of its own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Format(pub [Encoding; 2]);
+pub struct Format(pub [Encoding; 2], Layout);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Layout {
+    Apart,
+    Latent,
+}
 
 impl Format {
-    pub fn new(types: [CacheType; 2], dims: [usize; 2]) -> Result<Self> {
+    pub fn new(types: [CacheType; 2], Shape { dims, is_latent, .. }: Shape) -> Result<Self> {
+        let types = if is_latent { [types[0]; 2] } else { types };
         for ((cache_type, dims), flag) in types.into_iter().zip(dims).zip(["-ctk", "-ctv"]) {
             if cache_type != CacheType::F16 && !dims.is_multiple_of(BLOCK) {
                 return Err(Error::Unsupported(format!(
@@ -83,16 +94,29 @@ impl Format {
                 )));
             }
         }
-        Ok(Self([0, 1].map(|i| Encoding { cache_type: types[i], dims: dims[i] })))
+        let layout = if is_latent { Layout::Latent } else { Layout::Apart };
+        Ok(Self([0, 1].map(|i| Encoding { cache_type: types[i], dims: dims[i] }), layout))
+    }
+
+    /// The encodings of what takes room: the key, and then the value unless that is part of it.
+    pub fn stored(&self) -> &[Encoding] {
+        &self.0[..if self.1 == Layout::Latent { 1 } else { 2 }]
     }
 
     pub fn record_bytes(self) -> usize {
-        self.0[0].bytes() + self.0[1].bytes()
+        self.stored().iter().map(|encoding| encoding.bytes()).sum()
     }
 
     /// Where the key and the value are in a record.
     pub fn fields(self) -> [std::ops::Range<usize>; 2] {
-        [0..self.0[0].bytes(), self.0[0].bytes()..self.record_bytes()]
+        let [key, value] = self.0.map(Encoding::bytes);
+        [0..key, if self.1 == Layout::Latent { 0..value } else { key..key + value }]
+    }
+
+    /// Makes K and V with `make`, which is given 0 or 1. A latent row's V is its K.
+    pub fn pair<T: Copy>(self, mut make: impl FnMut(usize) -> T) -> [T; 2] {
+        let keys = make(0);
+        [keys, if self.1 == Layout::Latent { keys } else { make(1) }]
     }
 
     /// Decodes the key (0) or the value (1) of `record`.
@@ -103,12 +127,13 @@ impl Format {
 
     /// The bytes of a row in a store.
     pub fn held_bytes(self) -> usize {
-        Self(self.0.map(Encoding::padded)).record_bytes()
+        Self(self.0.map(Encoding::padded), self.1).record_bytes()
     }
 
     /// The same sizes in other `types`, which must suit them.
     pub fn with_types(self, types: [CacheType; 2]) -> Self {
-        Self([0, 1].map(|i| Encoding { cache_type: types[i], ..self.0[i] }))
+        let types = self.pair(|i| types[i]);
+        Self([0, 1].map(|i| Encoding { cache_type: types[i], ..self.0[i] }), self.1)
     }
 
     /// Encodes `records` as `other` does.
@@ -118,7 +143,7 @@ impl Format {
         }
         let mut recoded = vec![0; records.len() / self.record_bytes() * other.record_bytes()];
         let (mut from, mut to, mut values) = (&records[..], &mut recoded[..], Vec::new());
-        for (old, new) in self.0.into_iter().zip(other.0).cycle() {
+        for (old, new) in self.stored().iter().zip(other.0).cycle() {
             let (Some(row), Some(target)) =
                 (from.split_off(..old.bytes()), to.split_off_mut(..new.bytes()))
             else {

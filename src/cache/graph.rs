@@ -32,18 +32,19 @@ fn view<'g>(
     g.part(store[which], [kernel.shape.dims[which], rows, kernel.shape.kv_heads], 0)
 }
 
-/// Writes the batch's keys and values to the rows `at`. Both stores do it this way.
+/// Writes the batch's keys and values to the rows `at`. Both stores do it this way. Returns the last node.
 pub fn append<'g>(
     g: Graph<'g>,
+    format: Format,
     store: [Tensor<'g>; 2],
     new: [Tensor<'g>; 2],
     at: Tensor<'g>,
-) -> [Tensor<'g>; 2] {
-    [0, 1].map(|i| {
+) -> Tensor<'g> {
+    format.pair(|i| {
         let [_, rows, kv_heads] = store[i].shape();
         let target = g.part(store[i], [new[i].shape()[0], rows, kv_heads], 0);
         g.push(g.set_rows(target, g.swap(new[i]), at))
-    })
+    })[1]
 }
 
 /// Attends to as many rows as `mask` is wide. The result is `[dims, heads, tokens]`.
@@ -67,7 +68,7 @@ fn staged_heads(shape: Shape) -> usize {
 
 /// The most that [`attend_staged`] takes on the device, for `tokens` and `rows`. CUDA makes an f16 copy of the rows.
 pub fn staging_bytes(shape: Shape, format: Format, rows: usize, tokens: usize) -> usize {
-    let row = format.held_bytes() + 2 * (shape.dims[0] + shape.dims[1]);
+    let row = format.held_bytes() + format.stored().iter().map(|part| 2 * part.dims).sum::<usize>();
     rows * (staged_heads(shape) * row + 2 * tokens)
 }
 
@@ -85,7 +86,8 @@ pub fn attend_staged<'g>(
     let part = |first: usize| {
         let kv_heads = staged_heads(shape).min(shape.kv_heads - first);
         let (heads, first_head) = (kv_heads * shape.group(), first * shape.group());
-        let staged = store.map(|all| {
+        let staged = kernel.format.pair(|which| {
+            let all = store[which];
             let rows =
                 g.part(all, [all.shape()[0], mask.shape()[0], kv_heads], first * all.strides()[2]);
             g.reinterpret(g.contiguous(g.reinterpret(rows, F32)), all.kind())
@@ -107,10 +109,12 @@ pub fn check_support(placement: Placement, kernel: &Kernel, batch: usize) -> Res
     for tokens in [1, batch] {
         let (g, rows) =
             (Graph::new(&mut arena), tokens.next_multiple_of(ROW_PADDING) + ROW_PADDING);
-        let encodings = kernel.format.0.map(|encoding| encoding.padded());
-        let store = encodings.map(|e| g.leaf(e.cache_type.kind(), [e.dims, rows, shape.kv_heads]));
+        let store = kernel.format.pair(|which| {
+            let encoding = kernel.format.0[which].padded();
+            g.leaf(encoding.cache_type.kind(), [encoding.dims, rows, shape.kv_heads])
+        });
         let new = shape.dims.map(|dims| g.leaf(F32, [dims, shape.kv_heads, tokens]));
-        append(g, store, new, g.leaf(I32, [tokens, 1, 1]));
+        append(g, kernel.format, store, new, g.leaf(I32, [tokens, 1, 1]));
         let mask = g.contiguous(g.leaf(F16, [rows, tokens, 1]));
         let sinks = (!kernel.softmax.sinks.is_empty()).then(|| g.leaf(F32, [shape.heads, 1, 1]));
         g.push(attend(

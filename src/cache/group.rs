@@ -7,7 +7,7 @@ use crate::llama::{
     tensor::Tensor,
 };
 
-/// The caches of a batch's tokens, one for each, in a context that exists already.
+/// The caches of a batch's tokens, one for each, in a context that exists already, or takes the place of one.
 pub struct Group<'a>(pub Vec<&'a mut Cache>);
 
 // SAFETY: a graph has only what the caches put in it, and they answer for that.
@@ -16,20 +16,19 @@ unsafe impl Hooks for Group<'_> {
         self.0.iter().for_each(|cache| cache.identify(identity));
     }
 
-    fn claim(&mut self, _: &Offer) -> bool {
-        true
+    fn claim(&mut self, offer: &Offer) -> bool {
+        self.0[0].place(offer.layer as usize).is_some()
     }
 
-    fn share(&mut self, _: usize, _: usize) -> bool {
-        true
+    fn share(&mut self, layer: usize, _: usize) -> bool {
+        self.0[0].place(layer).is_some()
     }
 
     fn attend<'g>(&'g mut self, call: Call<'g>) -> Option<Tensor<'g>> {
+        let dims = self.0[0].layers[self.0[0].place(call.layer)?].kernel.shape.dims[1];
         if call.queries.shape()[2] != self.0.len() {
             self.0.iter_mut().for_each(|cache| cache.batch.refuse_graph());
-            return Some(
-                call.placeholder(call.new_rows.map_or(call.queries, |[_, v]| v).shape()[0]),
-            );
+            return Some(call.placeholder(dims));
         }
         let mut outputs =
             self.0.iter_mut().enumerate().map(|(token, cache)| cache.attend(call.of_token(token)));

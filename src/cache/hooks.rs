@@ -26,7 +26,7 @@ use crate::{
 
 impl Cache {
     /// The place among our layers of the one whose rows `layer` attends to.
-    fn place(&self, layer: usize) -> Option<usize> {
+    pub(super) fn place(&self, layer: usize) -> Option<usize> {
         let owner = self.model.owner(layer);
         self.layers.iter().position(|layer| layer.number == owner)
     }
@@ -34,6 +34,24 @@ impl Cache {
     /// Call before llama.cpp runs `tokens` more tokens. They get `mode` if any row is missing
     /// and can be had. Returns whether they will recall.
     pub fn begin(&mut self, tokens: usize, mode: AttentionMode) -> Result<bool> {
+        self.begin_batch(tokens, mode, false)
+    }
+
+    /// The same for tokens that each attend to all of them, and so cannot recall.
+    pub fn begin_picture(&mut self, tokens: usize, streams: bool) -> Result<bool> {
+        self.begin_batch(
+            tokens,
+            if streams { AttentionMode::Streamed } else { AttentionMode::Held },
+            true,
+        )
+    }
+
+    fn begin_batch(
+        &mut self,
+        tokens: usize,
+        mode: AttentionMode,
+        sees_ahead: bool,
+    ) -> Result<bool> {
         let samples = mode == AttentionMode::Recalled && tokens <= MOST_TOKENS;
         let samples = samples && self.layers.iter().any(|l| l.can_sample(l.index.end()));
         let can_see = self.has_evicted() && self.layers.iter().all(|l| l.sketched() > 0);
@@ -50,11 +68,12 @@ impl Cache {
         }
         let batch = &mut self.batch;
         (batch.tokens, batch.mode, batch.samples, batch.mismatch) = (tokens, mode, samples, false);
+        batch.sees_ahead = sees_ahead;
         batch.needs.clear();
-        batch.needs.extend([tokens, mode as usize, usize::from(samples)]);
+        batch.needs.extend([tokens, mode as usize, usize::from(samples), usize::from(sees_ahead)]);
         batch.needs.extend(self.layers.iter().map(|layer| layer.store.generation));
         for inputs in &mut self.inputs {
-            inputs.send(&self.layers, tokens, samples, &mut batch.needs)?;
+            inputs.send(&self.layers, batch)?;
         }
         self.layers.iter_mut().filter(|layer| layer.is_on_kernel()).for_each(|layer| match mode {
             AttentionMode::Held => {}
@@ -125,8 +144,7 @@ unsafe impl Hooks for Cache {
     }
 
     fn claim(&mut self, offer: &Offer) -> bool {
-        let dims = [offer.key_dims as usize, offer.value_dims as usize];
-        let record = Format::new(self.types, dims).map_or(0, Format::record_bytes);
+        let record = Format::new(self.types, offer.shape()).map_or(0, Format::record_bytes);
         let bytes = offer.cells as usize * offer.kv_heads as usize * record;
         let ours = self.place(offer.layer as usize).is_some();
         self.full_bytes += bytes;
@@ -179,10 +197,16 @@ unsafe impl Hooks for Cache {
                 let ring = g.part(window.tensor(), [dims, window.capacity(), heads], 0);
                 g.push(g.set_rows(ring, g.swap(latest), slots));
             }
-            self.tap.note_written(place, graph::append(g, layer.store.tensors(), rows, at)[1]);
+            self.tap.note_written(
+                place,
+                graph::append(g, layer.format(), layer.store.tensors(), rows, at),
+            );
         }
 
-        let softmax = self.model.softmax[call.layer].clone().unwrap_or_default();
+        let mut softmax = self.model.softmax[call.layer].clone().unwrap_or_default();
+        if self.batch.sees_ahead {
+            std::sync::Arc::make_mut(&mut softmax).sees_ahead = true;
+        }
         let shape = crate::llama::layers::Shape { heads, ..layer.kernel.shape };
         let kernel = Kernel { softmax, shape, ..layer.kernel.clone() };
         let (threads, scratch, tasks) = (self.threads, &self.attended, &mut self.tasks);

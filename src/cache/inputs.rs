@@ -5,7 +5,7 @@
 use half::f16;
 
 use super::{
-    batch::ROW_PADDING,
+    batch::{Batch, ROW_PADDING},
     layer::Layer,
     sampling::graph::{lengths, lists},
     window::Window,
@@ -84,15 +84,9 @@ impl Inputs {
         g.view(all, [count, 1, 1], [count * 4; 2], self.starts[list] * 4)
     }
 
-    /// Sends them for a batch of `tokens`, which `samples` or not, and adds to `needs` what a graph
-    /// would have built in.
-    pub fn send(
-        &mut self,
-        layers: &[Layer],
-        tokens: usize,
-        samples: bool,
-        needs: &mut Vec<usize>,
-    ) -> Result<()> {
+    /// Sends them for `batch`, and adds to its needs what a graph would have built in.
+    pub fn send(&mut self, layers: &[Layer], batch: &mut Batch) -> Result<()> {
+        let Batch { tokens, samples, sees_ahead, ref mut needs, .. } = *batch;
         if layers.iter().all(|layer| layer.placement() != self.placement) {
             return Ok(());
         }
@@ -117,7 +111,9 @@ impl Inputs {
             let seen = |all: usize| {
                 (0..rows).step_by(PIECE).map(move |at| all.saturating_sub(at).min(PIECE))
             };
-            self.push((len + 1..=len + tokens).flat_map(seen));
+            self.push(
+                (1..=tokens).flat_map(|nth| seen(len + if sees_ahead { tokens } else { nth })),
+            );
             if rows > 0 && self.pieces.is_none() {
                 self.pieces = Some(pieces(self.placement)?);
             }

@@ -131,7 +131,7 @@ impl Layer {
         self.site
     }
 
-    pub(super) fn is_on_kernel(&self) -> bool {
+    pub fn is_on_kernel(&self) -> bool {
         self.site == Site::Kernel
     }
 

@@ -105,7 +105,7 @@ impl Cache {
     pub fn new(model: &Arc<Layers>, options: &Options) -> Result<Self> {
         static CREATED: AtomicU64 = AtomicU64::new(0);
         for layer in &model.cached {
-            Format::new(options.types, layer.shape.dims)?;
+            Format::new(options.types, layer.shape)?;
         }
         let kv_heads = model.budgeted().map(|layer| layer.shape.kv_heads).max().unwrap_or(0);
         let parts = 0..kv_heads * options.threads;
@@ -138,7 +138,7 @@ impl Cache {
         let kernel = Kernel {
             isa: Isa::best_for(info.shape.dims),
             shape: info.shape,
-            format: Format::new(options.types, info.shape.dims)?,
+            format: Format::new(options.types, info.shape)?,
             softmax: self.model.softmax[info.index].clone().unwrap_or_default(),
         };
         let is_on_kernel = match options.attention {
@@ -185,6 +185,7 @@ impl Cache {
     /// Takes on what `other` was told when the context that they share was created.
     pub fn join(&mut self, other: &Self) {
         self.full_bytes = other.full_bytes;
+        (self.stock_bytes, self.stock_device_bytes) = (other.stock_bytes, other.stock_device_bytes);
         for (layer, other) in self.layers.iter_mut().zip(&other.layers) {
             layer.folding = other.folding.as_ref().map(fold::Folding::unturned);
         }

@@ -44,7 +44,7 @@ impl Layer {
         }
         jobs::run(
             [(&*self, ())],
-            |job, layer, ()| rows::edit(job, layer.store.tensors(), edits),
+            |job, layer, ()| rows::edit(job, layer.store.stored(), edits),
             |(), (), _| {},
         )
     }

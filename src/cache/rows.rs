@@ -37,14 +37,12 @@ fn scatter<'g>(g: Graph<'g>, tensor: Tensor<'g>, words: Tensor<'g>, at: Tensor<'
 }
 
 /// Copies the first `rows` rows of each head to a store of another capacity.
-pub fn copy<'g>(g: Graph<'g>, from: [Tensor<'g>; 2], to: [Tensor<'g>; 2], rows: usize) {
-    for (from, to) in from.into_iter().zip(to) {
-        g.push(g.copy(of_heads(g, from, 0..rows), of_heads(g, to, 0..rows)));
-    }
+pub fn copy<'g>(g: Graph<'g>, from: Tensor<'g>, to: Tensor<'g>, rows: usize) {
+    g.push(g.copy(of_heads(g, from, 0..rows), of_heads(g, to, 0..rows)));
 }
 
 /// Makes the moves in `edits`. Only the kernel's rows are ever overwritten.
-pub fn edit<'g>(job: &mut Job<'g>, store: [Tensor<'g>; 2], edits: &Edits) {
+pub fn edit<'g>(job: &mut Job<'g>, store: impl Iterator<Item = Tensor<'g>>, edits: &Edits) {
     assert!(edits.overwritten.is_empty());
     if !edits.from.is_empty() {
         let g = job.graph;
@@ -96,7 +94,9 @@ impl Edits {
 
     pub fn overwrite(&mut self, row: i32, format: Format, record: &[u8]) {
         self.overwritten.push(row);
-        for ((bytes, field), encoding) in self.bytes.iter_mut().zip(format.fields()).zip(format.0) {
+        for ((bytes, field), encoding) in
+            self.bytes.iter_mut().zip(format.fields()).zip(format.stored())
+        {
             let end = bytes.len() + encoding.padded().bytes();
             bytes.extend_from_slice(&record[field]);
             bytes.resize(end, 0);

@@ -145,12 +145,19 @@ impl Store {
 
     /// K and V. The capacity must not be 0.
     pub fn tensors(&self) -> [Tensor<'_>; 2] {
-        self.memory.as_ref().expect("the store has rows").tensors()[0]
+        let tensors = self.memory.as_ref().expect("the store has rows").tensors()[0];
+        self.format.pair(|which| tensors[which])
+    }
+
+    /// Those of them that have bytes of their own.
+    pub fn stored(&self) -> impl Iterator<Item = Tensor<'_>> {
+        self.tensors().into_iter().take(self.format.stored().len())
     }
 
     /// The same, as the host reads and writes them.
-    fn copied_tensors(&self) -> [Tensor<'_>; 2] {
-        self.memory.as_ref().expect("the store has rows").tensors()[1]
+    fn copied_tensors(&self) -> impl Iterator<Item = Tensor<'_>> {
+        let tensors = self.memory.as_ref().expect("the store has rows").tensors()[1];
+        tensors.into_iter().take(self.format.stored().len())
     }
 
     /// A row's number through all heads.
@@ -177,7 +184,10 @@ impl Store {
         }
         let describe = |i: usize| {
             let encoding = self.format.0[i].padded();
-            (encoding.cache_type.kind(), [encoding.dims, capacity, self.kv_heads])
+            // A latent row's V is never used.
+            let [rows, heads] =
+                if i < self.format.stored().len() { [capacity, self.kv_heads] } else { [1; 2] };
+            (encoding.cache_type.kind(), [encoding.dims, rows, heads])
         };
         let allocate = || match (self.mapping, [0, 1].map(describe)) {
             (Some(mapping), tensors) => {
@@ -204,13 +214,14 @@ impl Store {
         rows: usize,
         device: Option<&mut Device>,
     ) -> Result<()> {
+        let pairs = from.into_iter().zip(to).take(self.format.stored().len());
         if let Some(device) = device {
             let mut arena = Job::arena();
             let job = Job::new(&mut arena, self.placement);
-            rows::copy(job.graph, from, to, rows);
+            pairs.for_each(|(from, to)| rows::copy(job.graph, from, to, rows));
             return device.run(job)?.map(drop).ok_or_else(rows::cannot_move);
         }
-        for (from, to) in from.into_iter().zip(to) {
+        for (from, to) in pairs {
             let [_, row, matrix] = from.strides();
             // SAFETY: only graphs write to a shared store, and none runs.
             for (head, bytes) in unsafe { from.host_bytes() }.chunks_exact(matrix).enumerate() {
@@ -224,7 +235,7 @@ impl Store {
     pub fn read(&self, head: usize, first: usize, records: &mut [u8]) {
         let record = self.format.record_bytes();
         let mut rows = Vec::new();
-        for (tensor, field) in self.copied_tensors().into_iter().zip(self.format.fields()) {
+        for (tensor, field) in self.copied_tensors().zip(self.format.fields()) {
             let [_, row, matrix] = tensor.strides();
             rows.resize(records.len() / record * row, 0);
             tensor.read(head * matrix + first * row, &mut rows);
@@ -238,7 +249,7 @@ impl Store {
     pub fn write(&mut self, head: usize, first: usize, records: &[u8]) {
         let record = self.format.record_bytes();
         let mut rows = Vec::new();
-        for (tensor, field) in self.copied_tensors().into_iter().zip(self.format.fields()) {
+        for (tensor, field) in self.copied_tensors().zip(self.format.fields()) {
             let [_, row, matrix] = tensor.strides();
             rows.resize(records.len() / record * row, 0);
             for (record, row) in records.chunks_exact(record).zip(rows.chunks_exact_mut(row)) {
@@ -264,7 +275,7 @@ impl Store {
                 _ => runs.push((from, to, 1)),
             }
         }
-        for (tensor, new) in self.tensors().into_iter().zip(&edits.bytes) {
+        for (tensor, new) in self.stored().zip(&edits.bytes) {
             let size = tensor.strides()[1];
             let bytes = |row: usize, rows: usize| row * size..(row + rows) * size;
             // SAFETY: the tensor is this many bytes of host memory, which `&mut self` makes ours.

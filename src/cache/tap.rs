@@ -40,7 +40,7 @@ impl Perturbation {
         mut disturb: impl FnMut(&mut [f32]),
     ) -> Self {
         let (layer, size) = (&layers[place], layers[place].record_bytes());
-        let [key, value] = layer.kernel.format.0;
+        let (value, [_, field]) = (layer.format().0[1], layer.format().fields());
         let mut intact = vec![vec![0; rows.len() * size]; layer.kernel.shape.kv_heads];
         intact
             .iter_mut()
@@ -49,11 +49,11 @@ impl Perturbation {
 
         let (mut noisy, mut values) = (intact.clone(), vec![0.0; value.dims]);
         for record in noisy.iter_mut().flat_map(|records| records.chunks_exact_mut(size)) {
-            tensor::dequantize(value.cache_type.kind(), &record[key.bytes()..], &mut values);
+            tensor::dequantize(value.cache_type.kind(), &record[field.clone()], &mut values);
             disturb(&mut values);
             let limit = half::f16::MAX.to_f32();
             values.iter_mut().for_each(|value| *value = value.clamp(-limit, limit));
-            tensor::quantize(value.cache_type.kind(), &values, &mut record[key.bytes()..]);
+            tensor::quantize(value.cache_type.kind(), &values, &mut record[field.clone()]);
         }
         Self { place, first: rows.start, intact, noisy }
     }

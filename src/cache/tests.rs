@@ -43,7 +43,7 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
     prop::collection::vec(step, 1..25)
 }
 
-const SHAPE: Shape = Shape { heads: 2, kv_heads: 2, dims: [96, 64] };
+const SHAPE: Shape = Shape { heads: 2, kv_heads: 2, dims: [96, 64], is_latent: false };
 
 fn cache(attention: Attention, cache_type: CacheType, layers: usize, signal: Signal) -> Cache {
     let mut model = Layers::default();

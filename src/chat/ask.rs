@@ -4,7 +4,7 @@ use chrono::NaiveDateTime;
 use serde::Serialize;
 use serde_json::{Map, Value};
 
-use super::message::Message;
+use super::{message::Message, pictures};
 use crate::{
     error::{Error, Result},
     llama::chat::Call,
@@ -81,9 +81,10 @@ impl Ask {
         text(&mut ask.opening);
         for message in &mut ask.messages {
             // A template is not shown where files are.
-            (message.files, message.spans) = Default::default();
-            let Message { content, reasoning_content, tool_calls, tool_call_id, .. } = message;
-            [content, reasoning_content, tool_call_id].into_iter().for_each(text);
+            message.content = pictures::marked(message, quote);
+            (message.files, message.spans, message.pictures) = Default::default();
+            let Message { reasoning_content, tool_calls, tool_call_id, .. } = message;
+            [reasoning_content, tool_call_id].into_iter().for_each(text);
             for Call { id, function } in tool_calls {
                 [id, &mut function.name].into_iter().for_each(text);
                 // A template may get them parsed, and so an escape in them is no disguise.

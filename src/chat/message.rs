@@ -3,8 +3,10 @@
 use serde::{Deserialize, Serialize};
 
 use crate::{
+    error::{Error, Result},
     llama::chat::Call,
-    text::{Span, Text},
+    picture::Picture,
+    text::{PICTURE, Span, Text},
 };
 
 /// Who says a [`Message`].
@@ -45,6 +47,9 @@ pub struct Message {
     pub(crate) files: Vec<String>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) spans: Vec<Span>,
+    /// Its pictures, and where each is.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) pictures: Vec<(usize, Picture)>,
     /// What the user is to be told about them.
     #[serde(skip)]
     pub(crate) notices: Vec<String>,
@@ -61,15 +66,25 @@ impl Message {
         Self { tool_call_id: call.id.clone(), ..Self::new(Role::Tool, content) }
     }
 
+    /// The same with a picture after its text, which may then go on. `file` is a PNG, JPEG, WebP or GIF, and
+    /// the model needs its [projector](crate::ModelOptions::mmproj).
+    pub fn with_picture(mut self, file: Vec<u8>) -> Result<Self> {
+        let picture =
+            Picture::new(file).map_err(|problem| Error::Invalid(format!("the file {problem}")))?;
+        self.pictures.push((self.content.len(), picture));
+        self.content.push(PICTURE);
+        Ok(self)
+    }
+
     /// One whose `text` may have files in it.
-    pub(crate) fn of(role: Role, Text { content, spans, notices }: Text) -> Self {
-        Self { role, content, spans, notices, ..Self::default() }
+    pub(crate) fn of(role: Role, Text { content, spans, notices, pictures }: Text) -> Self {
+        Self { role, content, spans, notices, pictures, ..Self::default() }
     }
 
     /// The user's, with the contents of the `files` of these names.
     #[doc(hidden)]
     pub fn with_files(text: Text, files: Vec<String>) -> Self {
-        Self { files, spans: text.spans, ..Self::new(Role::User, text.content) }
+        Self { files, notices: Vec::new(), ..Self::of(Role::User, text) }
     }
 
     pub(crate) fn is_about_a_call(&self) -> bool {

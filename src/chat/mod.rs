@@ -5,6 +5,7 @@ pub(crate) mod ask;
 mod calls;
 pub(crate) mod message;
 pub(crate) mod options;
+mod pictures;
 pub(crate) mod prompt;
 pub(crate) mod reader;
 mod room;
@@ -32,6 +33,7 @@ use crate::{
     event::Observer,
     llama::{Token, sampling::Sampling},
     notice::Notice,
+    text::Text,
 };
 
 /// A conversation on a [`Session`]. Each turn reads only its new tokens.
@@ -138,30 +140,38 @@ impl Chat {
 
     /// The tokens that [`Self::send`] would read for `text`, if the context has room for them.
     #[doc(hidden)]
-    pub fn prompt_for(&self, text: &str) -> Result<Vec<Token>> {
+    pub fn prompt_for(&self, text: impl Into<Text>) -> Result<Vec<Token>> {
         Ok(self.prepare(text, &Sampling::default())?.tokens)
     }
 
     /// Their text, however long it is.
     #[doc(hidden)]
-    pub fn prompt_text(&self, text: &str) -> Result<String> {
+    pub fn prompt_text(&self, text: impl Into<Text>) -> Result<String> {
         let ask = self.ask(&self.followed_by(text), "");
-        Ok(specials::unquote(&self.prompter.render(&ask, &Sampling::default())?.text))
+        Ok(self.prompter.render(&ask, &Sampling::default())?.printed())
     }
 
     /// [`Self::prompt_for`], with the way to an answer. Neither becomes part of the conversation.
     #[doc(hidden)]
-    pub fn prepare(&self, text: &str, sampling: &Sampling) -> Result<Prompt> {
+    pub fn prepare(&self, text: impl Into<Text>, sampling: &Sampling) -> Result<Prompt> {
         self.prompt(&self.followed_by(text), "", sampling)
     }
 
     /// Fails if `text` could not be answered even once all earlier turns were dropped.
     #[doc(hidden)]
-    pub fn check(&self, text: &str, sampling: &Sampling) -> Result<()> {
+    pub fn check(&self, text: impl Into<Text>, sampling: &Sampling) -> Result<()> {
         let system = self.messages.iter().take_while(|message| message.role == Role::System);
         let messages: Vec<Message> =
-            system.cloned().chain([Message::new(Role::User, text)]).collect();
+            system.cloned().chain([Message::of(Role::User, text.into())]).collect();
         self.prompt(&messages, "", sampling).map(drop)
+    }
+
+    /// Those of `text` alone, with its pictures'.
+    #[doc(hidden)]
+    pub fn count_tokens(&self, text: &Text) -> Result<usize> {
+        let pictures =
+            text.pictures.iter().map(|(_, picture)| Ok(self.prompter.picture(picture)?.len()));
+        pictures.chain([Ok(self.session.model().tokenize(&text.content).len())]).sum()
     }
 
     /// The sources of the last answer, if the session [keeps a tally](Session::keep_tally).
@@ -174,8 +184,8 @@ impl Chat {
         sources::find(&mut self.session.seq, &sources::documents(asked))
     }
 
-    pub(crate) fn followed_by(&self, text: &str) -> Vec<Message> {
-        [&self.messages[..], &[Message::new(Role::User, text)]].concat()
+    pub(crate) fn followed_by(&self, text: impl Into<Text>) -> Vec<Message> {
+        [&self.messages[..], &[Message::of(Role::User, text.into())]].concat()
     }
 
     fn ask(&self, messages: &[Message], opening: &str) -> Ask {

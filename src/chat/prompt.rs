@@ -9,8 +9,9 @@ use super::{
     calls::{self, CallWriter},
     message::{Message, Role},
     options::ChatOptions,
+    pictures,
     reader::Reader,
-    specials::Specials,
+    specials::{self, Specials},
     template::{ChatTemplate, Format, Framed},
     transcript::Transcript,
 };
@@ -24,6 +25,7 @@ use crate::{
         sampler::Sampler,
         sampling::Sampling,
     },
+    picture::Picture,
 };
 
 /// The bytes in which a long text's tokens are counted, and the most that cutting there adds.
@@ -45,6 +47,9 @@ pub struct Prompter {
     pins: bool,
     specials: Specials,
     parse_special: bool,
+    /// What a picture is read with.
+    threads: usize,
+    chunk: usize,
 }
 
 /// A prompt's text, with the special tokens that it may have, and the way to its answer.
@@ -55,6 +60,8 @@ pub struct Rendered {
     pub is_chat: bool,
     /// The tokens of its system prompt and its tools, if it may come to be folded, or needs a checkpoint there.
     pub pinned: usize,
+    /// Those that it has markers of.
+    pictures: Vec<Picture>,
     format: Option<Arc<Format>>,
     one_call: bool,
     /// The stop strings that count only outside reasoning, and so are the reader's to find.
@@ -69,10 +76,17 @@ impl Rendered {
             sampling,
             is_chat: false,
             pinned: 0,
+            pictures: Vec::new(),
             format: None,
             one_call: false,
             stops: Vec::new(),
         }
+    }
+
+    /// Its text, for people.
+    pub fn printed(&self) -> String {
+        let parts = pictures::split(&self.text, &self.pictures).into_iter();
+        Vec::from_iter(parts.map(|(text, _)| specials::unquote(text))).join("[picture]")
     }
 
     pub fn reader(&self) -> Reader {
@@ -83,6 +97,8 @@ impl Rendered {
 /// A prompt that is ready to be read.
 pub struct Prompt {
     pub tokens: Vec<Token>,
+    /// Its pictures, each with the index of its first token.
+    pub(crate) pictures: Vec<(usize, Picture)>,
     pub(crate) rendered: Rendered,
 }
 
@@ -121,6 +137,8 @@ impl Prompter {
             pins: reach.fold.is_some() || (seq.plan.disk.is_some() && seq.is_forgetful()),
             specials,
             parse_special: options.parse_special,
+            threads: seq.plan.batch_threads,
+            chunk: seq.plan.chunk,
         })
     }
 
@@ -146,6 +164,8 @@ impl Prompter {
 
     /// The prompt for `ask`, whose answer is to be sampled by `sampling`.
     pub fn render(&self, ask: &Ask, sampling: &Sampling) -> Result<Rendered> {
+        let pictures = ask.messages.iter().flat_map(|message| &message.pictures);
+        let pictures = pictures.map(|(_, picture)| picture.clone()).collect();
         let mut ask = ask.quoted(&|text| self.quote(text));
         ask.variables = self.variables.clone().into_iter().chain(ask.variables).collect();
         // Some templates print the schema.
@@ -176,6 +196,7 @@ impl Prompter {
             sampling,
             is_chat: true,
             pinned,
+            pictures,
             format: format.map(Arc::new),
             // A model that was not trained to make several guesses the arguments of the later ones.
             one_call: !ask.parallel_calls.unwrap_or(!writes_calls),
@@ -205,7 +226,7 @@ impl Prompter {
         let other = other.unwrap_or_default();
         let same = other.char_indices().zip(prompt.chars()).take_while(|((_, a), b)| a == b);
         let end = same.last().map_or(0, |((at, last), _)| at + last.len_utf8());
-        let tokens = self.tokenize(&prompt[..end], &Transcript::default());
+        let tokens = self.tokenize(&prompt[..end], &[], &Transcript::default());
         tokens.map_or(self.reach.limit, |tokens| tokens.len())
     }
 
@@ -224,7 +245,38 @@ impl Prompter {
     /// Tokenizes `rendered`, and fails unless it can be answered. The tokens that `transcript` already has
     /// for its start are kept.
     pub fn prompt(&self, rendered: Rendered, transcript: &Transcript) -> Result<Prompt> {
-        self.checked(self.tokenize(&rendered.text, transcript)?, rendered)
+        let tokens = self.tokenize(&rendered.text, &rendered.pictures, transcript)?;
+        match self.find_pictures(&rendered, &tokens)? {
+            Some(pictures) => Ok(Prompt { pictures, ..self.checked(tokens, rendered)? }),
+            // The transcript has the rows of another projector.
+            None => self.prompt(rendered, &Transcript::default()),
+        }
+    }
+
+    /// Where each picture of `rendered` begins among its `tokens`, if all are there.
+    fn find_pictures(
+        &self,
+        rendered: &Rendered,
+        tokens: &[Token],
+    ) -> Result<Option<Vec<(usize, Picture)>>> {
+        let (mut found, mut done) = (Vec::new(), 0);
+        for picture in
+            pictures::split(&rendered.text, &rendered.pictures).into_iter().flat_map(|part| part.1)
+        {
+            let own = self.picture(picture)?;
+            let Some(gap) = tokens[done..].windows(own.len()).position(|window| *window == *own)
+            else {
+                return Ok(None);
+            };
+            found.push((done + gap, picture.clone()));
+            done += gap + own.len();
+        }
+        Ok(Some(found))
+    }
+
+    /// The tokens of `picture`. It fails if the model cannot be shown it.
+    pub fn picture(&self, picture: &Picture) -> Result<Arc<[Token]>> {
+        self.model.projector(self.threads, self.chunk)?.tokens(picture)
     }
 
     /// The same for a prompt that comes as tokens, and so has no text.
@@ -236,7 +288,7 @@ impl Prompter {
         self.reach.pinning(rendered.pinned).check(tokens.len())?;
         // Bad settings are not to wait for a long prompt.
         Sampler::new(&self.model.weights, &rendered.sampling, &[])?;
-        Ok(Prompt { tokens, rendered })
+        Ok(Prompt { tokens, pictures: Vec::new(), rendered })
     }
 
     /// Fails quickly for `texts` that are far too long. Rendering and tokenizing them would take
@@ -294,15 +346,26 @@ impl Prompter {
         transcript.record(prompt.rendered.text.clone(), is_whole.then_some(&quoted), tokens);
     }
 
-    fn tokenize(&self, prompt: &str, transcript: &Transcript) -> Result<Vec<Token>> {
-        let (bytes, tokens) = transcript.shared_with(prompt);
-        let (vocab, new) = (self.model.vocab(), &prompt[bytes..]);
+    fn tokenize(
+        &self,
+        prompt: &str,
+        pictures: &[Picture],
+        transcript: &Transcript,
+    ) -> Result<Vec<Token>> {
+        let (bytes, known) = transcript.shared_with(prompt);
+        let (vocab, new, mut tokens) = (self.model.vocab(), &prompt[bytes..], known.to_vec());
         self.check_size([new].into_iter())?;
-        let new = match bytes {
-            0 => self.specials.tokenize(&vocab, new),
-            _ => self.specials.continuation(&vocab, new),
-        };
-        Ok(vocab.with_bos([tokens, &new].concat()))
+        for (nth, (text, picture)) in pictures::split(new, pictures).into_iter().enumerate() {
+            tokens.extend(match (bytes, nth) {
+                (1.., 0) => self.specials.continuation(&vocab, text),
+                _ => self.specials.tokenize(&vocab, text),
+            });
+            if let Some(picture) = picture {
+                tokens.extend(self.picture(picture)?.iter());
+                self.reach.check(tokens.len())?;
+            }
+        }
+        Ok(vocab.with_bos(tokens))
     }
 }
 

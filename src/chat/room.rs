@@ -29,8 +29,10 @@ pub fn make_room(
         return Ok(false);
     }
     let is_document = |turn: &Range<usize>| {
-        let Message { content, files, .. } = &messages[turn.start];
-        !files.is_empty() || model.tokenize(content).len() >= context / DOCUMENT_SHARE
+        let Message { content, files, pictures, .. } = &messages[turn.start];
+        !files.is_empty()
+            || !pictures.is_empty()
+            || model.tokenize(content).len() >= context / DOCUMENT_SHARE
     };
     let (documents, talk): (Vec<_>, Vec<_>) =
         starts.windows(2).map(|pair| pair[0]..pair[1]).partition(is_document);
@@ -72,6 +74,7 @@ fn least(most: usize, enough: impl Fn(usize) -> bool) -> usize {
 fn describe(document: &Message) -> String {
     let start: Vec<&str> = document.content.split_whitespace().take(6).collect();
     match &document.files[..] {
+        [] if !document.pictures.is_empty() => "a picture".into(),
         [] => format!(
             "the text that begins {:?}",
             start.join(" ").chars().take(40).collect::<String>()

@@ -19,6 +19,7 @@ use crate::{
     event::Observer,
     files,
     notice::Notice,
+    text::Text,
 };
 
 #[derive(Serialize, Deserialize)]
@@ -66,7 +67,7 @@ impl Chat {
     pub fn load_prompt(
         &mut self,
         path: &Path,
-        text: &str,
+        text: &Text,
         updated: bool,
         observer: Observer<'_>,
     ) -> Result<()> {
@@ -83,7 +84,7 @@ impl Chat {
             clock.as_deref().or(attachment["clock"].as_str()).filter(|_| self.prompter.is_dated());
         if let Some(then) = clock.and_then(|clock| DateTime::parse_from_rfc3339(clock).ok()) {
             let now = std::mem::replace(&mut self.clock, then);
-            if 2 * shared(tokens, &self.prompt_for(text)?) <= tokens.len() {
+            if 2 * shared(tokens, &self.prompt_for(text.clone())?) <= tokens.len() {
                 self.clock = now;
             }
         }

@@ -11,7 +11,7 @@ use super::{
     room,
 };
 use crate::{
-    engine::{Completion, FinishReason, Reading},
+    engine::{Completion, FinishReason, Reading, pictures::Pictures},
     error::{Error, Result},
     event::{Event, Observer},
     llama::sampling::Sampling,
@@ -94,6 +94,7 @@ impl Chat {
     #[doc(hidden)]
     pub fn read(&mut self, prompt: &Prompt, observer: Observer<'_>) -> Result<Reading> {
         self.session.seq.retrieved.pinned = prompt.rendered.pinned;
+        self.session.seq.pictures = Pictures::new(&prompt.pictures);
         self.session.read(&prompt.tokens, observer)
     }
 

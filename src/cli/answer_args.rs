@@ -5,18 +5,23 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::Args;
 use ripple_llama::{
-    Chat, ChatOptions, Method, Model, Sampling, Session,
-    internal::{DEFAULT_CACHE_DISK, ReadAs},
+    Chat, ChatOptions, Method, Model, Sampling, Session, Settings,
+    internal::{DEFAULT_CACHE_DISK, ReadAs, Text},
 };
 use serde_json::{Map, Value};
 
-use super::{args::SessionArgs, sampling_args::SamplingArgs, setup, texts};
+use super::{
+    args::{ServiceArgs, SessionArgs},
+    memory::Load,
+    sampling_args::SamplingArgs,
+    setup, texts,
+};
 
 /// The flags of a command that answers messages.
 #[derive(Args)]
 pub struct AnswerArgs {
     #[command(flatten)]
-    pub session: SessionArgs,
+    pub service: ServiceArgs,
     #[command(flatten)]
     sampling: SamplingArgs,
     #[command(flatten)]
@@ -30,18 +35,18 @@ impl AnswerArgs {
         self.template.options()
     }
 
-    /// A chat whose first message will be `first`, with room for that many `sessions` like its own. It
-    /// uses no lasting cache unless it `may_last`.
+    /// A chat whose first message will be `first`, with room for that many `sessions` like its own, or for
+    /// a server's. It uses no lasting cache unless it `may_last`.
     pub fn open(
         &self,
         options: &ChatOptions,
-        first: &str,
-        sessions: usize,
+        first: &Text,
+        sessions: Option<usize>,
         may_last: bool,
-    ) -> Result<(Chat, Sampling)> {
-        let SessionArgs { model: args, budget } = &self.session;
-        let model = setup::model(args, &self.session.workload(sessions))?;
-        let mut settings = self.session.settings_for(&model);
+    ) -> Result<(Chat, Sampling, Load)> {
+        let SessionArgs { model: args, budget, .. } = &self.service.session;
+        let (model, mut load) = self.service.load_to_fit(sessions)?;
+        let settings = &mut load.settings;
         let keeps_rows = matches!(settings.method, Method::Auto | Method::Full);
         if !may_last {
             settings.cache_disk = 0;
@@ -55,18 +60,21 @@ impl AnswerArgs {
         let sampling = self.sampling.over(Sampling::for_model(&model))?;
         if settings.requires_profile() {
             // Whatever else is wrong should not wait for a profile to be measured.
-            let trial = self.unprofiled(&model, options)?;
-            trial.check(first, &sampling)?;
+            let trial = Self::unprofiled(&model, settings.clone(), options)?;
+            trial.check(first.clone(), &sampling)?;
             trial.session().prepare_disk()?;
         }
-        let profile = setup::profile(&model, args, budget.cache.profile.as_deref(), [&settings])?;
-        let chat = Chat::new(Session::new(&model, &settings, profile.as_ref())?, options)?;
-        Ok((chat, sampling))
+        let profile = setup::profile(&model, args, budget.cache.profile.as_deref(), [&*settings])?;
+        let chat = Chat::new(Session::new(&model, settings, profile.as_ref())?, options)?;
+        Ok((chat, sampling, load))
     }
 
     /// A chat with uniform budgets, which need no profile.
-    pub fn unprofiled(&self, model: &Model, options: &ChatOptions) -> Result<Chat> {
-        let mut settings = self.session.settings_for(model);
+    pub fn unprofiled(
+        model: &Model,
+        mut settings: Settings,
+        options: &ChatOptions,
+    ) -> Result<Chat> {
         settings.cache_disk = 0;
         Session::check(model, &settings)?;
         Ok(Chat::new(Session::without_disk(model, &settings.with_even_budgets(), None)?, options)?)

@@ -2,16 +2,26 @@
 
 use std::path::PathBuf;
 
+use anyhow::Result;
 use clap::{
     Args,
     builder::{PossibleValuesParser, TypedValueParser},
 };
 use ripple_llama::{
-    Allocation, Budget, BudgetOf, CacheType, Drafting, Method, Model, Prefill, Settings,
+    Allocation, Budget, BudgetOf, CacheType, Method, Model, ModelOptions, Prefill, Settings,
     internal::Workload,
 };
 
-use super::model_args::{ModelArgs, positive};
+use super::{
+    companion_args::{DraftArgs, PictureArgs},
+    memory::{self, Defaults, Load},
+    model_args::{ModelArgs, positive},
+    setup,
+};
+
+/// The requests that a server answers at once, unless it is told.
+const PARALLEL: usize = 4;
+const CHUNK: usize = 512;
 
 /// The flags of a command that runs a model within a budget.
 #[derive(Args)]
@@ -20,21 +30,17 @@ pub struct SessionArgs {
     pub model: ModelArgs,
     #[command(flatten)]
     pub budget: BudgetArgs,
+    #[command(flatten)]
+    drafts: DraftArgs,
 }
 
 impl SessionArgs {
     pub fn settings(&self) -> Settings {
-        let BudgetArgs { budget, method, stock, spec_type, cache } = &self.budget;
+        let BudgetArgs { budget, method, stock, cache } = &self.budget;
         let mut settings = cache.settings(&self.model, BudgetOf::Context);
         settings.budget = budget.unwrap_or(settings.budget);
-        (settings.method, settings.stock, settings.drafting) = (*method, *stock, *spec_type);
-        settings
-    }
-
-    /// The same, but with llama.cpp's own cache if `model` needs that, and no budget was asked for.
-    pub fn settings_for(&self, model: &Model) -> Settings {
-        let mut settings = self.settings();
-        settings.stock |= self.may_be_stock() && model.obstacle().is_some();
+        (settings.method, settings.stock) = (*method, *stock);
+        self.drafts.apply(&mut settings);
         settings
     }
 
@@ -44,14 +50,59 @@ impl SessionArgs {
         budget.is_none() && *method == Method::Auto && cache.recall.is_none() && !shapes_one
     }
 
-    /// That of so many `sessions` at one time.
-    pub fn workload(&self, sessions: usize) -> Workload<'_> {
-        Workload {
-            settings: self.settings(),
-            may_be_stock: self.may_be_stock(),
-            sessions,
-            profile: self.budget.cache.profile.as_deref(),
-        }
+    /// That of so many `sessions` at one time. It loads the draft model.
+    pub fn workload(&self, sessions: usize) -> Result<Workload<'_>> {
+        let mut settings = self.settings();
+        settings.draft_model = self.drafts.model(&self.model)?;
+        let profile = self.budget.cache.profile.as_deref();
+        Ok(Workload { settings, may_be_stock: self.may_be_stock(), sessions, profile })
+    }
+
+    pub fn model_options(&self) -> ModelOptions {
+        let mut options = self.model.options();
+        options.mtp = self.drafts.mtp(self.budget.stock);
+        options
+    }
+}
+
+/// The flags of a command that serves people, or says what that would take.
+#[derive(Args)]
+pub struct ServiceArgs {
+    #[command(flatten)]
+    pub session: SessionArgs,
+    /// A ceiling for the whole process, such as 6GiB; -np, -ub, --budget and -c follow from it [default: what is free]
+    #[arg(long, value_name = "SIZE", value_parser = memory::size, help_heading = "Cache")]
+    pub memory: Option<usize>,
+    #[command(flatten)]
+    pictures: PictureArgs,
+}
+
+impl ServiceArgs {
+    /// The model, and what is asked of it by so many `sessions`, or else by a server's usual number.
+    /// A model that cannot have a budget gets llama.cpp's own cache, unless one was asked for.
+    pub fn load(&self, sessions: Option<usize>) -> Result<(Model, Load)> {
+        let (args, sessions) = (&self.session, sessions.unwrap_or(PARALLEL));
+        let (path, mut options) =
+            (setup::locate(&args.model, self.pictures.is_auto())?, args.model_options());
+        self.pictures.apply(&path, &mut options);
+        let workload = args.workload(sessions)?;
+        let model = setup::load(&args.model, &path, &options, &workload)?;
+        let mut settings = workload.settings;
+        settings.stock |= workload.may_be_stock && model.obstacle().is_some();
+        Ok((model, Load { settings, sessions }))
+    }
+
+    /// The same, with its defaults lowered to fit the memory.
+    pub fn load_to_fit(&self, sessions: Option<usize>) -> Result<(Model, Load)> {
+        let ((model, mut load), args) = (self.load(sessions)?, &self.session.budget);
+        // A picture may have to fit in one.
+        let chunk = args.cache.ubatch_size.is_none() && !model.has_projector();
+        load.fit(
+            &model,
+            self.memory,
+            Defaults { sessions: sessions.is_none(), chunk, budget: args.budget.is_none() },
+        )?;
+        Ok((model, load))
     }
 }
 
@@ -68,9 +119,6 @@ pub struct BudgetArgs {
     /// Use llama.cpp's own cache and attention
     #[arg(long)]
     pub stock: bool,
-    /// How the next tokens are guessed from the text, to be checked in one batch
-    #[arg(long, value_enum, value_name = "TYPE", default_value_t)]
-    spec_type: Drafting,
     #[command(flatten)]
     pub cache: CacheArgs,
 }
@@ -112,9 +160,9 @@ pub struct CacheArgs {
     /// The most tokens in a batch; it only matters below -ub
     #[arg(short, long, env = "LLAMA_ARG_BATCH", value_name = "N", default_value_t = 2048)]
     batch_size: usize,
-    /// (-ub) Tokens read at a time, and between evictions
-    #[arg(long, env = "LLAMA_ARG_UBATCH", value_name = "N", default_value_t = 512)]
-    ubatch_size: usize,
+    /// (-ub) Tokens read at a time, and between evictions [default: 512]
+    #[arg(long, env = "LLAMA_ARG_UBATCH", value_name = "N")]
+    ubatch_size: Option<usize>,
     /// (-ctk) The type of cached keys [default: f16; with recall, q8_0 once the cache is full]
     #[arg(long, env = "LLAMA_ARG_CACHE_TYPE_K", value_name = "TYPE", value_enum)]
     cache_type_k: Option<CacheType>,
@@ -124,6 +172,10 @@ pub struct CacheArgs {
 }
 
 impl CacheArgs {
+    fn chunk(&self) -> usize {
+        self.ubatch_size.unwrap_or(CHUNK).min(self.batch_size)
+    }
+
     /// The flags that change what a model answers.
     pub fn describe(&self) -> serde_json::Value {
         fn name(value: Option<impl clap::ValueEnum>) -> Option<String> {
@@ -137,7 +189,7 @@ impl CacheArgs {
             "prefill": name(self.prefill),
             "recall": self.recall,
             "ctx-size": self.ctx_size,
-            "ubatch-size": self.ubatch_size.min(self.batch_size),
+            "ubatch-size": self.chunk(),
             "cache-types": types,
         })
     }
@@ -153,7 +205,7 @@ impl CacheArgs {
         settings.spill_dir.clone_from(&self.spill_dir);
         settings.cache_disk = self.cache_disk.map_or(0, |mib| u64::from(mib) << 20);
         settings.context = positive(self.ctx_size.map(i64::from));
-        settings.chunk = self.ubatch_size.min(self.batch_size);
+        settings.chunk = self.chunk();
         let types = [self.cache_type_k, self.cache_type_v];
         [settings.key_type, settings.value_type] = types.map(Option::unwrap_or_default);
         settings.pack = types == [None; 2];

@@ -8,6 +8,7 @@ use ripple_llama::{LayerKind, Model, Profile, Session, Settings, internal::Place
 use serde::Serialize;
 
 use super::{
+    memory::Totals,
     svg::{self, Panel},
     terminal::{self, bytes},
 };
@@ -20,6 +21,8 @@ const LONG_TEXT: usize = 4;
 pub struct Chart {
     model: String,
     context: usize,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    memory: Option<Totals>,
     layers: Vec<Layer>,
     /// With every budget full.
     bytes: usize,
@@ -100,6 +103,7 @@ impl Chart {
         Self {
             model: model.name(),
             context: forecast.context,
+            memory: None,
             layers,
             bytes: total(ours),
             peak_bytes: total(forecast.peak_bytes),
@@ -120,6 +124,10 @@ impl Chart {
     pub fn served(self, parallel: usize) -> Self {
         let [bytes, peak_bytes] = [self.bytes, self.peak_bytes].map(|one| one * parallel);
         Self { server: Some(Served { parallel, bytes, peak_bytes }), ..self }
+    }
+
+    pub fn with_totals(self, totals: Totals) -> Self {
+        Self { memory: Some(totals), ..self }
     }
 
     /// With what a text past the trained context takes, if there can be one.
@@ -146,8 +154,11 @@ impl Chart {
     fn text(&self) -> Result<String> {
         let most =
             self.layers.iter().map(|layer| layer.sensitivity).fold(f64::MIN_POSITIVE, f64::max);
-        let mut text =
-            format!("{}\nlayer  sensitivity    rows     memory\n", style(&self.model).bold());
+        let mut text = format!("{}\n", style(&self.model).bold());
+        if let Some(totals) = &self.memory {
+            writeln!(text, "{}\n{}\n{}\n", totals.of_one(), totals.of_server(), totals.of_stock())?;
+        }
+        text += "layer  sensitivity    rows     memory\n";
         for &Layer { layer, sensitivity, rows, bytes: size, kind, .. } in &self.layers {
             match kind {
                 LayerKind::Full if self.curve.is_none() => {

@@ -108,7 +108,7 @@ pub struct OffloadArgs {
 #[derive(Clone, Copy)]
 pub struct GpuLayers(pub Option<usize>);
 
-fn gpu_layers(text: &str) -> Result<GpuLayers, &'static str> {
+pub fn gpu_layers(text: &str) -> Result<GpuLayers, &'static str> {
     Ok(GpuLayers(match text {
         "auto" | "-1" => None,
         "all" | "-2" => Some(usize::MAX),

@@ -11,15 +11,14 @@ use serde::Serialize;
 
 use super::{
     answer_args::AnswerArgs,
-    setup,
     terminal::{self, Display},
     texts,
 };
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Documents or folders to read first, or - for piped input [default: piped input]
-    #[arg(short, long, value_name = "FILE...")]
+    /// Documents, pictures or folders to read first, or - for piped input [default: piped input]
+    #[arg(short, long, alias = "image", value_name = "FILE...")]
     file: Vec<PathBuf>,
     /// The question, which follows the text after a blank line. After MODEL it needs no -p
     #[arg(short, long, allow_hyphen_values = true)]
@@ -49,18 +48,18 @@ pub fn main(args: &Args, verbose: bool) -> Result<()> {
     let options = args.answer.options()?;
     let text = input(args)?;
     if args.print_prompt {
-        let model = setup::model(&args.answer.session.model, &args.answer.session.workload(1))?;
-        let chat = args.answer.unprofiled(&model, &options)?;
+        let (model, load) = args.answer.service.load(Some(1))?;
+        let chat = AnswerArgs::unprofiled(&model, load.settings, &options)?;
         note_unread_input(args);
-        terminal::print(chat.prompt_text(&text)?)?;
-        let (tokens, context) = (chat.prompt_for(&text)?.len(), chat.session().context_length());
+        terminal::print(chat.prompt_text(text.clone())?)?;
+        let (tokens, context) = (chat.prompt_for(text)?.len(), chat.session().context_length());
         terminal::notice(&format_args!("{tokens} tokens, in a context of {context}"));
         return Ok(());
     }
     let to_update = args.prompt_cache.as_ref().filter(|_| !args.prompt_cache_ro);
     args.kept.iter().chain(to_update).try_for_each(|path| internal::check_writable(path))?;
 
-    let (mut chat, sampling) = args.answer.open(&options, &text, 1, true)?;
+    let (mut chat, sampling, _) = args.answer.open(&options, &text, Some(1), true)?;
     note_unread_input(args);
     let mut display = Display::for_answer(!args.json);
     let observer = &mut |event: ripple_llama::Event<'_>| display.show(event);
@@ -70,7 +69,7 @@ pub fn main(args: &Args, verbose: bool) -> Result<()> {
     {
         chat.load_prompt(path, &text, to_update.is_some(), observer)?;
     }
-    let prompt = chat.prepare(&text, &sampling)?;
+    let prompt = chat.prepare(text, &sampling)?;
     let is_cached = chat.session().tokens() == prompt.tokens;
     let reading = chat.read(&prompt, observer)?;
     if let Some(place) = chat.session().mismatch().filter(|_| verbose) {
@@ -99,15 +98,15 @@ pub fn main(args: &Args, verbose: bool) -> Result<()> {
 }
 
 /// The files or the piped input, and then the prompt.
-fn input(args: &Args) -> Result<String> {
+fn input(args: &Args) -> Result<internal::Text> {
     let labelled = args.file.len() > 1 && !args.answer.is_raw();
     let mut read = internal::Text::default();
     args.read.attach(&args.file, labelled, &mut read)?;
     if args.file.is_empty() && !std::io::stdin().is_terminal() {
-        read = texts::read_quietly(Path::new("-"), args.read.how())?.into();
+        read = texts::attachment(Path::new("-"), args.read.how())?;
     }
-    let text = texts::followed_by(read, args.prompt.as_ref()).content;
-    if text.is_empty() {
+    let text = texts::followed_by(read, args.prompt.as_ref());
+    if text.content.is_empty() {
         return Err(Error::Invalid(
             "the prompt is empty; give -p, -f or piped input, or use chat".into(),
         )

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use ripple_llama::server;
 
-use super::{answer_args::AnswerArgs, terminal};
+use super::{answer_args::AnswerArgs, memory::Totals, terminal};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -23,10 +23,10 @@ pub struct Args {
     /// The origin of a web page that may use this server, such as http://localhost:3000
     #[arg(long, value_name = "ORIGIN", value_parser = server::parse_origin)]
     cors: Vec<String>,
-    /// (-np) The requests that are answered at once, each with the whole budget
-    #[arg(long, env = "LLAMA_ARG_N_PARALLEL", value_name = "N", default_value_t = 4, value_parser = parallel)]
+    /// (-np) The requests that are answered at once, each with the whole budget [default: 4]
+    #[arg(long, env = "LLAMA_ARG_N_PARALLEL", value_name = "N", default_value = "-1", hide_default_value = true, value_parser = parallel)]
     #[arg(allow_negative_numbers = true)]
-    parallel: usize,
+    parallel: Parallel,
     /// The requests that may wait beyond those; more get a 503
     #[arg(long, value_name = "N", default_value_t = 16, value_parser = clap::value_parser!(u16).range(1..))]
     queue: u16,
@@ -37,19 +37,26 @@ pub struct Args {
     answer: AnswerArgs,
 }
 
-/// llama-server takes -1 to mean its default.
-pub fn parallel(text: &str) -> Result<usize, &'static str> {
-    let count = if text == "-1" { Some(4) } else { text.parse().ok() };
-    count.filter(|count| (1..=64).contains(count)).ok_or("give a number from 1 to 64")
+/// `None` for the default, which llama-server calls -1.
+#[derive(Clone, Copy)]
+pub struct Parallel(pub Option<usize>);
+
+pub fn parallel(text: &str) -> Result<Parallel, &'static str> {
+    let count = text.parse().ok().filter(|count| (1..=64).contains(count));
+    (count.is_some() || text == "-1").then_some(Parallel(count)).ok_or("give a number from 1 to 64")
 }
 
 pub fn main(args: &Args, verbose: bool) -> Result<()> {
     let template = args.answer.options()?;
     // A port that is taken should not wait for a model to load.
     let listener = server::listen(&args.host, args.port)?;
-    let (mut chat, sampling) = args.answer.open(&template, "Hello", args.parallel, true)?;
+    let (mut chat, sampling, load) =
+        args.answer.open(&template, &"Hello".into(), args.parallel.0, true)?;
     chat.check("Hello", &sampling)?;
     chat.session_mut().tell(&mut terminal::notices_only);
+    let totals = Totals::new(chat.session().model(), &load)?;
+    terminal::notice(&totals.of_server());
+    terminal::notice(&totals.of_stock());
 
     let file = || {
         chat.session().model().path().file_name().unwrap_or_default().to_string_lossy().into_owned()
@@ -58,7 +65,7 @@ pub fn main(args: &Args, verbose: bool) -> Result<()> {
         model: args.alias.clone().unwrap_or_else(file),
         api_key: args.api_key.clone(),
         hosts: [&args.allow_host[..], std::slice::from_ref(&args.host)].concat(),
-        parallel: args.parallel,
+        parallel: load.sessions,
         queue: args.queue.into(),
         origins: args.cors.clone(),
         verbose,

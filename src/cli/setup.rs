@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 use ripple_llama::{
-    Error, Method, Model, Profile, ProfileOptions, Session, Settings,
+    Error, Method, Model, ModelOptions, Profile, ProfileOptions, Session, Settings,
     internal::{self, Workload},
 };
 
@@ -14,7 +14,7 @@ use super::{
 };
 
 /// The model's file. If the user named none, says which was taken.
-fn locate(args: &ModelArgs) -> Result<PathBuf> {
+pub fn locate(args: &ModelArgs, with_projector: bool) -> Result<PathBuf> {
     let from_variable = std::env::var_os("LLAMA_ARG_MODEL").map(PathBuf::from) == args.model;
     let typed = args.path.as_ref().or(args.model.as_ref().filter(|_| !from_variable));
     let (path, reason) = match (typed, &args.hf_repo, &args.model) {
@@ -24,6 +24,7 @@ fn locate(args: &ModelArgs) -> Result<PathBuf> {
             let path = internal::fetch_from_hub(
                 repo,
                 args.hf_file.as_deref(),
+                with_projector,
                 args.offline,
                 &mut |event| display.show(event),
             )?;
@@ -47,10 +48,29 @@ fn locate(args: &ModelArgs) -> Result<PathBuf> {
     }
 }
 
+/// The model of a command that makes no drafts, and sees no pictures.
 pub fn model(args: &ModelArgs, workload: &Workload<'_>) -> Result<Model> {
-    let (path, offload) = (locate(args)?, &args.offload);
-    let margin = (offload.fit_target as usize) << 20;
-    let model = match internal::load_for(&path, &args.options(), workload, margin) {
+    let mut options = args.options();
+    options.mtp = Some(false);
+    load(args, &locate(args, false)?, &options, workload)
+}
+
+pub fn load(
+    args: &ModelArgs,
+    path: &Path,
+    options: &ModelOptions,
+    workload: &Workload<'_>,
+) -> Result<Model> {
+    let offload = &args.offload;
+    // A projector is loaded later, and then needs its room.
+    let projector = options
+        .mmproj
+        .iter()
+        .filter(|_| !options.no_mmproj_offload)
+        .flat_map(|file| file.metadata());
+    let margin = ((offload.fit_target as usize) << 20)
+        + projector.map(|file| file.len() as usize).sum::<usize>();
+    let model = match internal::load_for(path, options, workload, margin) {
         Err(Error::File { path, problem, .. })
             if internal::is_ollamas(&path)
                 && !problem.contains("-ngl")

@@ -1,6 +1,9 @@
 //! The user's files and piped input.
 
-use std::path::{Path, PathBuf};
+use std::{
+    io::Read,
+    path::{Path, PathBuf},
+};
 
 use anyhow::{Result, bail, ensure};
 use ripple_llama::internal::{self, ReadAs, Text, folder};
@@ -28,10 +31,9 @@ impl ReadArgs {
             let text = match (path.is_dir(), labelled) {
                 (true, true) => told(folder::read(path, Path::new("."), &self.glob)?),
                 (true, false) => told(folder::read(path, path, &self.glob)?),
-                (false, true) => {
-                    Text::from(read(path, self.how())?).labelled(&name(path).to_string_lossy())
-                }
-                (false, false) => read(path, self.how())?.into(),
+                (false, true) => noting_empty(path, attachment(path, self.how())?)
+                    .labelled(&name(path).to_string_lossy()),
+                (false, false) => noting_empty(path, attachment(path, self.how())?),
             };
             message.join(text);
             check_size(message.content.len())?;
@@ -45,20 +47,23 @@ fn told(mut text: Text) -> Text {
     text
 }
 
-/// A file or a folder, or standard input for `-`. It may be empty, without a word.
-pub fn read_quietly(path: &Path, how: ReadAs) -> Result<String> {
-    let text = match path.to_str() {
-        Some("-") => internal::read_stream(std::io::stdin(), name(path), how)?,
+/// A file, or standard input for `-`.
+fn open(path: &Path) -> Result<Box<dyn Read>> {
+    match path.to_str() {
+        Some("-") => Ok(Box::new(std::io::stdin())),
         Some(url) if is_url(url) => {
             let quoted = shlex::try_quote(url)?;
             bail!(
                 "{url} is a URL, and only files are read; pipe it in: curl -L {quoted} | ripple-llama run"
             )
         }
-        _ if how != ReadAs::Text && path.is_dir() => folder::read(path, path, &[])?,
-        _ => internal::read_file(path, how)?,
-    };
-    Ok(told(text).content)
+        _ => Ok(Box::new(internal::open_file(path)?)),
+    }
+}
+
+/// A document or a picture for a message. It may be empty, without a word.
+pub fn attachment(path: &Path, how: ReadAs) -> Result<Text> {
+    Ok(told(internal::read_attachment(open(path)?, name(path), how)?))
 }
 
 pub fn is_url(text: &str) -> bool {
@@ -66,12 +71,20 @@ pub fn is_url(text: &str) -> bool {
         && !text.contains(char::is_whitespace)
 }
 
+/// The text of a file or a folder.
 pub fn read(path: &Path, how: ReadAs) -> Result<String> {
-    let text = read_quietly(path, how)?;
-    if text.trim().is_empty() {
+    let text = match how != ReadAs::Text && path.is_dir() {
+        true => folder::read(path, path, &[])?,
+        false => internal::read_stream(open(path)?, name(path), how)?,
+    };
+    Ok(noting_empty(path, told(text)).content)
+}
+
+fn noting_empty(path: &Path, text: Text) -> Text {
+    if text.content.trim().is_empty() {
         terminal::notice(&format_args!("warning: {} is empty", name(path).display()));
     }
-    Ok(text)
+    text
 }
 
 fn name(path: &Path) -> &Path {

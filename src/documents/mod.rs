@@ -13,6 +13,7 @@ use std::{fs::File, io::Read, path::Path, thread};
 
 use crate::{
     error::{Error, Result},
+    picture::Picture,
     text::{self, Text},
 };
 
@@ -38,20 +39,41 @@ type Parsed<T> = std::result::Result<T, Problem>;
 
 /// Reads a file of bounded size.
 pub fn read_file(path: &Path, how: ReadAs) -> Result<Text> {
-    read_stream(File::open(path).map_err(Error::io("read", path))?, path, how)
+    read_stream(open_file(path)?, path, how)
+}
+
+/// An error names the file.
+pub fn open_file(path: &Path) -> Result<File> {
+    File::open(path).map_err(Error::io("read", path))
 }
 
 /// `name` stands for the stream in messages.
 pub fn read_stream(stream: impl Read, name: &Path, how: ReadAs) -> Result<Text> {
     let mut bytes = Vec::new();
     stream.take(MAX_BYTES + 1).read_to_end(&mut bytes).map_err(Error::io("read", name))?;
+    read_bytes(&bytes, name, how)
+}
+
+fn read_bytes(bytes: &[u8], name: &Path, how: ReadAs) -> Result<Text> {
     let text = check_size(bytes.len()).and_then(|()| match how {
-        ReadAs::Text => plain::decode(&bytes),
-        _ => guarded(|| parse(&bytes, how)),
+        ReadAs::Text => plain::decode(bytes),
+        _ => guarded(|| parse(bytes, how)),
     });
     let mut text = text.map_err(|problem| Error::file(name, problem))?;
     text.notices.iter_mut().for_each(|notice| *notice = format!("{} {notice}", name.display()));
     Ok(text)
+}
+
+/// The same for what goes into a message, which may be a picture.
+pub fn read_attachment(stream: impl Read, name: &Path, how: ReadAs) -> Result<Text> {
+    let mut bytes = Vec::new();
+    stream.take(MAX_BYTES + 1).read_to_end(&mut bytes).map_err(Error::io("read", name))?;
+    if !Picture::is_one(&bytes) {
+        return read_bytes(&bytes, name, how);
+    }
+    let picture = check_size(bytes.len()).and_then(|()| Picture::new(bytes));
+    let whole = picture.and_then(|picture| picture.pixels().map(|_| picture.into()));
+    whole.map_err(|problem| Error::file(name, problem))
 }
 
 fn check_size(bytes: usize) -> Parsed<()> {

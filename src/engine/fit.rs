@@ -46,6 +46,6 @@ pub fn demand(
     let margin = margin + on_device(scratch);
     let layers = model.layers.budgeted().map(|layer| layer.index).filter(|_| !plan.stock);
     let params = plan.params(model, false);
-    let shares_context = !plan.stock && !model.weights.is_recurrent() && params.sliding_window == 0;
-    Ok(Demand { params, sequences, shares_context, bytes: layers.zip(bytes).collect(), margin })
+    let is_stateless = !plan.stock && !model.weights.is_recurrent() && params.sliding_window == 0;
+    Ok(Demand { params, sequences, is_stateless, bytes: layers.zip(bytes).collect(), margin })
 }

@@ -116,7 +116,7 @@ impl Generation {
         let most = before.saturating_add(sampling.max_tokens.unwrap_or(usize::MAX));
         Ok(Self {
             sampler,
-            drafts: Drafts::default(),
+            drafts: Drafts::new(),
             stream: TextStream::new([&sampling.stop[..], &syntax.stops].concat()),
             piece: Vec::new(),
             marks: syntax.marks.clone(),

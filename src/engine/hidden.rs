@@ -88,18 +88,22 @@ impl Session {
     }
 
     /// An empty session with the same settings, which can share batches of `count` sequences with
-    /// its siblings. Where llama.cpp keeps layers of its own, each has a context to itself instead.
+    /// its siblings. Under `--stock`, each has a context to itself instead.
     pub fn into_shared(self, count: usize) -> Result<Self> {
         let params = self.seq.runner.context().params().clone();
         let sequences = count.min(params.batch).min(MAX_OUTPUTS);
-        if sequences < 2 || self.seq.plan.stock || self.seq.is_forgetful() {
+        // Seats make llama.cpp's table longer, by which it would choose other factors for LongRoPE.
+        let has_factors = self.seq.is_forgetful() && self.model().uses_long_rope(0).is_some();
+        if sequences < 2 || self.seq.plan.stock || has_factors {
             return Ok(self);
         }
-        let Sequence { model, plan, notices, runner, cache, .. } = self.seq;
+        let Sequence { model, plan, notices, runner, cache, guesser, .. } = self.seq;
         drop((runner, cache));
         let mut cache = Cache::new(&model.layers, &plan.cache_options())?;
         let runner = Runner::new(&model, &Params { sequences, ..params }, &mut cache)?;
-        Ok(Self { seq: Sequence::of_parts(&model, plan, runner, cache, notices) })
+        Ok(Self {
+            seq: Sequence { guesser, ..Sequence::of_parts(&model, plan, runner, cache, notices) },
+        })
     }
 
     /// Another empty session like this one, with the whole budget.
@@ -107,14 +111,26 @@ impl Session {
         let Sequence { model, plan, notices, runner, cache: own, .. } = &self.seq;
         let mut cache = Cache::new(&model.layers, &plan.cache_options())?;
         cache.share_devices(own);
-        let runner = match runner.share() {
+        let runner = match runner.share(model, &mut cache)? {
             Some(shared) => {
                 cache.join(own);
                 shared
             }
             None => Runner::new(model, runner.context().params(), &mut cache)?,
         };
-        Ok(Self { seq: Sequence::of_parts(model, plan.clone(), runner, cache, notices.clone()) })
+        let mut seq = Sequence::of_parts(model, plan.clone(), runner, cache, notices.clone());
+        seq.guesser.clone_from(&self.seq.guesser);
+        Ok(Self { seq })
+    }
+
+    /// Whether the two can have their tokens in one batch.
+    pub fn shares_with(&self, other: &Self) -> bool {
+        self.seq.runner.shares_with(&other.seq.runner)
+    }
+
+    /// What its MTP head or its draft model would guess after `token`, at the start of an answer.
+    pub fn guesses(&self, token: Token, count: usize) -> Result<Vec<Token>> {
+        draft::Drafts::new().ask(&self.seq, token, count)
     }
 
     /// [`Self::step`] for each session and its token: in one batch if they share a context.
@@ -160,7 +176,7 @@ impl Session {
         self.clear()?;
         self.seq.cache.layers.iter_mut().try_for_each(|layer| layer.reserve(tokens.len(), 0))?;
         self.seq.cache.begin(tokens.len(), AttentionMode::Held)?;
-        let run = Run { position: 0, written_at: position, tokens };
+        let run = Run { position: 0, written_at: position, tokens, ..Run::default() };
         self.seq.runner.run(&mut self.seq.cache, run, Outputs::Last)?;
         self.seq.cache.end()?;
         Ok(self.seen_keys())

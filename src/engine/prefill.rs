@@ -8,7 +8,7 @@
 use std::time::{Duration, Instant};
 
 use super::{
-    lasting,
+    lasting, pictures,
     plan::{Mode, QUESTION, RECALLING_QUESTION},
     rewind,
     sequence::{Phase, Sequence},
@@ -19,6 +19,7 @@ use crate::{
     llama::{
         Token,
         context::{Extent, Outputs},
+        projector,
     },
     policy::{recall, scorers::spans},
 };
@@ -52,7 +53,11 @@ impl PrefillState {
             return Err(Error::Invalid("the prompt is empty; give some text".into()));
         }
         seq.reach().check(prompt.len())?;
+        pictures::check_foldable(seq, prompt, prompt.len())?;
         seq.roll_back()?;
+        // Without the memory for that, it goes on as it is.
+        let _ = seq.runner.shrink(&mut seq.cache);
+        seq.runner.states.clear();
         seq.notice_folding(prompt.len());
         let started = Instant::now();
         seq.cache.log.iter().for_each(|log| log.reset_traffic());
@@ -65,7 +70,7 @@ impl PrefillState {
         (seq.turn_start, seq.unweighed) = (seq.tokens.len(), 0);
         seq.prepare_for(prompt.len(), Site::Device)?;
         reserve_for_prompt(seq, prompt.len())?;
-        let question = question_start(seq, prompt.len());
+        let question = pictures::boundary(seq, prompt, question_start(seq, prompt.len()));
         let reading = Reading { reused: seq.turn_start, read: 0, time: started.elapsed() };
         Ok(Self { question, stops: lasting::stops(seq, &prompt[..question]), reading })
     }
@@ -80,6 +85,7 @@ impl PrefillState {
         }
         let is_done = seq.tokens.len() == prompt.len();
         if is_done {
+            seq.pictures = Default::default();
             lasting::store_blocks(seq)?;
             seq.evict()?;
             seq.shrink()?;
@@ -97,6 +103,7 @@ impl PrefillState {
         }
         let stop = self.stops.last().copied().unwrap_or(self.question);
         let end = stop.min(start + room(seq).min(seq.plan.reach.room(start)));
+        let end = pictures::chunk_end(seq, prompt, end);
         if end == self.question {
             rewind::keep_checkpoint(seq, false);
         }
@@ -152,7 +159,8 @@ fn read_question(seq: &mut Sequence, prompt: &[Token], question: usize) -> Resul
         Some(fold) => fold.room_while_retrieving(seq.tokens.len()),
         None => rest.len(),
     };
-    let chunk = &rest[..rest.len().min(seq.plan.chunk).min(most)];
+    let end = seq.tokens.len() + rest.len().min(seq.plan.chunk).min(most);
+    let chunk = &prompt[seq.tokens.len()..pictures::chunk_end(seq, prompt, end)];
     make_room(seq, chunk.len())?;
     seq.decode(chunk, Outputs::Last, Phase::Question(mode))
 }
@@ -203,6 +211,11 @@ fn evict_between_chunks(seq: &mut Sequence, prompt: &[Token]) -> Result<()> {
     }
     let end = seq.tokens.len();
     let probe = &prompt[end.max(prompt.len().saturating_sub(spans::QUERIES))..];
+    // A picture's rows can be read only in their own place.
+    let probe = probe.rsplit(|&token| projector::is_row(token)).next().unwrap_or_default();
+    if probe.is_empty() {
+        return seq.evict();
+    }
     let before = seq.checkpoint();
     for chunk in probe.chunks(seq.plan.chunk) {
         seq.decode(chunk, Outputs::Last, Phase::Body)?;

@@ -79,6 +79,7 @@ impl Reach {
             position: end,
             written_at: self.fold.map_or(end, |fold| fold.written_at(end)),
             tokens,
+            ..Run::default()
         }
     }
 

@@ -1,7 +1,7 @@
 //! Going back to an earlier token, in llama.cpp's layers and in ours.
 
 use super::{
-    lasting,
+    lasting, pictures,
     plan::{QUESTION, RECALLING_QUESTION},
     sequence::{Checkpoint, Sequence},
 };
@@ -42,6 +42,7 @@ pub fn go_back_for(seq: &mut Sequence, prompt: &[Token]) -> Result<()> {
         seq.quantized && prompt.len() <= seq.plan.plain_rows(prompt.len(), prompt.len());
     let shared = seq.shared_with(prompt);
     let wanted = if is_too_coarse { 0 } else { reusable(seq, prompt.len(), shared) };
+    let wanted = pictures::boundary(seq, prompt, wanted);
     let end = reachable(seq, wanted);
     if !lasting::adopt(seq, prompt, if end == wanted && end > 0 { shared } else { end })? {
         rewind(seq, end, end < wanted)?;
@@ -85,7 +86,7 @@ fn reachable(seq: &Sequence, wanted: usize) -> usize {
     }
     let earlier =
         seq.checkpoints.iter().rfind(|one| one.tokens <= wanted && one.forgetful.is_some());
-    let is_direct = seq.runner.context().can_truncate(wanted);
+    let is_direct = seq.runner.can_truncate(wanted);
     let end = if is_direct { wanted } else { earlier.map_or(0, |one| one.tokens) };
     let mut layers = seq.cache.layers.iter().zip(&seq.budgets);
     if layers.all(|(layer, &budget)| can_cut(layer, end, budget)) { end } else { 0 }
@@ -103,7 +104,7 @@ fn rewind(seq: &mut Sequence, end: usize, by_checkpoint: bool) -> Result<()> {
     let (held, budgets) = (there.as_ref().map_or(&[][..], |there| &there.held), &seq.budgets);
     let cut = seq.cache.for_each(|place, layer| cut(layer, end, budgets[place], held.get(place)));
     seq.cache.log.iter().for_each(|log| log.truncate(end));
-    let is_direct = !by_checkpoint && seq.runner.context().can_truncate(end);
+    let is_direct = !by_checkpoint && seq.runner.can_truncate(end);
     let plain = Checkpoint { tokens: end, ..Checkpoint::default() };
     let followed = seq.return_to(there.as_ref().filter(|_| !is_direct).unwrap_or(&plain));
     seq.checkpoints.extend(there);

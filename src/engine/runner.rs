@@ -2,11 +2,12 @@
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use super::guesser::States;
 use crate::{
     cache::{Cache, group::Group},
     error::Result,
     llama::{
-        context::{Context, Extent, Outputs, Params, Run, Snapshot},
+        context::{Context, Extent, Outputs, Params, Run, Seat, Snapshot},
         model::Model,
     },
 };
@@ -14,9 +15,12 @@ use crate::{
 /// A sequence's way to the model. Its llama.cpp context may be shared with other sequences.
 pub struct Runner {
     context: Arc<Mutex<Context>>,
+    seat: Seat,
     /// A copy of those of its last batch, each as long as the vocabulary.
     logits: Vec<f32>,
     vocabulary: usize,
+    /// Those of its latest tokens, if an MTP head reads them.
+    pub states: States,
 }
 
 /// A sequence that is to get one more token.
@@ -28,14 +32,24 @@ pub struct Member<'a> {
 
 impl Runner {
     pub fn new(model: &Model, params: &Params, cache: &mut Cache) -> Result<Self> {
-        let context = Arc::new(Mutex::new(Context::new(&model.weights, params, cache)?));
-        Ok(Self { context, logits: Vec::new(), vocabulary: model.vocab().size() })
+        let context = Context::new(&model.weights, params, cache)?;
+        Ok(Self::seated(model, Arc::new(Mutex::new(context)), Seat::default()))
     }
 
-    /// Another way to the same context, if that has room for several sequences.
-    pub fn share(&self) -> Option<Self> {
-        let another = || Self { context: self.context.clone(), logits: Vec::new(), ..*self };
-        self.context().is_shared().then(another)
+    fn seated(model: &Model, context: Arc<Mutex<Context>>, seat: Seat) -> Self {
+        let (vocabulary, states) = (model.vocab().size(), States::new(model.weights.input_width()));
+        Self { context, seat, logits: Vec::new(), vocabulary, states }
+    }
+
+    /// A way to the same context for the sequence of `cache`, if that has room for one more.
+    pub fn share(&self, model: &Model, cache: &mut Cache) -> Result<Option<Self>> {
+        let seat = self.context().take_seat(&mut Group(vec![cache]))?;
+        Ok(seat.map(|seat| Self::seated(model, self.context.clone(), seat)))
+    }
+
+    /// Frees what the context has for sequences that have gone.
+    pub fn shrink(&mut self, cache: &mut Cache) -> Result<()> {
+        self.context().shrink(&mut Group(vec![cache]))
     }
 
     pub fn shares_with(&self, other: &Self) -> bool {
@@ -58,8 +72,9 @@ impl Runner {
     /// Adds the logits of `run` to those that it has.
     pub fn run(&mut self, cache: &mut Cache, run: Run<'_>, outputs: Outputs) -> Result<()> {
         let mut context = lock(&self.context);
-        context.decode(cache, &[run], outputs)?;
+        context.decode(cache, &[(self.seat, run)], outputs)?;
         context.logits().for_each(|logits| self.logits.extend_from_slice(logits));
+        self.states.put(run.position, context.states());
         Ok(())
     }
 
@@ -72,30 +87,47 @@ impl Runner {
         for Member { runner, cache, run } in members.iter_mut() {
             runner.logits.clear();
             caches.push(&mut **cache);
-            runs.push(*run);
+            runs.push((runner.seat, *run));
         }
         context.decode(&mut Group(caches), &runs, Outputs::Last)?;
-        for (member, logits) in members.iter_mut().zip(context.logits()) {
+        let (states, width) = (context.states(), context.states().len() / members.len());
+        for (nth, (member, logits)) in members.iter_mut().zip(context.logits()).enumerate() {
             member.runner.logits.extend_from_slice(logits);
+            member.runner.states.put(member.run.position, &states[nth * width..][..width]);
         }
         Ok(())
+    }
+
+    /// Whether [`Self::truncate`] can go back to `tokens` tokens.
+    pub fn can_truncate(&self, tokens: usize) -> bool {
+        self.context().can_truncate(self.seat, tokens)
     }
 
     /// Makes llama.cpp forget all but the first `tokens` tokens.
     pub fn truncate(&mut self, tokens: usize) -> Result<()> {
         self.logits.clear();
-        self.context().truncate(tokens)
+        self.context().truncate(self.seat, tokens)
     }
 
     /// The same for the last `count` tokens of a batch, which all had logits. The others keep theirs.
     pub fn take_back(&mut self, tokens: usize, count: usize) -> Result<()> {
         self.logits.truncate(self.logits.len() - count * self.vocabulary);
-        self.context().truncate(tokens)
+        self.context().take_back(self.seat, tokens)
+    }
+
+    pub fn snapshot(&self, extent: Extent) -> Snapshot {
+        self.context().snapshot(self.seat, extent)
     }
 
     pub fn restore(&mut self, snapshot: &Snapshot, extent: Extent) -> Result<()> {
         self.logits.clear();
-        self.context().restore(snapshot, extent)
+        self.context().restore(self.seat, snapshot, extent)
+    }
+}
+
+impl Drop for Runner {
+    fn drop(&mut self) {
+        self.context().leave(self.seat);
     }
 }
 

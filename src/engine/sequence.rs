@@ -1,6 +1,11 @@
 //! The state of one sequence of tokens, and the points of it that it can come back to.
 
-use super::{attended::Tally, plan::Plan, reach::Reach, retrieved::Retrieved, runner::Runner};
+use std::sync::{Arc, Mutex};
+
+use super::{
+    attended::Tally, guesser::Guesser, pictures::Pictures, plan::Plan, reach::Reach,
+    retrieved::Retrieved, runner::Runner, settings::Drafting,
+};
 use crate::{
     cache::{
         Cache, batch::AttentionMode, held::Held, index::RowIndex, log::BLOCK_TOKENS, site::Site,
@@ -11,7 +16,7 @@ use crate::{
         context::{Extent, Snapshot},
         model::Model,
     },
-    notice::Notices,
+    notice::{Notice, Notices},
 };
 
 /// The part of a turn that tokens are run in.
@@ -66,6 +71,8 @@ pub struct Sequence {
     pub model: Model,
     pub plan: Plan,
     pub runner: Runner,
+    /// Its siblings have the same, since only an answer that is alone drafts.
+    pub guesser: Option<Arc<Mutex<Guesser>>>,
     pub cache: Cache,
     pub tokens: Vec<Token>,
     /// The drafted tokens that follow those in the cache and are still to be confirmed, the next last.
@@ -90,6 +97,7 @@ pub struct Sequence {
     /// It shares rows only with sequences that have the same.
     pub salt: String,
     pub retrieved: Retrieved,
+    pub pictures: Pictures,
     pub tally: Option<Tally>,
     pub notices: Notices,
 }
@@ -99,7 +107,15 @@ impl Sequence {
     pub fn new(model: &Model, plan: Plan, watch: bool) -> Result<Self> {
         let mut cache = Cache::new(&model.layers, &plan.cache_options())?;
         let runner = Runner::new(model, &plan.params(model, watch), &mut cache)?;
-        Ok(Self::of_parts(model, plan, runner, cache, Notices::default()))
+        let (can_draft, mut notices) = (runner.context().most_taken_back() > 0, Notices::default());
+        let is_asked = plan.draft_model.is_some()
+            || ![Drafting::Auto, Drafting::None].contains(&plan.drafting);
+        if is_asked && !can_draft {
+            notices.push(Notice::NoDrafts);
+        }
+        let guesser = if can_draft { Guesser::new(model, &plan)? } else { None };
+        let guesser = guesser.map(|guesser| Arc::new(Mutex::new(guesser)));
+        Ok(Self { guesser, ..Self::of_parts(model, plan, runner, cache, notices) })
     }
 
     pub fn of_parts(
@@ -118,6 +134,7 @@ impl Sequence {
         let mut sequence = Self {
             model: model.clone(),
             runner,
+            guesser: None,
             cache,
             tokens: Vec::with_capacity(plan.context),
             ahead: Vec::new(),
@@ -134,6 +151,7 @@ impl Sequence {
             lineage: Lineage::default(),
             salt: String::new(),
             retrieved: Retrieved::default(),
+            pictures: Pictures::default(),
             tally: None,
             notices,
         };
@@ -210,7 +228,7 @@ impl Sequence {
     /// The present, for llama.cpp's layers.
     pub fn checkpoint(&self) -> Checkpoint {
         let is_needed = self.is_forgetful() && !self.tokens.is_empty();
-        let forgetful = is_needed.then(|| self.runner.context().snapshot(Extent::Forgetful));
+        let forgetful = is_needed.then(|| self.runner.snapshot(Extent::Forgetful));
         Checkpoint { tokens: self.tokens.len(), forgetful, held: Vec::new() }
     }
 

@@ -4,7 +4,9 @@ use std::path::PathBuf;
 
 use crate::{
     cache::{format::CacheType, options::Attention},
-    files, os,
+    files,
+    llama::model::Model,
+    os,
     policy::{
         allocation::{Allocation, PAPER_RATIO},
         budget::{Budget, BudgetOf},
@@ -25,19 +27,23 @@ pub enum Prefill {
     Streamed,
 }
 
-/// How an answer's next tokens are guessed from the text, to be checked in one batch. Each is still
-/// sampled as it would be without. A model with recurrent layers cannot take a guess back, and makes none.
+/// How an answer's next tokens are guessed, to be checked in one batch. Each is still sampled as it would
+/// be without. Recurrent layers can take back 3 guesses, and in some architectures none.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
 #[non_exhaustive]
 pub enum Drafting {
-    /// As many as pay, where a wrong guess leaves no trace
+    /// As many as pay, from the text, the MTP head or a draft model
     #[default]
     Auto,
     /// No guesses
     None,
     /// llama.cpp's: up to 48 after a match of 12; also with --stock
     NgramSimple,
+    /// Always the MTP head's; also with --stock
+    DraftMtp,
+    /// Always the draft model's; also with --stock
+    DraftSimple,
 }
 
 /// How a [`Session`](crate::Session) is to run. Start from [`Settings::default`]; a field that is
@@ -89,6 +95,10 @@ pub struct Settings {
     pub pack: bool,
     /// How the next tokens are guessed.
     pub drafting: Drafting,
+    /// The most guesses in one batch.
+    pub draft_max: Option<usize>,
+    /// A smaller model with the same tokens, which guesses in place of an MTP head.
+    pub draft_model: Option<Model>,
 }
 
 impl Default for Settings {
@@ -114,6 +124,8 @@ impl Default for Settings {
             value_type: CacheType::F16,
             pack: true,
             drafting: Drafting::Auto,
+            draft_max: None,
+            draft_model: None,
         }
     }
 }
@@ -154,6 +166,7 @@ impl Settings {
             stock: false,
             context: Some(tokens),
             cache_disk: 0,
+            drafting: Drafting::None,
             ..self.with_even_budgets()
         }
     }

@@ -1,6 +1,7 @@
 //! Appending tokens to a sequence, alone or in one batch with those of others.
 
 use super::{
+    pictures,
     plan::Mode,
     runner::{Member, Runner},
     sequence::{Phase, Sequence},
@@ -8,7 +9,11 @@ use super::{
 use crate::{
     cache::{batch::AttentionMode, layer::Layer},
     error::{Error, Result},
-    llama::{Token, context::Outputs},
+    llama::{
+        Token,
+        context::{Outputs, Run},
+        projector,
+    },
     notice::Notice,
     policy::{fold::Fold, sampling},
 };
@@ -38,15 +43,15 @@ impl Sequence {
             return steps.iter_mut().map(|(sequence, token)| sequence.step(*token)).collect();
         }
         let begin = |(sequence, token): &mut (&mut Self, Token)| {
+            sequence.check(&[*token])?;
             sequence.reserve_for_answer(1).and_then(|()| sequence.begin(&[*token], Phase::Answer))
         };
         let begun: Vec<Result<bool>> = steps.iter_mut().map(begin).collect();
         let ready = steps.iter_mut().zip(&begun).filter(|(_, begun)| begun.is_ok());
         let mut members: Vec<Member<'_>> = ready
-            .map(|((Self { runner, cache, tokens, plan, .. }, token), _)| Member {
-                runner,
-                cache,
-                run: plan.reach.run(tokens.len(), std::slice::from_ref(token)),
+            .map(|((sequence, token), _)| {
+                let run = sequence.run_of(std::slice::from_ref(token));
+                Member { runner: &mut sequence.runner, cache: &mut sequence.cache, run }
             })
             .collect();
         let ran = Runner::run_together(&mut members).map_err(|error| error.to_string());
@@ -62,24 +67,40 @@ impl Sequence {
         self.runner.forget_logits();
         let mut rest = tokens;
         while !rest.is_empty() {
-            let batch;
             let samples = self.is_mapped() && phase == Phase::Answer;
             let most = if samples { sampling::MOST_TOKENS } else { rest.len() };
+            let alike = pictures::prepare(self, rest)?;
+            let batch;
             (batch, rest) =
-                rest.split_at(rest.len().min(most).min(self.plan.reach.room(self.tokens.len())));
+                rest.split_at(alike.min(most).min(self.plan.reach.room(self.tokens.len())));
+            if !projector::is_row(batch[0]) {
+                self.check(batch)?;
+            }
             let recalls = self.begin(batch, phase)?;
-            let run = self.plan.reach.run(self.tokens.len(), batch);
+            let run =
+                Run { input: self.pictures.input(self.tokens.len(), batch), ..self.run_of(batch) };
             let ran = self.runner.run(&mut self.cache, run, outputs);
             self.end(batch, recalls, ran)?;
         }
         Ok(())
     }
 
+    fn check(&self, tokens: &[Token]) -> Result<()> {
+        let unknown = tokens.iter().find(|&&token| !self.model.vocab().contains(token));
+        unknown.map_or(Ok(()), |token| {
+            Err(Error::Invalid(format!("{token} is not a token of this model")))
+        })
+    }
+
+    /// The batch that adds `tokens`.
+    fn run_of<'a>(&self, tokens: &'a [Token]) -> Run<'a> {
+        let lag = if self.model.weights.is_mrope() { projector::lag(&self.tokens) } else { 0 };
+        Run { lag, ..self.plan.reach.run(self.tokens.len(), tokens) }
+    }
+
     /// Gets the cache ready for `tokens`. Returns whether they will recall.
     fn begin(&mut self, tokens: &[Token], phase: Phase) -> Result<bool> {
-        if let Some(token) = tokens.iter().find(|&&token| !self.model.vocab().contains(token)) {
-            return Err(Error::Invalid(format!("{token} is not a token of this model")));
-        }
+        pictures::check_foldable(self, &self.tokens, self.tokens.len() + tokens.len())?;
         self.refold(phase)?;
         let mode = match phase {
             Phase::Body if self.plan.streams => AttentionMode::Streamed,
@@ -93,7 +114,11 @@ impl Sequence {
         {
             self.sketch_mapped()?;
         }
-        let recalls = self.cache.begin(tokens.len(), mode)?;
+        let is_causal = self.pictures.input(self.tokens.len(), tokens).is_causal();
+        let recalls = match is_causal || self.model.weights.only_windows_see_ahead() {
+            true => self.cache.begin(tokens.len(), mode)?,
+            false => self.cache.begin_picture(tokens.len(), self.plan.streams)?,
+        };
         let sees_all = self.cache.sees_all() && self.plan.reach.fold_of(end).is_none();
         if sees_all && self.lineage.exact == self.tokens.len() {
             self.lineage.exact = end;

@@ -127,19 +127,11 @@ pub fn full_bytes(seq: &Sequence) -> usize {
 /// What a prompt that fills the context will take.
 pub fn forecast(seq: &Sequence) -> Forecast {
     let plan = &seq.plan;
-    let (budgets, token_bytes) = (plan.budgets(plan.context, plan.context), plan.token_bytes());
-    let layers = budgets.iter().zip(&token_bytes);
-    let held: usize = layers
-        .clone()
-        .map(|(&budget, bytes)| plan.most_while_reading(budget).min(plan.cells()) * bytes)
-        .sum();
-    // The stores then shrink, one at a time, by being copied.
-    let copy = plan.scorer().and(layers.map(|(rows, bytes)| (rows + plan.step()) * bytes).max());
     let spilled = if plan.mode == Mode::Recall { plan.context } else { 0 };
     let sketch_bytes = plan.sketch_bytes(plan.context);
     Forecast {
         context: plan.context,
-        peak_bytes: held + copy.unwrap_or(0) + sketch_bytes.iter().sum::<usize>(),
+        peak_bytes: plan.peak_bytes(),
         spill_bytes: spilled * plan.spilled_bytes(),
         sketch_bytes: by_model_layer(seq, sketch_bytes),
         sketches_on_top: plan.sketches_on_top(plan.context, plan.context).is_some(),

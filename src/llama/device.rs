@@ -63,10 +63,15 @@ impl Placement {
 
     /// All the memory that its device has, in bytes.
     pub fn total_bytes(self) -> usize {
+        self.memory()[1]
+    }
+
+    /// Its free bytes, and all. Only on Windows does the host say that any are in use.
+    pub fn memory(self) -> [usize; 2] {
         let (mut free, mut total) = (0, 0);
         // SAFETY: devices are static, and both numbers outlive the call.
         unsafe { sys::ggml_backend_dev_memory(self.device(), &mut free, &mut total) };
-        total
+        [free, total]
     }
 
     /// Whether its flash attention is known to work well on any number of rows. CUDA's wants them

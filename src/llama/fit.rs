@@ -7,7 +7,7 @@ use llama_cpp_sys_2 as sys;
 use super::{
     c_path,
     context::Params,
-    hooks::{self, Call, Hooks, Offer},
+    hooks::{self, Call, Hooks, Offer, Overrides},
     layers::Layers,
     log,
     tensor::Tensor,
@@ -19,8 +19,8 @@ pub struct Demand {
     /// The context of one sequence.
     pub params: Params,
     pub sequences: usize,
-    /// Whether they all run in one context.
-    pub shares_context: bool,
+    /// Whether llama.cpp keeps nothing for each of them.
+    pub is_stateless: bool,
     /// The most bytes that one sequence takes in each layer that is ours, by the layer's number.
     pub bytes: BTreeMap<usize, usize>,
     /// The bytes to leave free on each device.
@@ -46,10 +46,12 @@ pub(super) fn fit(
     layers: &Layers,
     demand: &Demand,
 ) -> Result<Split> {
-    let mut context = demand.params.raw();
-    if !demand.shares_context {
+    let mut context = demand.params.raw(1, 1);
+    if !demand.is_stateless && demand.sequences > 1 {
         // One context this much larger stands for theirs: its caches and its batches take as much.
         context.n_seq_max = demand.sequences as u32;
+        // A lone sequence's states are still there while those of all are allocated.
+        context.n_rs_seq = (context.n_rs_seq + 1).div_ceil(context.n_seq_max);
         for size in [&mut context.n_ctx, &mut context.n_batch, &mut context.n_ubatch] {
             *size = size.saturating_mul(demand.sequences as u32);
         }
@@ -65,19 +67,20 @@ pub(super) fn fit(
     fitted.progress_callback = None;
     log::silence_common();
     // SAFETY: the three lists are as long as llama.cpp asks, and all outlive the call.
-    let status = hooks::during(&mut Estimates { layers, demand }, false, None, || unsafe {
-        sys::llama_rs_fit_params(
-            path.as_ptr(),
-            &mut fitted,
-            &mut context,
-            split.shares.as_mut_ptr(),
-            split.overrides.as_mut_ptr(),
-            margins.as_mut_ptr(),
-            0,
-            ptr::null(),
-            sys::GGML_LOG_LEVEL_ERROR,
-        )
-    })?;
+    let status =
+        hooks::during(&mut Estimates { layers, demand }, Overrides::default(), || unsafe {
+            sys::llama_rs_fit_params(
+                path.as_ptr(),
+                &mut fitted,
+                &mut context,
+                split.shares.as_mut_ptr(),
+                split.overrides.as_mut_ptr(),
+                margins.as_mut_ptr(),
+                0,
+                ptr::null(),
+                sys::GGML_LOG_LEVEL_ERROR,
+            )
+        })?;
     // After a failure, loading will name the cause.
     if status == 0 {
         *params = sys::llama_model_params { progress_callback: params.progress_callback, ..fitted };

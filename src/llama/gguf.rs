@@ -110,6 +110,19 @@ impl Header {
         }
     }
 
+    pub fn text(&self, name: &CStr) -> Option<String> {
+        // SAFETY: the key exists, and has a C string.
+        let text = |key| unsafe { string(sys::gguf_get_val_str(self.raw.as_ptr(), key)) };
+        self.key(name, sys::GGUF_TYPE_STRING).map(text)
+    }
+
+    /// That of the list `name`; 0 if there is none.
+    pub fn length(&self, name: &CStr) -> usize {
+        // SAFETY: the key exists, and has a list.
+        let length = |key| unsafe { sys::gguf_get_arr_n(self.raw.as_ptr(), key) };
+        self.key(name, sys::GGUF_TYPE_ARRAY).map_or(0, length)
+    }
+
     /// That of the value of `key`, if there is one.
     pub fn type_of(&self, key: &str) -> Option<sys::gguf_type> {
         let key = CString::new(key).ok()?;

@@ -4,7 +4,9 @@ use std::{cell::Cell, ffi::c_void, ptr};
 
 use llama_cpp_sys_2 as sys;
 
-use super::{device::Placement, graph::Graph, tensor::Tensor, threads::without_unwinding};
+use super::{
+    device::Placement, graph::Graph, layers::Shape, tensor::Tensor, threads::without_unwinding,
+};
 use crate::error::{Error, Result};
 
 /// A layer whose cache llama.cpp is about to allocate: `llama_kv_hook_layer`.
@@ -16,12 +18,22 @@ pub struct Offer {
     pub heads: u32,
     pub kv_heads: u32,
     pub key_dims: u32,
-    /// 0 under multi-head latent attention.
+    /// 0 under multi-head latent attention, where a value is the start of its key.
     pub value_dims: u32,
     pub sliding: bool,
 }
 
 impl Offer {
+    /// The size of a latent value is only known once the layer attends.
+    pub fn shape(&self) -> Shape {
+        Shape {
+            heads: self.heads as usize,
+            kv_heads: self.kv_heads as usize,
+            dims: [self.key_dims as usize, self.value_dims as usize],
+            is_latent: self.value_dims == 0,
+        }
+    }
+
     pub fn placement(&self) -> Placement {
         Placement(self.buffer_type)
     }
@@ -141,10 +153,48 @@ struct Table {
     attend: unsafe extern "C" fn(*mut c_void, *const RawCall) -> *mut sys::ggml_tensor,
     can_reuse: unsafe extern "C" fn(*mut c_void) -> bool,
     tokens_only: bool,
+    positions: *const i32,
 }
 
 unsafe extern "C" {
     fn llama_kv_hooks_set(hooks: *const Table);
+}
+
+/// What is particular to one call.
+#[derive(Default)]
+pub(super) struct Overrides<'a> {
+    /// Whether these hooks built the graph that llama.cpp has.
+    pub built_last_graph: bool,
+    /// The positions that RoPE reads in the layers that the hooks claim.
+    pub written_at: Option<Tensor<'a>>,
+    /// Unless it is empty, those that the graph gets in place of the batch's, which are as many.
+    pub positions: &'a [i32],
+}
+
+/// The hooks of a context that is all llama.cpp's.
+pub struct Unhooked;
+
+// SAFETY: claims nothing, and puts nothing in a graph.
+unsafe impl Hooks for Unhooked {
+    fn is_stock(&self) -> bool {
+        true
+    }
+
+    fn claim(&mut self, _: &Offer) -> bool {
+        false
+    }
+
+    fn share(&mut self, _: usize, _: usize) -> bool {
+        false
+    }
+
+    fn attend<'g>(&'g mut self, _: Call<'g>) -> Option<Tensor<'g>> {
+        None
+    }
+
+    fn can_reuse(&self) -> bool {
+        true
+    }
 }
 
 struct State<'a> {
@@ -159,12 +209,10 @@ thread_local! {
     static CURRENT: Cell<*mut c_void> = const { Cell::new(ptr::null_mut()) };
 }
 
-/// Runs `work`, in which llama.cpp may create a context, or build and run a graph. With
-/// `written_at`, RoPE reads those positions in the layers that the hooks claim.
+/// Runs `work`, in which llama.cpp may create a context, or build and run a graph.
 pub(super) fn during<T>(
     hooks: &mut dyn Hooks,
-    built_last_graph: bool,
-    written_at: Option<Tensor<'_>>,
+    Overrides { built_last_graph, written_at, positions }: Overrides<'_>,
     work: impl FnOnce() -> T,
 ) -> Result<T> {
     let tokens_only = !hooks.is_stock();
@@ -177,6 +225,7 @@ pub(super) fn during<T>(
         attend,
         can_reuse,
         tokens_only,
+        positions: if positions.is_empty() { ptr::null() } else { positions.as_ptr() },
     };
     CURRENT.set(table.user);
     // SAFETY: the table is withdrawn before it is dropped; `work` calls C and cannot unwind.

@@ -37,6 +37,8 @@ pub struct Softmax {
     pub softcap: f32,
     /// For each head, a logit that takes a share of the weight and has no value. Often empty.
     pub sinks: Vec<f32>,
+    /// Whether each token of a batch attends to the later ones too.
+    pub sees_ahead: bool,
 }
 
 /// The sizes of a layer's attention.
@@ -46,6 +48,8 @@ pub struct Shape {
     pub kv_heads: usize,
     /// Of a key, and of a value.
     pub dims: [usize; 2],
+    /// Whether a value is the start of its key, as under multi-head latent attention.
+    pub is_latent: bool,
 }
 
 impl Shape {
@@ -148,15 +152,17 @@ impl Layers {
     pub fn obstacle(&self) -> Option<&'static str> {
         let once = |index: usize| {
             self.calls.iter().filter(|&&call| call == index).count() == 1
-                && self.cached.iter().filter(|layer| layer.index == index).count() == 1
                 && self.softmax.get(index).is_some_and(Option::is_some)
         };
         let odd = |shape: Shape| {
             shape.dims.iter().any(|dims| !dims.is_multiple_of(4))
                 || !shape.heads.is_multiple_of(shape.kv_heads.max(1))
         };
-        Some(if self.cached.iter().any(|layer| layer.shape.dims[1] == 0) {
-            "uses multi-head latent attention (MLA)"
+        // The second one is that of an indexer, which picks the rows to attend to.
+        let has_two_caches =
+            |one: &Cached| self.cached.iter().filter(|other| other.index == one.index).count() > 1;
+        Some(if self.cached.iter().any(has_two_caches) {
+            "has a sparse attention of its own"
         } else if self.biased {
             "biases its attention (ALiBi or the like)"
         } else if self.budgeted().next().is_none() {
@@ -176,11 +182,7 @@ unsafe impl Hooks for Layers {
     fn claim(&mut self, offer: &Offer) -> bool {
         self.cached.push(Cached {
             index: offer.layer as usize,
-            shape: Shape {
-                heads: offer.heads as usize,
-                kv_heads: offer.kv_heads as usize,
-                dims: [offer.key_dims as usize, offer.value_dims as usize],
-            },
+            shape: offer.shape(),
             placement: offer.placement(),
             sliding: offer.sliding,
             partners: (0..offer.key_dims as usize).collect(),
@@ -200,6 +202,9 @@ unsafe impl Hooks for Layers {
         self.calls.push(call.layer);
         self.has_fixed_keys |= !call.has_movable_keys();
         for layer in self.cached.iter_mut().filter(|layer| layer.index == call.layer) {
+            if let (true, Some([_, values])) = (layer.shape.is_latent, call.new_rows) {
+                layer.shape.dims[1] = values.shape()[0];
+            }
             for [a, b] in call.pairs().filter(|pair| pair[1] < layer.shape.dims[0]) {
                 (layer.partners[a], layer.partners[b]) = (b, a);
             }
@@ -208,7 +213,12 @@ unsafe impl Hooks for Layers {
         if let (false, Some(slot @ None)) = (self.biased, self.softmax.get_mut(call.layer)) {
             let sinks = call.sinks.filter(|sinks| sinks.has_data());
             let sinks = sinks.map(Tensor::to_vec).unwrap_or_default();
-            *slot = Some(Arc::new(Softmax { scale: call.scale, softcap: call.softcap, sinks }));
+            *slot = Some(Arc::new(Softmax {
+                scale: call.scale,
+                softcap: call.softcap,
+                sinks,
+                sees_ahead: false,
+            }));
         }
         None
     }

@@ -63,7 +63,17 @@ pub(super) fn install() {
         }
     }
     // SAFETY: stores a pointer to a static function, which ignores the user data.
-    unsafe { sys::llama_log_set(Some(log), std::ptr::null_mut()) };
+    unsafe {
+        sys::llama_log_set(Some(log), std::ptr::null_mut());
+        sys::mtmd_log_set(Some(log), std::ptr::null_mut());
+    }
+}
+
+/// Adds a line of ours.
+pub(super) fn say(line: std::fmt::Arguments<'_>) {
+    if VERBOSE.load(Ordering::Relaxed) {
+        let _ = writeln!(std::io::stderr(), "{line}");
+    }
 }
 
 /// llama.cpp's `common` has a log of its own, which goes straight to the terminal.

@@ -15,9 +15,10 @@ use super::{
     fit::Demand,
     gguf::Header,
     layers::{LayerKind, Layers},
-    lora,
+    lora, mtp,
     offload::Offload,
     options::ModelOptions,
+    projector::{Projector, Sight},
     vocab::Vocab,
     weights::{Extent, Weights},
 };
@@ -33,6 +34,9 @@ pub struct Model {
     pub(crate) has_learned_positions: bool,
     /// How far packing its keys would move each layer's logits, once a session has measured that.
     pub(crate) key_roundings: Arc<std::sync::OnceLock<Vec<f32>>>,
+    /// Those of its tokenizer.
+    pub(crate) merges: usize,
+    pub(crate) sight: Option<Arc<Sight>>,
     context_length: usize,
     has_long_rope: bool,
     path: PathBuf,
@@ -71,6 +75,12 @@ impl Model {
         let has = |name: &str| headers.iter().flat_map(Header::tensors).any(|t| t.name == name);
         let (has_learned_positions, has_long_rope) =
             (has("position_embd.weight"), has("rope_factors_long.weight"));
+        if mtp::is_only_a_head(&headers) {
+            let way_out = "give a file that has both the model and its head";
+            return Err(Error::file(path, format!("is an MTP head without its model; {way_out}")));
+        }
+        let merges = headers[0].length(c"tokenizer.ggml.merges");
+        let sight = Sight::new(options)?.map(Arc::new);
         let weights = Arc::new(Weights::load(headers, options, extent)?);
         let context_length = weights.context_length();
         if fingerprint.changes.is_some() && context_length < Params::TINY.batch {
@@ -86,6 +96,8 @@ impl Model {
             fingerprint,
             has_learned_positions,
             key_roundings: Arc::default(),
+            merges,
+            sight,
             has_long_rope,
             path: path.to_owned(),
         })
@@ -148,6 +160,26 @@ impl Model {
     #[doc(hidden)]
     pub fn offloaded_layers(&self) -> Option<usize> {
         self.weights.offloaded
+    }
+
+    /// Whether all of its layers are on GPUs of this machine.
+    pub(crate) fn is_on_gpu(&self) -> bool {
+        self.weights.has_gpu && self.weights.offloaded >= Some(self.weights.layers())
+    }
+
+    /// Whether it has been given one, which need not be loaded yet.
+    #[doc(hidden)]
+    pub fn has_projector(&self) -> bool {
+        self.sight.is_some()
+    }
+
+    /// What it sees pictures with. The first call loads that, to run on so many `threads` and to suit this `chunk`.
+    pub(crate) fn projector(&self, threads: usize, chunk: usize) -> Result<&Projector> {
+        let blind = || {
+            let way_out = "give a model that can, and its projector with --mmproj";
+            Error::Unsupported(format!("this model cannot see pictures; {way_out}"))
+        };
+        self.sight.as_ref().ok_or_else(blind)?.projector(&self.weights, threads, chunk)
     }
 
     /// For a LongRoPE model: whether a context of this many `cells` gets its factors for long ones.

@@ -32,6 +32,17 @@ pub struct ModelOptions {
     pub loras: Vec<(PathBuf, f32)>,
     /// Changes to how positions are encoded.
     pub rope: RopeScaling,
+    /// Whether to load the model's MTP head, which [guesses](crate::Drafting) at an answer's next tokens.
+    /// By default that is done for Qwen3.5 and DeepSeek's architectures.
+    pub mtp: Option<bool>,
+    /// The GGUF file of the projector with which it sees pictures. That is loaded for the first one.
+    pub mmproj: Option<PathBuf>,
+    /// Keep the projector on the CPU.
+    pub no_mmproj_offload: bool,
+    /// The fewest tokens for a picture, where that depends on its size.
+    pub image_min_tokens: Option<usize>,
+    /// The most.
+    pub image_max_tokens: Option<usize>,
 }
 
 /// How a model's file is read.

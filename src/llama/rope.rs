@@ -39,7 +39,8 @@ pub struct Rope {
 #[derive(Clone, Copy)]
 enum Found<'g> {
     Nothing,
-    /// A RoPE node, and the size of a Hadamard transform after it.
+    /// A RoPE node, and the size of a Hadamard transform after it. Under latent attention, its
+    /// dimensions are the last of more.
     Rope(Tensor<'g>, usize),
     /// One that is followed by something that a rotation cannot pass.
     Hidden,
@@ -62,6 +63,12 @@ fn find(node: Tensor<'_>) -> Found<'_> {
         sys::GGML_OP_RESHAPE | sys::GGML_OP_CONT | sys::GGML_OP_SCALE | sys::GGML_OP_RMS_NORM => {
             find(node.source(0))
         }
+        sys::GGML_OP_CONCAT if fields.op_params[0] == 0 => {
+            match [0, 1].map(|i| find(node.source(i))) {
+                [Found::Nothing, last @ (Found::Nothing | Found::Rope(_, 0))] => last,
+                _ => Found::Hidden,
+            }
+        }
         sys::GGML_OP_MUL if node.source(1).shape()[0] == 1 => find(node.source(0)),
         _ if node.sources().all(|source| matches!(find(source), Found::Nothing)) => Found::Nothing,
         _ => Found::Hidden,
@@ -80,20 +87,33 @@ impl<'g> Call<'g> {
             (Found::Nothing, Found::Nothing) => true,
             (Found::Rope(node, _), Found::Rope(first, _)) => {
                 node.fields().op_params == first.fields().op_params
-                    && node.shape()[0] == self.queries.shape()[0]
+                    && node.shape()[0] == first.shape()[0]
+                    && (node.shape()[0] == self.queries.shape()[0] || self.is_latent())
                     && node.fields().op_params[MODE] != sys::LLAMA_ROPE_TYPE_VISION
             }
             _ => false,
         })
     }
 
+    /// Whether its one key is its value, and then a part that RoPE turns.
+    fn is_latent(self) -> bool {
+        self.new_rows.is_some_and(|[keys, values]| {
+            keys.fields().op == sys::GGML_OP_CONCAT && keys.source(0) == values
+        })
+    }
+
+    /// The dimensions of a key that come before those of the RoPE `node`.
+    fn before(self, node: Tensor<'_>) -> usize {
+        if self.is_latent() { self.queries.shape()[0] - node.shape()[0] } else { 0 }
+    }
+
     /// The dimensions that turn together, the fastest first.
     pub fn pairs(self) -> impl Iterator<Item = [usize; 2]> + use<> {
-        let parameters = match find(self.queries) {
-            Found::Rope(node, _) => node.fields().op_params,
+        let (parameters, before) = match find(self.queries) {
+            Found::Rope(node, _) => (node.fields().op_params, self.before(node)),
             _ => Default::default(),
         };
-        let (half, offset) = (parameters[DIMS] as usize / 2, parameters[OFFSET] as usize);
+        let (half, offset) = (parameters[DIMS] as usize / 2, before + parameters[OFFSET] as usize);
         (0..half).map(move |i| match parameters[MODE] {
             sys::LLAMA_ROPE_TYPE_NORM => [offset + 2 * i, offset + 2 * i + 1],
             _ => [offset + i, offset + half + i],
@@ -103,14 +123,15 @@ impl<'g> Call<'g> {
     /// Its keys must be movable.
     pub fn rope(self) -> Rope {
         let Found::Rope(node, hadamard) = find(self.queries) else { return Rope::default() };
-        let parameters = node.fields().op_params;
+        let (parameters, before) = (node.fields().op_params, self.before(node));
         let mut probe = vec![0.0; node.shape()[0]];
-        self.pairs().for_each(|[x, _]| probe[x] = 1.0);
+        self.pairs().for_each(|[x, _]| probe[x - before] = 1.0);
         let turned = at_position_one(node, &probe);
-        let angle = |[x, y]: [usize; 2]| f64::from(turned[y]).atan2(turned[x].into());
+        let angle =
+            |[x, y]: [usize; 2]| f64::from(turned[y - before]).atan2(turned[x - before].into());
         Rope {
             angles: self.pairs().map(angle).collect(),
-            offset: parameters[OFFSET] as usize,
+            offset: before + parameters[OFFSET] as usize,
             is_interleaved: parameters[MODE] == sys::LLAMA_ROPE_TYPE_NORM,
             hadamard,
         }

@@ -53,7 +53,9 @@ impl Sampler {
         let mut chain = LlamaSampler::chain_simple(samplers.chain(choice(sampling, vocab.size())));
         let last_n = sampling.repeat_last_n.max(sampling.dry_penalty_last_n);
         let recent = &prompt[prompt.len().saturating_sub(last_n)..];
-        chain.accept_many(recent.iter().copied().map(LlamaToken));
+        chain.accept_many(
+            recent.iter().copied().filter(|&token| vocab.contains(token)).map(LlamaToken),
+        );
         let budget = |tokens| ReasoningBudget::new(&vocab, sampling.syntax.gate(&vocab), tokens);
         Ok(Self {
             chain,

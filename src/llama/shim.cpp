@@ -1,6 +1,9 @@
 // Parts of llama.cpp that Rust cannot call as they are: those that throw, and those in C++.
 
 #include "../../src/llama-context.h"
+#include "../../src/llama-ext.h"
+#include "../../src/llama-model.h"
+#include "../../tools/mtmd/mtmd.h"
 #include "ggml-backend-impl.h"
 #include "ggml-impl.h"
 #include "llama.h"
@@ -34,6 +37,54 @@ bool ripple_set_adapters(llama_context * context, llama_adapter_lora ** adapters
         context->set_adapters_lora(adapters, count, scales);
         context->sched_reserve();
         return true;
+    });
+}
+
+// The hidden states that an MTP head reads. Asked only for those of a batch's outputs, a head gives its first tokens'.
+void ripple_keep_states(llama_context * context) noexcept {
+    llama_set_embeddings_nextn(context, true, false);
+}
+
+const float * ripple_states(llama_context * context) noexcept {
+    return guarded((float *) nullptr, [&] { return llama_get_embeddings_nextn(context); });
+}
+
+// The bytes of a context: those of the weights that are on devices, and those in the host's memory of its
+// state and of its work.
+void ripple_context_bytes(const llama_context * context, size_t * out) noexcept {
+    guarded(false, [&] {
+        for (const auto & [type, bytes] : llama_get_memory_breakdown(context)) {
+            const ggml_backend_dev_t device = ggml_backend_buft_get_device(type);
+            const bool is_host = ggml_backend_buft_is_host(type) || !device || ggml_backend_dev_type(device) != GGML_BACKEND_DEVICE_TYPE_GPU;
+            out[0] += is_host ? 0 : bytes.model;
+            out[1] += is_host ? bytes.context : 0;
+            out[2] += is_host ? bytes.compute : 0;
+        }
+        return true;
+    });
+}
+
+// Whether only sliding windows let a picture's rows attend to later ones.
+bool ripple_only_windows_see_ahead(const llama_model * model) noexcept {
+    return model->hparams.non_causal_type == LLAMA_NON_CAUSAL_TYPE_SWA_ONLY;
+}
+
+// The bytes of a projector while it reads a picture, or 0 if it cannot be loaded.
+size_t ripple_projector_bytes(const char * path, mtmd_context_params params) noexcept {
+    return guarded(size_t(0), [&] {
+        size_t all = 0;
+        for (const auto & [device, bytes] : mtmd_get_memory_usage(path, params).backend_mem_usage) {
+            all += bytes;
+        }
+        return all;
+    });
+}
+
+// The most rows of a picture that have to share a batch; 0 or less if none do, or if that number is fixed.
+int ripple_projector_rows(const char * path, mtmd_context_params params) noexcept {
+    return guarded(0, [&] {
+        const auto usage = mtmd_get_memory_usage(path, params);
+        return usage.use_non_causal ? usage.image_max_tokens : 0;
     });
 }
 

@@ -39,6 +39,18 @@ impl Vocab<'_> {
         (0..self.0.n_tokens()).contains(&token)
     }
 
+    /// Whether its tokens are those of `other`. The models of a family may pad their lists differently.
+    pub fn is_like(&self, other: &Self) -> bool {
+        const MOST_PADDING: usize = 512;
+        let mut both = 0..self.size().min(other.size()) as Token;
+        let agrees = |token| {
+            let is_plain = !self.is_mark(token) && !other.is_mark(token);
+            let spellings = [self, other].map(|vocab| vocab.spelled(token));
+            !is_plain || spellings[0] == spellings[1]
+        };
+        self.size().abs_diff(other.size()) <= MOST_PADDING && both.all(agrees)
+    }
+
     fn known(&self, token: LlamaToken) -> Option<Token> {
         self.contains(token.0).then_some(token.0)
     }
@@ -119,12 +131,14 @@ impl Vocab<'_> {
 
     /// Appends what `token` prints as, which may be part of a character, or nothing.
     pub fn append_piece(&self, token: Token, out: &mut Vec<u8>) {
-        self.0.token_to_piece_into(LlamaToken(token), out, false, None);
+        self.append_marked(token, &[], out);
     }
 
     /// The same, but those of `marks` print as they are spelled.
     pub fn append_marked(&self, token: Token, marks: &[Token], out: &mut Vec<u8>) {
-        self.0.token_to_piece_into(LlamaToken(token), out, marks.contains(&token), None);
+        if self.contains(token) {
+            self.0.token_to_piece_into(LlamaToken(token), out, marks.contains(&token), None);
+        }
     }
 
     /// The text of `tokens`, without the special ones.
@@ -158,7 +172,8 @@ impl Vocab<'_> {
 
     /// The same as bytes, which may be part of a character.
     pub fn spelled(&self, token: Token) -> Vec<u8> {
-        self.0.token_to_piece(LlamaToken(token), true, None)
+        self.known(LlamaToken(token))
+            .map_or_else(Vec::new, |token| self.0.token_to_piece(LlamaToken(token), true, None))
     }
 
     /// The control tokens. Of the tokens that were added as ordinary ones, such as `<think>` but

@@ -17,6 +17,7 @@ use super::{
     layers::Layers,
     log,
     lora::Adapters,
+    mtp,
     offload::Offload,
     options::{LoadMode, ModelOptions},
     overrides::Overrides,
@@ -41,8 +42,12 @@ pub struct Weights {
     words: Option<Words>,
     /// The layers on GPUs and workers, if there are any such devices.
     pub(super) offloaded: Option<usize>,
+    /// Whether some are on a GPU of this machine.
+    pub(super) has_gpu: bool,
     /// Whether it was to be locked in memory, and the system refused.
     pub(super) lock_failed: bool,
+    /// Whether its MTP head has been loaded.
+    has_head: bool,
     pub(super) rope: RopeScaling,
     pub(super) adapters: Adapters,
     /// llama.cpp changes its own figure when a context stretches RoPE.
@@ -61,12 +66,13 @@ impl Weights {
     ) -> Result<Self> {
         let path = &headers[0].path.clone();
         let overrides = Overrides::new(&options.kv_overrides, &headers[0])?;
+        let has_head = mtp::is_wanted(&headers, options.mtp);
         let files = Mapped::new(headers.into_iter().map(|header| header.path.clone()));
         let alone = Mapped::lock();
         let (mut offload, mut split) = (Offload::new(options)?, Split::default());
         let mut params = params(options, &files);
         offload.apply(&mut params);
-        params.kv_overrides = overrides.as_ptr();
+        (params.kv_overrides, params.load_mtp) = (overrides.as_ptr(), has_head);
         match extent {
             Extent::AsAsked => {}
             Extent::Outline => {
@@ -94,7 +100,9 @@ impl Weights {
             model: ManuallyDrop::new(model),
             words: None,
             offloaded: offload.has_devices.then_some(offloaded),
+            has_gpu: offload.has_devices && options.workers.is_empty() && offloaded > 0,
             lock_failed: log::warning("failed to mlock").or(log::warning("VirtualLock")).is_some(),
+            has_head,
             rope: options.rope,
             adapters: Adapters::default(),
             overrides,
@@ -175,6 +183,33 @@ impl Weights {
         self.model.is_recurrent() || self.model.is_hybrid()
     }
 
+    /// The floats in a token's embedding.
+    pub fn input_width(&self) -> usize {
+        // SAFETY: the model is live.
+        unsafe { sys::llama_model_n_embd_inp(self.raw()) as usize }
+    }
+
+    /// Whether it has an MTP head that can be run.
+    pub fn has_head(&self) -> bool {
+        // SAFETY: the model is live.
+        let output_width = unsafe { sys::llama_model_n_embd_out(self.raw()) } as usize;
+        self.has_head && output_width == self.input_width()
+    }
+
+    /// Whether its other layers stay causal for a picture that its sliding windows see whole.
+    pub fn only_windows_see_ahead(&self) -> bool {
+        unsafe extern "C" {
+            fn ripple_only_windows_see_ahead(model: *const sys::llama_model) -> bool;
+        }
+        // SAFETY: the model is live.
+        unsafe { ripple_only_windows_see_ahead(self.raw()) }
+    }
+
+    /// The bytes of its tensors.
+    pub fn bytes(&self) -> usize {
+        self.model.size() as usize
+    }
+
     pub fn parameters(&self) -> u64 {
         self.model.n_params()
     }
@@ -185,7 +220,7 @@ impl Weights {
     }
 
     /// Whether a token has four positions.
-    pub(super) fn is_mrope(&self) -> bool {
+    pub fn is_mrope(&self) -> bool {
         // SAFETY: the model is live.
         let kind = unsafe { sys::llama_model_rope_type(self.raw()) };
         [sys::LLAMA_ROPE_TYPE_MROPE, sys::LLAMA_ROPE_TYPE_IMROPE].contains(&kind)

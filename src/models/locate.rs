@@ -50,10 +50,11 @@ pub fn sidecar(model: &Path) -> PathBuf {
     model.with_file_name(stem(model) + SIDECAR)
 }
 
-/// Whether `path` names a GGUF file that is not a later part of a split one.
+/// Whether `path` names a GGUF file that is neither a later part of a split one, nor a projector.
 pub fn is_model(path: &Path) -> bool {
     let stem = path.file_stem().unwrap_or_default().to_string_lossy();
     path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("gguf"))
+        && !stem.contains("mmproj")
         && split(&stem).is_none_or(|(_, number, _)| number == 1)
 }
 
@@ -64,7 +65,12 @@ mod tests {
     #[test]
     fn a_split_model_counts_once_and_is_named_without_its_part() {
         let folder = tempfile::tempdir().unwrap();
-        for name in ["big-1.5b-00001-of-00002.gguf", "big-1.5b-00002-of-00002.gguf", "notes.txt"] {
+        for name in [
+            "big-1.5b-00001-of-00002.gguf",
+            "big-1.5b-00002-of-00002.gguf",
+            "mmproj.gguf",
+            "notes.txt",
+        ] {
             fs::write(folder.path().join(name), "").unwrap();
         }
         let (path, _) = default_model(folder.path()).unwrap();

@@ -4,6 +4,7 @@
 pub mod hub;
 pub mod locate;
 pub mod ollama;
+pub mod projector;
 
 /// A model that is on this machine.
 pub struct Listed {

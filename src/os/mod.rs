@@ -2,6 +2,7 @@
 
 #![allow(unsafe_code)]
 
+pub mod memory;
 #[cfg_attr(unix, path = "unix.rs")]
 #[cfg_attr(windows, path = "windows.rs")]
 mod system;

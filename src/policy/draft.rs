@@ -1,6 +1,6 @@
 //! Guessing an answer's next tokens from the text before it, and how many are worth checking.
 //!
-//! The guess is what followed the longest earlier match of the text's end. Nothing here depends on
+//! The guess is what followed the longest earlier match of the text's end, or a model's. Nothing here depends on
 //! the clock: a batch rounds differently from one token, and a seed must give the same answer again.
 
 /// A longer match is no better a sign.
@@ -56,19 +56,54 @@ impl Drafter {
     }
 
     /// The guesses, of at most `most`, that give most tokens for the time. `text` is the last that it
-    /// observed.
-    pub fn draft<'a, T>(&self, text: &'a [T], most: usize, cost: Cost) -> &'a [T] {
+    /// observed. With them comes the speed that is expected, over that without.
+    pub fn draft<'a, T>(&self, text: &'a [T], most: usize, cost: Cost) -> (&'a [T], f32) {
         let guesses = if self.matched > 0 { &text[self.source..] } else { &[] };
-        let (mut all_right, mut expected, mut best) = (1.0, 1.0, (0, 1.0));
-        for count in 1..=most.min(guesses.len()) {
-            all_right *= self.odds[class(self.matched + count - 1)];
-            expected += all_right;
-            let speed = expected / cost.of_batch(1 + count);
-            if speed > best.1 {
-                best = (count, speed);
-            }
+        let odds = (self.matched..).map(|matched| self.odds[class(matched)]);
+        let (count, speed) = cost.best(odds.take(most.min(guesses.len())), 0.0);
+        (&guesses[..count], speed)
+    }
+}
+
+/// A model that has not been asked for this many tokens is tried again.
+const STALE: usize = 16;
+
+/// How often a model's guesses in one answer are right.
+pub struct Odds<T> {
+    right: f32,
+    /// Its guesses that are still to be confirmed, the next last, and the tokens since it made them.
+    expected: Vec<T>,
+    idle: usize,
+}
+
+impl<T> Default for Odds<T> {
+    /// About as often as MTP heads are reported to be.
+    fn default() -> Self {
+        Self { right: 0.75, expected: Vec::new(), idle: 0 }
+    }
+}
+
+impl<T: PartialEq + Copy> Odds<T> {
+    pub fn expect(&mut self, guesses: &[T]) {
+        (self.expected, self.idle) = (guesses.iter().rev().copied().collect(), 0);
+    }
+
+    /// Hears of the answer's next token.
+    pub fn observe(&mut self, token: &T) {
+        self.idle += 1;
+        if let Some(guess) = self.expected.pop() {
+            self.right += 2.0 * LEARNING * (f32::from(u8::from(guess == *token)) - self.right);
+            self.expected.retain(|_| guess == *token);
         }
-        &guesses[..best.0]
+    }
+
+    pub fn is_stale(&self) -> bool {
+        self.idle >= STALE
+    }
+
+    /// The same as [`Drafter::draft`], for a model whose guesses take `each` of a token's time.
+    pub fn draft(&self, most: usize, cost: Cost, each: f32) -> (usize, f32) {
+        cost.best(std::iter::repeat_n(self.right, most), each)
     }
 }
 
@@ -93,6 +128,28 @@ impl Cost {
         Self { usual: share(usual), filling: share(filling) }
     }
 
+    /// A GPU waits for the weights, and hardly for the tokens. Never measured: these give the gains of 30 to
+    /// 100% that users of llama.cpp report for MTP.
+    pub fn on_gpu(has_experts: bool) -> Self {
+        let share = if has_experts { 0.35 } else { 0.15 };
+        Self { usual: share, filling: share }
+    }
+
+    /// How many guesses give most tokens for the time, and that speed. They are right with these `odds`,
+    /// and making one takes `each` of a token's time.
+    fn best(self, odds: impl Iterator<Item = f32>, each: f32) -> (usize, f32) {
+        let (mut all_right, mut expected, mut best) = (1.0, 1.0, (0, 1.0));
+        for (odds, count) in odds.zip(1..) {
+            all_right *= odds;
+            expected += all_right;
+            let speed = expected / (self.of_batch(1 + count) + each * count as f32);
+            if speed > best.1 {
+                best = (count, speed);
+            }
+        }
+        best
+    }
+
     fn of_batch(self, tokens: usize) -> f32 {
         let tiles = tokens / TILE;
         1.0 + self.usual * (tokens - 1 - tiles) as f32 + self.filling * tiles as f32
@@ -109,7 +166,7 @@ mod tests {
         let cost = Cost { usual: cost, filling: cost };
         let step = |byte| {
             drafter.observe(&text, &byte);
-            let draft = String::from_utf8(drafter.draft(&text, 7, cost).into()).unwrap();
+            let draft = String::from_utf8(drafter.draft(&text, 7, cost).0.into()).unwrap();
             text.push(byte);
             draft
         };
@@ -133,7 +190,7 @@ mod tests {
         let lengths = |has_experts| {
             let drafter = |matched| Drafter { matched, ..Drafter::default() };
             let cost = Cost::new(1000, has_experts, 30);
-            Vec::from_iter((1..20).map(|matched| drafter(matched).draft(&text, 7, cost).len()))
+            Vec::from_iter((1..20).map(|matched| drafter(matched).draft(&text, 7, cost).0.len()))
         };
         let (dense, sparse) = (lengths(false), lengths(true));
         assert!(dense.iter().all(|guesses| [0, 3, 7].contains(guesses)), "{dense:?}");
@@ -147,6 +204,22 @@ mod tests {
         let found = drafts("", &answer, 0.5);
         let after_stems: Vec<bool> = found.chunks(8).map(|part| !part[6].is_empty()).collect();
         assert!(after_stems[1] && !after_stems[20..].contains(&true), "{after_stems:?}");
+    }
+
+    #[test]
+    fn a_model_is_asked_while_its_guesses_pay_for_their_time() {
+        let (mut odds, cost) = (Odds::default(), Cost::new(1000, false, 0));
+        let after = |odds: &mut Odds<u8>, token: u8| {
+            for _ in 0..20 {
+                odds.expect(&[1]);
+                odds.observe(&token);
+            }
+            [0.05, 0.9].map(|each| odds.draft(3, cost, each).0)
+        };
+        assert_eq!([after(&mut odds, 0), after(&mut odds, 1)], [[0, 0], [3, 0]]);
+        assert!(!odds.is_stale());
+        (0..STALE).for_each(|_| odds.observe(&1));
+        assert!(odds.is_stale());
     }
 
     #[test]

@@ -1,12 +1,12 @@
-//! The content of a message, as text.
+//! The content of a message.
 //!
-//! A client sends its whole history with every request. So a part that the model cannot take, such as a
-//! picture, is refused only in the message that is to be answered. Anywhere else, a note takes its place.
+//! A client sends its whole history with every request. So a part that the model cannot take, such as
+//! sound, is refused only in the message that is to be answered. Anywhere else, a note takes its place.
 
 use serde_json::Value;
 
 use super::{
-    attachments,
+    Server, attachments,
     error::{ApiError, Result},
     fields::Fields,
 };
@@ -24,15 +24,17 @@ pub struct Content {
     pub text: Text,
     /// Why the first of its parts that has become a note could not be taken.
     pub refusal: Option<ApiError>,
+    /// What is to come between its last part and the next.
+    gap: &'static str,
 }
 
 impl Content {
     /// Takes the field `name`: a string, or a list of parts.
-    pub fn take(fields: &mut Fields, name: &str) -> Result<Option<Self>> {
+    pub fn take(server: &Server, fields: &mut Fields, name: &str) -> Result<Option<Self>> {
         let parts = match fields.take(name)? {
             None => return Ok(None),
             Some(Value::String(text)) => {
-                return Ok(Some(Self { text: text.into(), refusal: None }));
+                return Ok(Some(Self { text: text.into(), ..Self::default() }));
             }
             Some(Value::Array(parts)) if parts.iter().all(|part| part["type"].is_string()) => parts,
             Some(_) => {
@@ -42,49 +44,65 @@ impl Content {
             }
         };
         let mut content = Self::default();
-        let mut gap = "";
         for part in &parts {
-            content.text.content += gap;
-            let is_file = content.push(part, |problem| fields.error(name, problem));
-            gap = if is_file { "\n\n" } else { "\n" };
+            content.push(server, part, "\n", |problem| fields.error(name, problem));
         }
         Ok(Some(content))
     }
 
     /// The same where no part is ever refused. Empty if there is no such field.
-    pub fn text(fields: &mut Fields, name: &str) -> Result<Text> {
-        Ok(Self::take(fields, name)?.unwrap_or_default().text)
+    pub fn text(server: &Server, fields: &mut Fields, name: &str) -> Result<Text> {
+        Ok(Self::take(server, fields, name)?.unwrap_or_default().text)
     }
 
-    /// Appends a part in any of the protocols. `refuse` makes an error of what is wrong with it.
-    /// Returns whether it was a file.
-    pub fn push(&mut self, part: &Value, refuse: impl FnOnce(&str) -> ApiError) -> bool {
+    /// Appends a part in any of the protocols. `gap` is what follows a text, and `refuse` makes an error
+    /// of what is wrong with the part.
+    pub fn push(
+        &mut self,
+        server: &Server,
+        part: &Value,
+        gap: &'static str,
+        refuse: impl FnOnce(&str) -> ApiError,
+    ) {
         let kind = part["type"].as_str().unwrap_or_default();
-        let (problem, note) = match (attachments::text_of(part), part["text"].as_str()) {
-            (Some(Ok(text)), _) => {
-                self.text.append(text);
-                return true;
+        let visible = |text: Text| {
+            let shown = text
+                .pictures
+                .iter()
+                .try_for_each(|(_, picture)| server.prompter.picture(picture).map(drop));
+            shown.map(|()| text).map_err(|error| format!("has an image, but {error}"))
+        };
+        let refusal = &mut self.refusal;
+        let note = |problem: &str, note: &str| {
+            refusal.get_or_insert_with(|| refuse(problem));
+            (note.into(), gap)
+        };
+        let (text, gap): (Text, _) = match (
+            attachments::text_of(part).map(|text| text.and_then(visible)),
+            part["text"].as_str(),
+        ) {
+            // The model has marks of its own around a picture.
+            (Some(Ok(text)), _) if kind.contains("image") => {
+                self.gap = "";
+                (text, "")
             }
-            (None, Some(text)) if kind.ends_with("text") => {
-                self.text.content += text;
-                return false;
+            (Some(Ok(text)), _) => (text, "\n\n"),
+            (None, Some(text)) if kind.ends_with("text") => (text.into(), gap),
+            (Some(Err(problem)), _) if kind.contains("image") => {
+                note(&problem, "[A picture was here, which you cannot see.]")
             }
-            (Some(Err(problem)), _) => (problem, "[A file was here, which could not be read.]"),
-            _ if kind.contains("image") => (
-                "has an image, which this server cannot show to the model; send text or a document"
-                    .into(),
-                "[A picture was here, which you cannot see.]",
-            ),
-            _ => (
-                format!(
-                    "has a part of the type `{kind}`, which is not supported; send text or a document"
+            (Some(Err(problem)), _) => {
+                note(&problem, "[A file was here, which could not be read.]")
+            }
+            _ => note(
+                &format!(
+                    "has a part of the type `{kind}`, which is not supported; send text, a document or a picture"
                 ),
                 "[Something other than text was here, which you cannot see.]",
             ),
         };
-        self.text.content += note;
-        self.refusal.get_or_insert_with(|| refuse(&problem));
-        false
+        self.text.content += std::mem::replace(&mut self.gap, gap);
+        self.text.append(text);
     }
 }
 
@@ -104,7 +122,9 @@ impl History {
         match message.role {
             Role::User => self.refusal = refusal.filter(|_| is_users),
             Role::Tool => self.refusal = None,
-            Role::System if message.content.starts_with(BILLING_HEADER) => {
+            Role::System
+                if message.content.starts_with(BILLING_HEADER) && message.pictures.is_empty() =>
+            {
                 let (_, rest) = message.content.split_once('\n').unwrap_or_default();
                 (message.content, message.spans) =
                     (rest.trim_start_matches('\n').into(), Vec::new());

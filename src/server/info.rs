@@ -42,7 +42,7 @@ pub fn props(server: &Server) -> Value {
         "chat_template": server.prompter.source().unwrap_or_default(),
         "bos_token": spelling(vocab.bos()),
         "eos_token": spelling(vocab.eos()),
-        "modalities": {"vision": false, "audio": false},
+        "modalities": {"vision": server.model.has_projector(), "audio": false},
         "build_info": concat!("ripple-llama ", env!("CARGO_PKG_VERSION")),
     })
 }

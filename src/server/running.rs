@@ -15,7 +15,7 @@ use crate::{
         reader::Part,
         sources,
     },
-    engine::{FinishReason, PrefillState, Reading},
+    engine::{FinishReason, PrefillState, Reading, pictures::Pictures},
     error::Result,
     llama::Token,
 };
@@ -77,7 +77,10 @@ impl Running {
         };
         let mut state = match std::mem::replace(&mut self.stage, Stage::Waiting) {
             Stage::Reading(state) => state,
-            _ => PrefillState::begin(seq, &prompt.tokens).inspect(report)?,
+            _ => {
+                seq.pictures = Pictures::new(&prompt.pictures);
+                PrefillState::begin(seq, &prompt.tokens).inspect(report)?
+            }
         };
         self.job.stored.clear();
         let is_read = state.advance(seq, &prompt.tokens)?;

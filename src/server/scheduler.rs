@@ -134,8 +134,7 @@ impl<'a> Scheduler<'a> {
 
     /// Gives slots to waiting jobs.
     fn admit(&mut self) {
-        while !self.waiting.is_empty() && self.running.len() < self.slots && self.ensure_free_slot()
-        {
+        while !self.waiting.is_empty() && self.running.len() < self.slots && self.make_way() {
             let Some((job, client)) = self.waiting.pop_front() else { return };
             let mut slot = self.free.take(&job);
             let busy = self.running.iter_mut().map(|running| &mut running.slot);
@@ -151,8 +150,13 @@ impl<'a> Scheduler<'a> {
         }
     }
 
-    /// A session is only made when all others are busy.
-    fn ensure_free_slot(&mut self) -> bool {
+    /// Ends a lone answer's draft, and finds a free slot. A session is only made when all others are busy.
+    fn make_way(&mut self) -> bool {
+        let failure =
+            self.running.first_mut().and_then(|one| one.slot.session.seq.roll_back().err());
+        if let Some(error) = failure {
+            self.retire(vec![(0, error)]);
+        }
         if self.free.0.is_empty() {
             match self.running[0].slot.session.sibling() {
                 Ok(session) => self.free.0.push(Slot::new(session)),

@@ -79,7 +79,7 @@ impl<'a> Rows<'a> {
 
     pub fn of_records(records: &'a [u8], format: Format) -> Self {
         let size = format.record_bytes();
-        let bytes = [records, &records[format.0[0].bytes().min(records.len())..]];
+        let bytes = [records, &records[format.fields()[1].start.min(records.len())..]];
         Self { bytes, strides: [size; 2], len: records.len() / size, next: NextPass::default() }
     }
 
@@ -105,7 +105,8 @@ impl<'a> Rows<'a> {
     }
 
     pub fn append_record(self, row: usize, format: Format, records: &mut Vec<u8>) {
-        for ((bytes, stride), encoding) in self.bytes.iter().zip(self.strides).zip(format.0) {
+        for ((bytes, stride), encoding) in self.bytes.iter().zip(self.strides).zip(format.stored())
+        {
             records.extend_from_slice(&bytes[row * stride..][..encoding.bytes()]);
         }
     }

@@ -153,8 +153,8 @@ impl<'a> Step<'a> {
     /// # Safety
     /// None of the head's [`Self::rows`] are in use, on any thread.
     pub unsafe fn overwrite(self, format: Format, row: usize, record: &[u8]) {
-        let (key, value) = record.split_at(format.0[0].bytes());
-        for (tensor, bytes) in [(self.node.source(1), key), (self.node.source(2), value)] {
+        for (field, source) in format.fields().into_iter().zip(1..=format.stored().len()) {
+            let (tensor, bytes) = (self.node.source(source), &record[field]);
             let ([_, rows, heads], [_, stride, matrix]) = (tensor.shape(), tensor.strides());
             assert!(self.head < heads && row < rows && bytes.len() <= stride);
             // SAFETY: in bounds; the rest is the caller's promise.

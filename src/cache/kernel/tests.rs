@@ -32,7 +32,7 @@ impl Case {
         let mut random = rand_chacha::ChaCha8Rng::seed_from_u64(rows as u64);
         let mut noise =
             |len: usize| (0..len).map(|_| random.random_range(-2.0..2.0)).collect::<Vec<f32>>();
-        let format = Format::new(types, shape.dims).unwrap();
+        let format = Format::new(types, shape).unwrap();
         let (mut records, mut decoded) = (Vec::new(), [Vec::new(), Vec::new()]);
         for (encoding, which) in (0..rows).flat_map(|_| format.0.into_iter().zip(0..2)) {
             let (mut row, mut bytes) = (noise(encoding.dims), vec![0; encoding.bytes()]);
@@ -59,7 +59,7 @@ impl Case {
     }
 
     fn weights(&self, token: usize, head: usize) -> Vec<f64> {
-        let Softmax { scale, softcap, sinks } = &*self.kernel.softmax;
+        let Softmax { scale, softcap, sinks, .. } = &*self.kernel.softmax;
         let query = self.queries().get(token, head, self.kernel.shape.dims[0]);
         let power = |key: &Vec<f32>| {
             let logit = key.iter().zip(query).map(|(k, q)| f64::from(k * q * scale)).sum::<f64>();
@@ -206,8 +206,8 @@ proptest! {
         tokens in prop_oneof![1..3usize, 1..70usize],
     ) {
         let sinks = (0..heads).filter(|_| has_sinks).map(|head| head as f32).collect();
-        let softmax = Softmax { scale: 0.15, softcap, sinks };
-        let case = Case::new(Shape { heads, kv_heads: 1, dims }, types, softmax, before + tokens, tokens);
+        let softmax = Softmax { scale: 0.15, softcap, sinks, sees_ahead: false };
+        let case = Case::new(Shape { heads, kv_heads: 1, dims, is_latent: false }, types, softmax, before + tokens, tokens);
         case.check();
     }
 }
@@ -216,7 +216,7 @@ proptest! {
 fn long_layers_and_odd_head_sizes_match_too() {
     for (dims, rows) in [(16, 4000), (40, 90), (20, 90), (256, 90)] {
         let softmax = Softmax { scale: 0.1, ..Softmax::default() };
-        let shape = Shape { heads: 3, kv_heads: 1, dims: [dims; 2] };
+        let shape = Shape { heads: 3, kv_heads: 1, dims: [dims; 2], is_latent: false };
         Case::new(shape, [CacheType::F16; 2], softmax, rows, 32).check();
     }
 }

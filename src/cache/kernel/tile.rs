@@ -57,7 +57,10 @@ impl<S: Lanes> Tile<S> {
         range: Range<usize>,
     ) -> Self {
         let (group, dims) = (kernel.shape.group(), kernel.shape.dims[0]);
-        let sees = |query: usize| source.rows.len - queries.tokens + query / group + 1;
+        let unseen = |query: usize| {
+            if kernel.softmax.sees_ahead { 0 } else { queries.tokens - 1 - query / group }
+        };
+        let sees = |query: usize| source.rows.len - unseen(query);
         let zeros = bytemuck::Zeroable::zeroed();
         let mut tile = Self {
             queries: Floats::zeros(dims * Self::WIDTH),

@@ -36,11 +36,12 @@ fn dot(a: &[f32], b: &[f32]) -> f32 {
 }
 
 fn kernel(dims: usize, softcap: f32) -> Kernel {
+    let shape = Shape { heads: 1, kv_heads: 1, dims: [dims; 2], is_latent: false };
     Kernel {
         isa: Isa::best_for([dims; 2]),
-        shape: Shape { heads: 1, kv_heads: 1, dims: [dims; 2] },
-        format: Format::new([CacheType::F16; 2], [dims; 2]).unwrap(),
-        softmax: Softmax { scale: (dims as f32).powf(-0.5), softcap, sinks: Vec::new() }.into(),
+        shape,
+        format: Format::new([CacheType::F16; 2], shape).unwrap(),
+        softmax: Softmax { scale: (dims as f32).powf(-0.5), softcap, ..Softmax::default() }.into(),
     }
 }
 

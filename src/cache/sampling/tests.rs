@@ -42,8 +42,10 @@ struct Case {
 impl Case {
     /// The first query of each group looks for a row of its own. The others look everywhere.
     fn new(dims: usize, softmax: Softmax) -> Self {
-        let (shape, mut random) =
-            (Shape { heads: 6, kv_heads: 2, dims: [dims, 32] }, ChaCha8Rng::seed_from_u64(0));
+        let (shape, mut random) = (
+            Shape { heads: 6, kv_heads: 2, dims: [dims, 32], is_latent: false },
+            ChaCha8Rng::seed_from_u64(0),
+        );
         let mut vectors = |count: usize| -> Vec<Vec<f32>> {
             (0..count)
                 .map(|_| (0..dims).map(|_| random.random_range(-1.0..1.0)).collect())
@@ -117,7 +119,7 @@ impl Case {
     }
 
     fn expected(&self, token: usize, head: usize) -> Vec<f32> {
-        let Softmax { scale, softcap, sinks } = &self.softmax;
+        let Softmax { scale, softcap, sinks, .. } = &self.softmax;
         let (mut total, mut output) =
             (sinks.get(head).map_or(0.0, |sink| sink.exp()), vec![0.0; 32]);
         for (row, key) in self.keys[head / 3].iter().enumerate().take(END - TOKENS + token + 1) {

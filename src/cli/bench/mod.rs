@@ -82,14 +82,17 @@ pub fn main(args: &Args) -> Result<()> {
         args.file.as_deref().map_or_else(|| Ok(internal::built_in_text()), texts::read_document)?;
     let longest = args.tokens.iter().max().map_or(DEFAULT_TOKENS, |&tokens| tokens as usize);
     let longest = longest + bench::tokens_after_prompt(args.predict as usize);
-    let mut workload = args.session.workload(1);
+    let mut workload = args.session.workload(1)?;
+    let draft_model = workload.settings.draft_model.clone();
     workload.may_be_stock = false;
     workload.settings.context.get_or_insert(longest);
     if !args.no_stock || !args.beside.is_empty() {
         workload = setup::whole_cache(workload.settings, None);
     }
-    let model = setup::model(&args.session.model, &workload)?;
-    let jobs = jobs(args, &model)?;
+    let path = setup::locate(&args.session.model, false)?;
+    let model = setup::load(&args.session.model, &path, &args.session.model_options(), &workload)?;
+    let mut jobs = jobs(args, &model)?;
+    jobs.iter_mut().for_each(|job| job.settings.draft_model.clone_from(&draft_model));
     let (named, all) =
         (args.session.budget.cache.profile.as_deref(), jobs.iter().map(|job| &job.settings));
     let profile = setup::profile(&model, &args.session.model, named, all)?;

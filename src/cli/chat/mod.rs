@@ -17,7 +17,7 @@ use super::{
     texts,
 };
 
-const HELP: &str = r#"/read FILE   join documents or folders, one or several, to your next message
+const HELP: &str = r#"/read FILE   join documents, pictures or folders to your next message
 /regen       answer the last message again
 /clear       forget the conversation, but not the system prompt
 /stats       show the cache's size and the last answer's speed
@@ -31,8 +31,8 @@ Tab completes commands and paths. Ctrl-C stops an answer, and keeps the conversa
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Documents or folders to join to the first message, as /read does
-    #[arg(short, long, value_name = "FILE...")]
+    /// Documents, pictures or folders to join to the first message, as /read does
+    #[arg(short, long, alias = "image", value_name = "FILE...")]
     file: Vec<PathBuf>,
     /// The first message
     #[arg(short, long, allow_hyphen_values = true)]
@@ -69,14 +69,14 @@ pub fn main(args: &Args, verbose: bool) -> Result<()> {
     let mut pending = internal::Text::default();
     read.attach(&args.file, labels, &mut pending)?;
     let first = texts::followed_by(pending.clone(), args.prompt.as_ref());
-    let (mut chat, sampling) = args.answer.open(&options, &first.content, 1, !args.no_history)?;
-    chat.check(&first.content, &sampling)?;
+    let (mut chat, sampling, load) =
+        args.answer.open(&options, &first, Some(1), !args.no_history)?;
+    chat.check(first, &sampling)?;
     chat.session_mut().keep_tally(true);
     chat.session_mut().tell(&mut terminal::notices_only);
     let mut input = Input::new(!args.no_history)?;
     if input.is_interactive() {
-        let session = chat.session();
-        let settings = args.answer.session.settings_for(session.model());
+        let (session, settings) = (chat.session(), load.settings);
         let kept = if settings.stock {
             "stock cache".into()
         } else {
@@ -163,9 +163,9 @@ impl Repl {
                 self.read.attach(&paths, self.labels, &mut new)?;
                 pending.join(new.clone());
                 texts::check_size(pending.content.len())?;
-                let fits = self.chat.check(&pending.content, &self.sampling);
+                let fits = self.chat.check(pending.clone(), &self.sampling);
                 fits.with_context(|| format!("{argument} cannot join your next message"))?;
-                let tokens = self.chat.session().model().tokenize(&new.content).len();
+                let tokens = self.chat.count_tokens(&new)?;
                 self.pending = pending;
                 self.names.extend(paths.iter().map(|path| path.display().to_string()));
                 format!("{argument} ({tokens} tokens) joins your next message")

@@ -12,10 +12,13 @@ pub const LONG_NAMES: &[(&str, &str)] = &[
     ("-hfr", "--hf-repo"),
     ("-jf", "--json-schema-file"),
     ("-lm", "--load-mode"),
+    ("-md", "--model-draft"),
     ("-mg", "--main-gpu"),
+    ("-mm", "--mmproj"),
     ("-ncffn", "--n-cpu-ffn"),
     ("-ncmoe", "--n-cpu-moe"),
     ("-ngl", "--gpu-layers"),
+    ("-ngld", "--gpu-layers-draft"),
     ("-nkvo", "--no-kv-offload"),
     ("-np", "--parallel"),
     ("-nr", "--no-repack"),
@@ -44,8 +47,8 @@ const PLAIN: Accepted = Accepted { names: "", values: "", other_values: "", comm
 pub const ACCEPTED: &[Accepted] = &[
     Accepted {
         names: "--jinja --no-escape --no-display-prompt --no-warmup --no-perf --simple-io --log-disable \
-            --mmap --repack -kvo --kv-offload --op-offload --no-context-shift --no-mmproj --no-mmproj-auto \
-            --no-mmproj-offload --no-skip-chat-parsing",
+            --mmap --repack -kvo --kv-offload --op-offload --no-context-shift --mmproj-auto --mmproj-offload \
+            --no-skip-chat-parsing",
         ..PLAIN
     },
     Accepted {
@@ -96,20 +99,18 @@ pub const LACKING: &str = "\
     --cpu-mask-draft --cpu-moe-draft --cpu-range --cpu-range-batch --cpu-range-draft --cpu-strict \
     --cpu-strict-batch --cpu-strict-batch-draft --cpu-strict-draft -Cr -cram -Crb -Crd -ctkd -ctvd \
     --ctx-checkpoints -ctxcp --defrag-thold -devd --device-draft --display-prompt --docker-repo \
-    -dr --draft --draft-max --draft-min --draft-n --draft-n-min --draft-p-min --draft-p-split -dt \
-    --dynatemp-exp --dynatemp-range -e --embd-gemma-default --embd-normalize --embedding \
-    --embeddings --escape --fim-qwen-1.5b-default --fim-qwen-14b-spec --fim-qwen-30b-default \
-    --fim-qwen-3b-default --fim-qwen-7b-default --fim-qwen-7b-spec --fit-ctx -fitc -gan -gaw \
-    --gpt-oss-120b-default --gpt-oss-20b-default --gpu-layers-draft --grp-attn-n --grp-attn-w \
-    --hf-repo-draft --hf-token -hfd -hfrd -hft --image --image-max-tokens --image-min-tokens \
+    -dr --draft-min --draft-n-min --draft-p-min --draft-p-split -dt --dynatemp-exp \
+    --dynatemp-range -e --embd-gemma-default --embd-normalize --embedding --embeddings --escape \
+    --fim-qwen-1.5b-default --fim-qwen-14b-spec --fim-qwen-30b-default --fim-qwen-3b-default \
+    --fim-qwen-7b-default --fim-qwen-7b-spec --fit-ctx -fitc -gan -gaw --gpt-oss-120b-default \
+    --gpt-oss-20b-default --grp-attn-n --grp-attn-w --hf-repo-draft --hf-token -hfd -hfrd -hft \
     --in-prefix --in-prefix-bos --in-suffix --keep --kv-unified-per-slot --lazy-mode -lcd -lcs \
     --list-devices --log-file --log-jsonl --log-prefix --log-prompts-dir --log-timestamps \
     --log-verbose --log-verbosity --lookup-cache-dynamic --lookup-cache-static \
-    --lora-init-without-apply -lv -lzm --mcp-servers-config --mcp-servers-json -md --media-path \
-    --mirostat-ent --mirostat-lr -mli -mm -mmdev --mmproj --mmproj-auto --mmproj-device \
-    --mmproj-offload --mmproj-url -mmu --model-draft --model-url --models-autoload --models-dir \
-    --models-max --models-preset --mtmd-batch-max-tokens -mu --multiline-input --n-cpu-moe-draft \
-    --n-gpu-layers-draft -ncmoed -ngld --no-cache-idle-slots --no-cache-prompt -no-cnv \
+    --lora-init-without-apply -lv -lzm --mcp-servers-config --mcp-servers-json --media-path \
+    --mirostat-ent --mirostat-lr -mli -mmdev --mmproj-device --mmproj-url -mmu --model-url \
+    --models-autoload --models-dir --models-max --models-preset --mtmd-batch-max-tokens -mu \
+    --multiline-input --n-cpu-moe-draft -ncmoed --no-cache-idle-slots --no-cache-prompt -no-cnv \
     --no-cont-batching --no-conversation --no-cors-credentials --no-host --no-jinja \
     --no-kv-unified -no-kvu --no-log-jsonl --no-log-prefix --no-log-timestamps \
     --no-models-autoload --no-op-offload --no-prefill-assistant --no-reasoning-preserve \
@@ -122,18 +123,18 @@ pub const LACKING: &str = "\
     --slot-save-path --slots -sp --spec-default --spec-draft-backend-sampling \
     --spec-draft-cpu-mask --spec-draft-cpu-mask-batch --spec-draft-cpu-moe --spec-draft-cpu-range \
     --spec-draft-cpu-strict --spec-draft-cpu-strict-batch --spec-draft-device --spec-draft-hf \
-    --spec-draft-model --spec-draft-n-cpu-moe --spec-draft-n-max --spec-draft-n-min \
-    --spec-draft-ncmoe --spec-draft-ngl --spec-draft-override-tensor --spec-draft-p-min \
-    --spec-draft-p-split --spec-draft-poll --spec-draft-poll-batch --spec-draft-prio \
-    --spec-draft-prio-batch --spec-draft-sampling --spec-draft-threads --spec-draft-threads-batch \
-    --spec-draft-type-k --spec-draft-type-v --spec-ngram-map-k-min-hits --spec-ngram-map-k-size-m \
-    --spec-ngram-map-k-size-n --spec-ngram-map-k4v-min-hits --spec-ngram-map-k4v-size-m \
-    --spec-ngram-map-k4v-size-n --spec-ngram-min-hits --spec-ngram-mod-n-match \
-    --spec-ngram-mod-n-max --spec-ngram-mod-n-min --spec-ngram-simple-min-hits \
-    --spec-ngram-simple-size-m --spec-ngram-simple-size-n --spec-ngram-size-m --spec-ngram-size-n \
-    --spec-synth-len --spec-synth-rates --special --spm-infill -sps --sse-ping-interval \
-    --ssl-cert-file --ssl-key-file --swa-checkpoints --swa-full --tags -tbd -td \
-    --threads-batch-draft --threads-draft --threads-http --timeout -to --tools --tools-runtime \
-    --ui-config --ui-config-file --ui-mcp-proxy --usage --verbose-prompt --verbosity --video \
-    --video-ffmpeg-dir --video-fps --video-timestamp-interval --vision-gemma-12b-default \
-    --vision-gemma-4b-default --warmup --webui-config --webui-config-file --webui-mcp-proxy";
+    --spec-draft-n-cpu-moe --spec-draft-n-min --spec-draft-ncmoe --spec-draft-override-tensor \
+    --spec-draft-p-min --spec-draft-p-split --spec-draft-poll --spec-draft-poll-batch \
+    --spec-draft-prio --spec-draft-prio-batch --spec-draft-sampling --spec-draft-threads \
+    --spec-draft-threads-batch --spec-draft-type-k --spec-draft-type-v --spec-ngram-map-k-min-hits \
+    --spec-ngram-map-k-size-m --spec-ngram-map-k-size-n --spec-ngram-map-k4v-min-hits \
+    --spec-ngram-map-k4v-size-m --spec-ngram-map-k4v-size-n --spec-ngram-min-hits \
+    --spec-ngram-mod-n-match --spec-ngram-mod-n-max --spec-ngram-mod-n-min \
+    --spec-ngram-simple-min-hits --spec-ngram-simple-size-m --spec-ngram-simple-size-n \
+    --spec-ngram-size-m --spec-ngram-size-n --spec-synth-len --spec-synth-rates --special \
+    --spm-infill -sps --sse-ping-interval --ssl-cert-file --ssl-key-file --swa-checkpoints \
+    --swa-full --tags -tbd -td --threads-batch-draft --threads-draft --threads-http --timeout -to \
+    --tools --tools-runtime --ui-config --ui-config-file --ui-mcp-proxy --usage --verbose-prompt \
+    --verbosity --video --video-ffmpeg-dir --video-fps --video-timestamp-interval \
+    --vision-gemma-12b-default --vision-gemma-4b-default --warmup --webui-config \
+    --webui-config-file --webui-mcp-proxy";

@@ -8,5 +8,5 @@ mod store;
 
 pub use self::{
     adopt::{LEAST_GAIN, adopt, open_blocks, resume},
-    store::{park, stops, store_blocks, store_checkpoint, store_question},
+    store::{embeddings, park, stops, store_blocks, store_checkpoint, store_question},
 };

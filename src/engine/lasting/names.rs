@@ -24,6 +24,8 @@ pub enum Kind {
     Checkpoint,
     /// For a whole prompt, where its question began.
     Question,
+    /// For the rows of one tile of a picture alone, their embeddings.
+    Tile,
 }
 
 pub struct Names<'a> {

@@ -13,6 +13,8 @@ use crate::{
         entry::{Entry, Name},
     },
     engine::{
+        pictures,
+        plan::RECALLING_QUESTION,
         saved::{container::Writer, header::Header, write::State},
         sequence::Sequence,
     },
@@ -22,6 +24,7 @@ use crate::{
         context::{Extent, Snapshot},
     },
     notice::Notice,
+    os,
 };
 
 /// The most tokens between two checkpoints of a model that needs them. They then take about as much
@@ -113,7 +116,7 @@ pub fn stops(seq: &Sequence, body: &[Token]) -> Vec<usize> {
             () if is_start => BLOCK_TOKENS,
             () => STRETCH,
         };
-        if at >= last + least {
+        if at >= last + least && pictures::boundary(seq, body, at) == at {
             stops.push(at);
             last = at;
         }
@@ -144,9 +147,7 @@ fn store(seq: &mut Sequence, occasion: Occasion) -> Result<()> {
     let is_exact = occasion == Occasion::Branch && seq.lineage.exact == end;
     let name = Names::new(seq, &seq.tokens, seq.quantized).of(Kind::Checkpoint, end, is_exact);
     let llama = match seq.plan.stock || seq.is_forgetful() {
-        true => {
-            seq.runner.context().snapshot(if is_idle { Extent::WithPassed } else { Extent::Whole })
-        }
+        true => seq.runner.snapshot(if is_idle { Extent::WithPassed } else { Extent::Whole }),
         false => Snapshot { tokens: end, bytes: Vec::new() },
     };
     let header = Header { exact: Some(seq.lineage.exact), ..Header::of(seq) };
@@ -176,4 +177,30 @@ pub fn store_question(seq: &mut Sequence, prompt: &[Token]) -> Result<()> {
 pub fn park(seq: &mut Sequence) -> Result<()> {
     seq.roll_back()?;
     store(seq, Occasion::Idle)
+}
+
+/// Those of a picture's tile of these `rows`, which end at `end` in the prompt: from the disk, or else from
+/// `encode`. They are stored if the same prompt would have those rows read again.
+pub fn embeddings(
+    seq: &mut Sequence,
+    rows: &[Token],
+    end: usize,
+    encode: impl FnOnce() -> Result<Vec<f32>>,
+) -> Result<Vec<f32>> {
+    let name = Names::new(seq, rows, false).of(Kind::Tile, rows.len(), true);
+    if let Some(entry) =
+        seq.plan.disk.as_ref().and_then(|disk| disk.open(name, end.div_ceil(BLOCK_TOKENS)))
+    {
+        let mut stored = vec![0.0; rows.len() * seq.model.weights.input_width()];
+        let bytes = bytemuck::cast_slice_mut(&mut stored);
+        if entry.len == bytes.len() as u64 && os::read_at(&entry.file, bytes, 0).is_ok() {
+            return Ok(stored);
+        }
+    }
+    let embeddings = encode()?;
+    if end + RECALLING_QUESTION + BLOCK_TOKENS > seq.planned.prompt {
+        let bytes = bytemuck::cast_slice(&embeddings);
+        put(seq, name, end, bytes.len() as u64, |_, out| out.bytes(bytes));
+    }
+    Ok(embeddings)
 }

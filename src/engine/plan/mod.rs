@@ -1,5 +1,6 @@
 //! Settings, checked against a model and with every default filled in.
 
+mod drafts;
 mod rows;
 
 use std::path::PathBuf;
@@ -15,7 +16,12 @@ use crate::{
     },
     disk::DiskCache,
     error::{Error, Result},
-    llama::{context::Params, device::Placement, layers::Shape, model::Model},
+    llama::{
+        context::{MAX_OUTPUTS, Mtp, Params},
+        device::Placement,
+        layers::Shape,
+        model::Model,
+    },
     notice::Notice,
     policy::{
         allocation::{Allocation, Curve},
@@ -80,6 +86,10 @@ pub struct Plan {
     /// Whether our kernel attends in all layers, once there is a cache to tell.
     pub is_on_kernel: bool,
     pub drafting: Drafting,
+    pub draft_max: Option<usize>,
+    /// What guesses, beside the text.
+    pub draft_model: Option<Model>,
+    pub uses_head: bool,
     pub spill_folder: PathBuf,
     /// The lasting cache.
     pub disk: Option<DiskCache>,
@@ -120,8 +130,10 @@ impl Plan {
             return Err(Error::Invalid(format!("{problem}; lower -c")));
         }
 
-        let types = [settings.key_type, settings.value_type];
         let shapes: Vec<Shape> = model.layers.budgeted().map(|layer| layer.shape).collect();
+        let is_latent = shapes.iter().any(|shape| shape.is_latent);
+        let types =
+            [settings.key_type, if is_latent { settings.key_type } else { settings.value_type }];
         let auto = settings.method == Method::Auto;
         let mode = match (auto, settings.recall) {
             (false, _) => Mode::Published,
@@ -149,6 +161,9 @@ impl Plan {
             streams: prefill == Prefill::Streamed,
             is_on_kernel: false,
             drafting: settings.drafting,
+            draft_max: settings.draft_max,
+            draft_model: None,
+            uses_head: false,
             spill_folder: settings.folder(),
             disk: (settings.cache_disk > 0).then(disk),
             attention: settings.attention,
@@ -159,15 +174,16 @@ impl Plan {
             budget_of: settings.budget_of,
             weights: Weights::new(settings, profile, &mut notices)?,
             notices,
-            formats: shapes.iter().map(|s| Format::new(types, s.dims)).collect::<Result<_>>()?,
+            formats: shapes
+                .iter()
+                .map(|&shape| Format::new(types, shape))
+                .collect::<Result<_>>()?,
             shapes,
         };
         if !settings.evicts() || (!plan.follows_prompt() && plan.asked_rows(context) >= context) {
             (plan.mode, plan.bounded) = (Mode::KeepAll, false);
         }
-        if plan.drafting == Drafting::NgramSimple && model.weights.is_recurrent() {
-            plan.notices.push(Notice::NoDrafts);
-        }
+        plan.choose_drafts(model, settings.draft_model.as_ref())?;
         if model.remembers_tokens() && plan.disk.take().is_some() {
             let cause =
                 "this model's state has its tokens in it, and those are never stored".into();
@@ -190,9 +206,12 @@ impl Plan {
             tokens: self.table,
             sequences: 1,
             batch: self.chunk,
+            outputs: MAX_OUTPUTS,
             threads: [self.threads, self.batch_threads],
             cache_kinds: self.types.map(CacheType::kind),
             sliding_window: model.sliding_window(),
+            rollback: self.rollback(),
+            mtp: if self.uses_head { Mtp::Feeds } else { Mtp::Unused },
             offloads_cache: self.attention != Attention::Kernel,
             watch,
         }
@@ -216,7 +235,7 @@ impl Plan {
     /// Whether the rows are f16, and would be smaller quantized.
     pub fn can_quantize(&self) -> bool {
         let shrinks = |(shape, plain): (&Shape, &Format)| {
-            Format::new(QUANTIZED, shape.dims).is_ok_and(|to| to.held_bytes() < plain.held_bytes())
+            Format::new(QUANTIZED, *shape).is_ok_and(|to| to.held_bytes() < plain.held_bytes())
         };
         self.types == [CacheType::F16; 2] && self.shapes.iter().zip(&self.formats).all(shrinks)
     }

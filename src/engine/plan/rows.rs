@@ -47,6 +47,11 @@ impl Plan {
         self.budget.mean_rows(whole, self.stock_bytes() as u64)
     }
 
+    /// The same for a text that fills the context.
+    pub fn mean_rows(&self) -> usize {
+        self.asked_rows(self.context)
+    }
+
     /// The mean rows that fit the bytes of those.
     fn affordable_rows(&self, prompt: usize) -> usize {
         let (asked, quantized) =
@@ -200,6 +205,18 @@ impl Plan {
     /// The most rows that a layer with this budget holds while a prompt is read.
     pub fn most_while_reading(&self, budget: usize) -> usize {
         self.cells().min(if self.bounded { budget + self.chunk + QUESTION } else { usize::MAX })
+    }
+
+    /// About the most that the stores and the sketches take, for a prompt that fills the context.
+    pub fn peak_bytes(&self) -> usize {
+        let (budgets, token_bytes) = (self.budgets(self.context, self.context), self.token_bytes());
+        let layers = budgets.iter().zip(&token_bytes);
+        let held: usize =
+            layers.clone().map(|(&budget, bytes)| self.most_while_reading(budget) * bytes).sum();
+        // The stores then shrink, one at a time, by being copied.
+        let copy =
+            self.scorer().and(layers.map(|(rows, bytes)| (rows + self.step()) * bytes).max());
+        held + copy.unwrap_or(0) + self.sketch_bytes(self.context).iter().sum::<usize>()
     }
 
     /// The tokens between evictions while generating.

@@ -16,6 +16,7 @@ use crate::{
     llama::{
         context::{Extent, Snapshot},
         model::Model,
+        projector,
     },
     notice::Notice,
     policy::{Position, recall::PROTECTED},
@@ -47,7 +48,11 @@ impl Saved {
                 format!("{problem}; use that model, or another file"),
             ));
         }
-        if !header.tokens.iter().all(|&token| model.vocab().contains(token)) {
+        if !header
+            .tokens
+            .iter()
+            .all(|&token| model.vocab().contains(token) || projector::is_row(token))
+        {
             return Err(rest.damaged());
         }
         Ok(Self { header, rest })

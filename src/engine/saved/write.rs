@@ -17,7 +17,7 @@ pub fn save(seq: &mut Sequence, path: &Path, attach: impl FnOnce(&mut Header)) -
     seq.cache.count_received()?;
     let mut header = Header { tokens: seq.tokens.clone(), ..Header::of(seq) };
     attach(&mut header);
-    let mut llama = seq.runner.context().snapshot(Extent::Whole);
+    let mut llama = seq.runner.snapshot(Extent::Whole);
     // After stored blocks, llama.cpp has seen no token yet.
     if llama.tokens == 0 && !seq.tokens.is_empty() {
         llama.bytes.clear();

@@ -70,7 +70,7 @@ impl SharedStart {
 fn saved(Session { seq }: &Session) -> Option<File> {
     let file = files::unnamed_in(&seq.plan.spill_folder).ok()?;
     let header = Header { tokens: seq.tokens.clone(), ..Header::of(seq) };
-    let llama = seq.runner.context().snapshot(Extent::WithPassed);
+    let llama = seq.runner.snapshot(Extent::WithPassed);
     let (state, mut out) =
         (State { header, llama, first: 0, has_checkpoints: true }, BufWriter::new(&file));
     state.write(seq, &mut Writer::new(&mut out, &seq.plan.spill_folder)).ok()?;

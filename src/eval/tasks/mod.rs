@@ -99,7 +99,7 @@ impl Document {
         let folder = shares.then(scratch_folder).transpose()?;
         let saved = folder.as_ref().map(|folder| folder.path().join("text"));
         if let Some(path) = &saved {
-            let [a, b] = ["A", "1"].map(|end| chat.prompt_for(&format!("{document}\n\n{end}")));
+            let [a, b] = ["A", "1"].map(|end| chat.prompt_for(format!("{document}\n\n{end}")));
             let shared = a?.into_iter().zip(b?).map_while(|(a, b)| (a == b).then_some(a));
             chat.session_mut().read(&shared.collect::<Vec<_>>(), observer)?;
             chat.session_mut().save(path)?;

@@ -8,7 +8,7 @@ mod listing;
 use std::{env, path::PathBuf};
 
 use self::{cache::Cache, client::Client};
-use super::{Listed, locate};
+use super::{Listed, locate, projector};
 use crate::{
     error::{Error, Result},
     event::{Event, Observer},
@@ -17,15 +17,16 @@ use crate::{
 
 /// What llama-cli takes when no quantization is named, before the first file.
 const PREFERRED: [&str; 2] = ["Q4_K_M", "Q8_0"];
-/// GGUF files that go with a model and are not one.
-const COMPANIONS: [&str; 6] = ["mmproj", "imatrix", "mtp-", "eagle3-", "dflash-", "dspark-"];
+/// Other GGUF files that go with a model and are not one.
+const COMPANIONS: [&str; 5] = ["imatrix", "mtp-", "eagle3-", "dflash-", "dspark-"];
 
 /// The first file of `user/repo[:quant]`, downloaded if need be, along with a profile that was
-/// published beside it. `file` names one exactly. When the hub fails or refuses, or `offline`
+/// published beside it, and its projector if `with_projector`. `file` names one exactly. When the hub fails or refuses, or `offline`
 /// forbids it, the cache serves.
 pub fn fetch(
     name: &str,
     file: Option<&str>,
+    with_projector: bool,
     offline: bool,
     observer: Observer<'_>,
 ) -> Result<PathBuf> {
@@ -51,7 +52,7 @@ pub fn fetch(
         });
     }
 
-    download(repo, quant, file, &cache, observer).or_else(|error| {
+    download(repo, quant, file, with_projector, &cache, observer).or_else(|error| {
         let Some(path) = cached().filter(|_| matches!(error, Error::Hub(_))) else {
             return Err(error);
         };
@@ -93,6 +94,7 @@ fn download(
     repo: &str,
     quant: Option<&str>,
     file: Option<&str>,
+    with_projector: bool,
     cache: &Cache,
     observer: Observer<'_>,
 ) -> Result<PathBuf> {
@@ -120,10 +122,11 @@ fn download(
     let profile = profile.or_else(|| {
         names.iter().find(|name| name.ends_with(locate::SIDECAR)).filter(|_| is_one_model(&names))
     });
-    let own = parts(first);
+    let mut own = parts(first);
+    own.extend(projector::choose(first, &names).filter(|_| with_projector).map(str::to_owned));
     cache.check_room(listing.files.iter().filter(|file| own.contains(&file.path)))?;
     // The first part comes last: without it nothing looks whole.
-    let wanted = parts(first).into_iter().rev().map(|part| (part.clone(), part));
+    let wanted = own.into_iter().rev().map(|part| (part.clone(), part));
     for (remote, local) in
         profile.map(|profile| (profile.clone(), sidecar)).into_iter().chain(wanted)
     {
@@ -140,7 +143,7 @@ fn download(
     cache.finish(&listing.commit).map(|folder| folder.join(first))
 }
 
-fn is_model(path: &str) -> bool {
+pub(super) fn is_model(path: &str) -> bool {
     let name = path.rsplit('/').next().unwrap_or(path);
     locate::is_model(name.as_ref()) && !COMPANIONS.iter().any(|word| name.contains(word))
 }

@@ -96,18 +96,18 @@ fn parse(server: &Server, fields: &mut Fields) -> Result<(Ask, Sampling)> {
         sampling::take_format(&mut config, "format", &mut sampling, &server.options.sampling)?;
     }
     let mut history = History::default();
-    if let Some(Content { text, .. }) = Content::take(fields, "system")? {
+    if let Some(Content { text, .. }) = Content::take(server, fields, "system")? {
         history.push(Message::of(Role::System, text), None);
     }
     for message in fields.objects("messages")? {
-        add(&mut history, message)?;
+        add(server, &mut history, message)?;
     }
     ask.messages = history.finish()?;
     Ok((ask, sampling))
 }
 
 /// A message's results of tools become messages of their own, before the rest of it.
-fn add(history: &mut History, mut fields: Fields) -> Result<()> {
+fn add(server: &Server, history: &mut History, mut fields: Fields) -> Result<()> {
     let (mut message, before) = (Message::new(fields.role()?, ""), history.messages.len());
     let mut content: Option<Content> = None;
     for mut block in fields.blocks("content")? {
@@ -118,23 +118,22 @@ fn add(history: &mut History, mut fields: Fields) -> Result<()> {
                 message.tool_calls.push(tools::call(block.require("id")?, &mut block, "input")?)
             }
             "tool_result" => {
-                let result = Message::of(Role::Tool, Content::text(&mut block, "content")?);
+                let result = Message::of(Role::Tool, Content::text(server, &mut block, "content")?);
                 history
                     .push(Message { tool_call_id: block.require("tool_use_id")?, ..result }, None);
             }
             kind => {
                 let mut part = block.rest();
                 part["type"] = kind.into();
-                content.iter_mut().for_each(|content| content.text.content += "\n\n");
                 let content = content.get_or_insert_default();
-                content.push(&part, |problem| fields.error("content", problem));
+                content.push(server, &part, "\n\n", |problem| fields.error("content", problem));
             }
         }
     }
     if content.is_some() || history.messages.len() == before {
-        let Content { text: Text { content, spans, notices }, refusal } =
+        let Content { text: Text { content, spans, notices, pictures }, refusal, .. } =
             content.unwrap_or_default();
-        history.push(Message { content, spans, notices, ..message }, refusal);
+        history.push(Message { content, spans, notices, pictures, ..message }, refusal);
     }
     Ok(())
 }

@@ -9,7 +9,6 @@ use crate::{
         ask::Ask,
         message::{Message, Role},
         prompt::Rendered,
-        specials,
     },
     llama::sampling::Sampling,
     server::{
@@ -59,7 +58,7 @@ pub fn apply_template(server: &Server, mut fields: Fields) -> Result<Value> {
     let rendered = job::render(server, ask, &sampling, &mut fields)?;
     fields.parse::<Asked>()?;
     server.check_rest(&fields)?;
-    Ok(json!({"prompt": specials::unquote(&rendered.text)}))
+    Ok(json!({"prompt": rendered.printed()}))
 }
 
 fn parse(server: &Server, fields: &mut Fields) -> Result<(Ask, Sampling)> {
@@ -131,7 +130,7 @@ fn logprobs(
 
 fn add(server: &Server, history: &mut History, mut fields: Fields) -> Result<()> {
     let role = fields.role()?;
-    let Content { text, refusal } = match Content::take(&mut fields, "content")? {
+    let Content { text, refusal, .. } = match Content::take(server, &mut fields, "content")? {
         None if role != Role::Assistant => return Err(fields.error("content", "is required")),
         content => content.unwrap_or_default(),
     };

@@ -42,7 +42,7 @@ function setWaiting(files) {
  * @param {string} text
  */
 function withMessage(files, text) {
-  const parts = files.map((file) => ({ type: "document", title: file.name, source: { type: "text", data: file.text } }));
+  const parts = files.map((file) => file.part);
   return [...messages, { role: "user", content: files.length ? [...parts, { type: "text", text }] : text }];
 }
 
@@ -74,6 +74,16 @@ async function run(conversation, fields, each) {
   }
 }
 
+/** @param {File} file */
+function dataUrl(file) {
+  return new Promise((resolve, reject) => {
+    const reader = new FileReader();
+    reader.onload = () => resolve(reader.result);
+    reader.onerror = () => reject(reader.error);
+    reader.readAsDataURL(file);
+  });
+}
+
 /**
  * The server reads them at once, while the question is typed.
  * @param {File[]} files
@@ -84,10 +94,14 @@ async function attach(files) {
   const notices = [];
   try {
     for (const file of files) {
+      if (file.type.startsWith("image/") && file.type !== "image/svg+xml") {
+        added.push({ name: file.name, part: { type: "image_url", image_url: { url: await dataUrl(file) } } });
+        continue;
+      }
       const { text, notice } = await api.textOf(file);
       if (!text.trim()) throw new Error("the file is empty");
       if (notice) notices.push(`${file.name}: ${notice}.`);
-      added.push({ name: file.name, text });
+      added.push({ name: file.name, part: { type: "document", title: file.name, source: { type: "text", data: text } } });
     }
     say("problem", notices.join(" "));
     setWaiting([...waiting, ...added]);

@@ -2,7 +2,7 @@
 
 import * as api from "./api.js";
 
-/** @typedef {{name: string, text: string}} Attachment */
+/** @typedef {{name: string, part: object}} Attachment A file, as a part of a message. */
 
 /**
  * @template {HTMLElement} T

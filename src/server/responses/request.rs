@@ -39,7 +39,7 @@ pub fn parse(server: &Server, mut fields: Fields) -> Result<Request<Response>> {
         job::set_effort(&mut ask, reasoning.take("effort")?);
     }
     let (mut history, instructions) =
-        (History::default(), Content::text(&mut fields, "instructions")?);
+        (History::default(), Content::text(server, &mut fields, "instructions")?);
     if !instructions.content.is_empty() {
         history.push(Message::of(Role::System, instructions), None);
     }
@@ -48,7 +48,7 @@ pub fn parse(server: &Server, mut fields: Fields) -> Result<Request<Response>> {
         return Err(fields.error("input", "needs a message to answer"));
     }
     for item in items {
-        add(&mut history, item)?;
+        add(server, &mut history, item)?;
     }
     ask.messages = history.finish()?;
     let reply = Response::new(&server.options.model, echo, custom);
@@ -67,21 +67,21 @@ pub fn parse(server: &Server, mut fields: Fields) -> Result<Request<Response>> {
 }
 
 /// The reasoning, the text and the calls of one answer are items of their own, and one message.
-fn add(history: &mut History, mut item: Fields) -> Result<()> {
+fn add(server: &Server, history: &mut History, mut item: Fields) -> Result<()> {
     let (mut new, mut refusal) = (Message::new(Role::Assistant, ""), None);
     match item.take::<String>("type")?.as_deref().unwrap_or("message") {
         "text" => new = Message::new(Role::User, item.require::<String>("text")?),
         "message" => {
-            let content = Content::take(&mut item, "content")?.unwrap_or_default();
+            let content = Content::take(server, &mut item, "content")?.unwrap_or_default();
             (new, refusal) = (Message::of(item.role()?, content.text), content.refusal);
         }
-        "reasoning" => new.reasoning_content = Content::text(&mut item, "content")?.content,
+        "reasoning" => new.reasoning_content = Content::text(server, &mut item, "content")?.content,
         "function_call" => {
             new.tool_calls.push(tools::call(item.require("call_id")?, &mut item, "arguments")?)
         }
         "custom_tool_call" => new.tool_calls.push(custom::call(&mut item)?),
         "function_call_output" | "custom_tool_call_output" => {
-            new = Message::of(Role::Tool, Content::text(&mut item, "output")?);
+            new = Message::of(Role::Tool, Content::text(server, &mut item, "output")?);
             new.tool_call_id = item.require("call_id")?;
         }
         other => return Err(item.error("type", format!("is `{other}`, which is not supported"))),
