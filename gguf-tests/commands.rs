@@ -213,6 +213,31 @@ fn bench_runs_each_contender_in_a_process_of_its_own() {
 }
 
 #[test]
+fn bench_at_a_depth_reads_the_text_once_and_has_stock_with_each_type_of_cache() {
+    for name in ["tiny-llama", "tiny-gemma3", "tiny-qwen35"] {
+        let sandbox = Sandbox::with(name);
+        let report = sandbox.run("bench --depth 1000 -n 4 -r 2 --json").json();
+        let rows = report["results"].as_array().unwrap();
+        let names = Vec::from_iter(rows.iter().map(|row| row["name"].as_str().unwrap()));
+        assert_eq!(names, ["auto 0.1", "stock", "stock:q8_0", "stock:q4_0"]);
+        let [ours, f16, q8_0, q4_0] = [0, 1, 2, 3].map(|row| rows[row]["bytes"].as_f64().unwrap());
+        assert!(ours < f16 && q4_0 < q8_0 && q8_0 < f16, "{report}");
+        assert!(name != "tiny-llama" || (ours < q4_0 && q4_0 / f16 == 18.0 / 64.0), "{report}");
+        assert!(rows.iter().all(|row| row["predicted_of_limit"]["min"].as_f64() > Some(0.0)));
+        assert!(!sandbox.entries().is_empty());
+    }
+    let sandbox = Sandbox::with("tiny-llama");
+    let alone = sandbox.run("bench -d 300,600 -n 1 -r 1 --no-stock --cache-disk 0").ok().out;
+    assert!(
+        alone.contains("after 600 tokens")
+            && !alone.contains("q4_0")
+            && sandbox.entries().is_empty()
+    );
+    sandbox.run("bench --depth 1000 -c 1024").fails(2, &["context of 1832", "--depth"]);
+    sandbox.run("bench --depth 1000 -p 100").fails(2, &["--depth", "--tokens"]);
+}
+
+#[test]
 #[cfg(target_os = "linux")]
 fn bench_says_what_to_do_when_a_run_is_killed() {
     // The system kills a run for its CPU time as it would for its memory.

@@ -104,6 +104,35 @@ fn kl_is_zero_for_the_full_cache_and_falls_as_the_budget_grows() {
 }
 
 #[test]
+fn a_contender_has_its_own_type_of_cache_and_a_shared_reading_changes_nothing() {
+    let sandbox = Sandbox::with("tiny-llama");
+    let kl = |methods: &str| -> Vec<f64> {
+        let report = sandbox
+            .run(&format!(
+                "eval kl --tokens 500 --passages 2 --budget 0.3 --method {methods} --json"
+            ))
+            .json();
+        report["results"].as_array().unwrap().iter().map(|row| parse(&row["kl"]["mean"])).collect()
+    };
+    let [f16, q8_0, q4_0] = kl("stock,stock:q8_0,stock:q4_0")[..] else { panic!() };
+    assert!(f16 < q8_0 && q8_0 < q4_0 / 10.0, "{f16}, {q8_0}, {q4_0}");
+    assert_eq!(kl("stock:q4_0,snapkv"), [q4_0, kl("full:q4_0,pyramidkv,snapkv")[2]]);
+    sandbox.run("eval kl --method stock:q3").fails(2, &["`q3`", ":TYPE"]);
+}
+
+/// With only their last 64 rows they would have none of the first.
+#[test]
+fn the_published_methods_keep_the_attention_sinks_at_their_least_budget() {
+    let sandbox = Sandbox::with("smollm2");
+    let line = "eval kl --tokens 300 --passages 1 --budget 0.01 --method snapkv,pyramidkv --json";
+    let run = sandbox.run(line);
+    assert!(run.err.contains("72"), "{}", run.err);
+    for row in run.json()["results"].as_array().unwrap() {
+        assert!(row["kl"]["mean"].as_f64() < Some(1.0), "{row}");
+    }
+}
+
+#[test]
 fn a_layer_is_damaged_only_when_it_is_compressed() {
     let sandbox = Sandbox::with("tiny-gemma3");
     let damage = |budget: &str| {

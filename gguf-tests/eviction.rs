@@ -2,7 +2,7 @@
 
 use ripple_llama::{
     Allocation, Attention, Budget, BudgetOf, CacheType, Method, Prefill, Sampling,
-    eval::longbench::shared::SharedStart,
+    eval::shared::SharedStart,
     internal::{kl, mean_kl},
     unobserved,
 };

@@ -48,6 +48,7 @@ mod sampling;
 mod saved;
 mod schemas;
 mod server;
+mod sparse;
 mod stock;
 mod streaming;
 mod support;

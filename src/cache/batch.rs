@@ -11,6 +11,8 @@ pub enum AttentionMode {
     Held,
     /// All, as they are streamed from the log.
     Streamed,
+    /// Those near them, and a sample of the others that a tile of them shares.
+    Sparse,
     /// Those that they look for.
     Recalled,
 }

@@ -7,8 +7,9 @@ use super::index::RowIndex;
 
 pub struct Held {
     pub index: RowIndex,
-    /// `[kv head][row]`.
+    /// Both are `[kv head][row]`.
     pub scores: Vec<Vec<f32>>,
+    pub stands_for: Vec<Vec<f32>>,
     /// There if the layer has no log to fetch its rows from.
     pub copy: Option<Contents>,
 }

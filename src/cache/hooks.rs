@@ -21,7 +21,7 @@ use crate::{
         hooks::{Call, Hooks, Offer},
         tensor::Tensor,
     },
-    policy::{recall::DECAY, sampling::MOST_TOKENS},
+    policy::{recall::DECAY, sampling::MOST_TOKENS, sparse::Rule},
 };
 
 impl Cache {
@@ -77,7 +77,7 @@ impl Cache {
         }
         self.layers.iter_mut().filter(|layer| layer.is_on_kernel()).for_each(|layer| match mode {
             AttentionMode::Held => {}
-            AttentionMode::Streamed => layer.begin_streaming(),
+            AttentionMode::Streamed | AttentionMode::Sparse => layer.begin_streaming(),
             AttentionMode::Recalled => layer.begin_recall(tokens),
         });
         Ok(mode == AttentionMode::Recalled)
@@ -126,9 +126,11 @@ impl Cache {
         }
     }
 
-    /// Whether the batch that has begun attends to every earlier row.
+    /// Whether the batch that has begun attends to every earlier row, or reads sparsely. Either way, it
+    /// does not matter which rows are held.
     pub fn sees_all(&self) -> bool {
-        !self.batch.samples && (!self.has_evicted() || self.batch.mode == AttentionMode::Streamed)
+        let streams = matches!(self.batch.mode, AttentionMode::Streamed | AttentionMode::Sparse);
+        !self.batch.samples && (!self.has_evicted() || streams)
     }
 }
 
@@ -183,8 +185,6 @@ unsafe impl Hooks for Cache {
         }
         let call = if layer.is_offloaded && layer.is_on_kernel() { call.on_host() } else { call };
         let new_rows = call.new_rows.filter(|_| owner);
-        let [streamed, recall] = [AttentionMode::Streamed, AttentionMode::Recalled]
-            .map(|mode| layer.recall.as_ref().filter(|_| self.batch.mode == mode));
         if let Some(rows) = new_rows {
             if let Some(window) = &layer.window {
                 let count = tokens.min(window.capacity());
@@ -208,7 +208,8 @@ unsafe impl Hooks for Cache {
             std::sync::Arc::make_mut(&mut softmax).sees_ahead = true;
         }
         let shape = crate::llama::layers::Shape { heads, ..layer.kernel.shape };
-        let kernel = Kernel { softmax, shape, ..layer.kernel.clone() };
+        let may_round = self.batch.mode == AttentionMode::Sparse;
+        let kernel = Kernel { softmax, shape, may_round, ..layer.kernel.clone() };
         let (threads, scratch, tasks) = (self.threads, &self.attended, &mut self.tasks);
         let builder = Builder { graph: g, kernel: &kernel, threads, scratch, tasks };
         let store @ [keys, values] = layer.store.tensors();
@@ -219,12 +220,16 @@ unsafe impl Hooks for Cache {
         let (queries, sinks) = (call.queries, call.sinks);
         let mask = || inputs.mask(g, place, [layer.attended_rows(tokens), tokens]);
         let result = g.push(match (layer.site, &layer.device_sketches) {
-            (Site::Kernel, _) => match (streamed, recall) {
-                (Some(state), _) => recall::streamed::attend(builder, state, sources),
-                (_, Some(state)) => {
+            (Site::Kernel, _) => match (&layer.recall, self.batch.mode) {
+                (None, _) | (_, AttentionMode::Held) => builder.attend(sources),
+                (Some(state), AttentionMode::Recalled) => {
                     recall::kernel::attend(builder, state, &self.scanned, sources, decay)
                 }
-                _ => builder.attend(sources),
+                (Some(state), mode) => {
+                    let rule =
+                        (mode == AttentionMode::Sparse).then(|| Rule::of_tile(layer.tile_sample));
+                    recall::streamed::attend(builder, state, sources, rule)
+                }
             },
             (Site::Mapped, Some(sketches)) if samples => {
                 let (sketched, size) = (sketches.tensors(), layer.sample_size);

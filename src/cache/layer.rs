@@ -41,6 +41,8 @@ pub struct Layer {
     /// For mapped rows: their sketches on the device, and how many far rows a token takes.
     pub(super) device_sketches: Option<DeviceSketches>,
     pub sample_size: usize,
+    /// The most far rows that a tile of queries takes in a sparse reading.
+    pub tile_sample: usize,
     /// There if a text can go past the trained context.
     pub(super) folding: Option<Folding>,
     pub(super) window: Option<Window>,
@@ -77,6 +79,7 @@ impl Layer {
             recall: None,
             device_sketches: None,
             sample_size: 0,
+            tile_sample: 0,
             folding: None,
             window,
             received: (options.signal == Signal::Received).then(|| vec![Vec::new(); kv_heads]),

@@ -250,6 +250,34 @@ impl LayerLog {
         Ok(())
     }
 
+    /// Gives `take` each of `items` with the record of its `token` in `head`. They are in the order of the
+    /// text. Those with no whole page between them are read at once.
+    pub fn gather<T>(
+        &self,
+        head: usize,
+        items: &[T],
+        token: impl Fn(&T) -> usize,
+        mut take: impl FnMut(&T, &mut [u8]),
+    ) -> Result<()> {
+        let (size, mut records) = (self.record_bytes, Vec::new());
+        let is_close = |a: &T, b: &T| {
+            let [a, b] = [a, b].map(&token);
+            (b - a - 1) * size < PAGE && a / BLOCK_TOKENS == b / BLOCK_TOKENS
+        };
+        let tokens = |span: &[T]| token(&span[0])..token(&span[span.len() - 1]) + 1;
+        if self.whole.is_cold() {
+            items.chunk_by(is_close).for_each(|span| self.will_need(head, tokens(span)));
+        }
+        for span in items.chunk_by(is_close) {
+            let (first, bytes) = (token(&span[0]), tokens(span).len() * size);
+            records.resize(records.len().max(bytes), 0);
+            self.read(head, first, &mut records[..bytes])?;
+            span.iter()
+                .for_each(|item| take(item, &mut records[(token(item) - first) * size..][..size]));
+        }
+        Ok(())
+    }
+
     /// [`Self::will_need`], if the log is cold.
     pub fn read_ahead(&self, head: usize, tokens: Range<usize>) {
         if self.whole.is_cold() {

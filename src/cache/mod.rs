@@ -140,6 +140,7 @@ impl Cache {
             shape: info.shape,
             format: Format::new(options.types, info.shape)?,
             softmax: self.model.softmax[info.index].clone().unwrap_or_default(),
+            may_round: false,
         };
         let is_on_kernel = match options.attention {
             Attention::Auto => info.placement.is_cpu() && !matches!(kernel.isa, Isa::Portable),

@@ -10,7 +10,6 @@ use super::{
     index::{self, RowIndex},
     jobs,
     layer::Layer,
-    log::{BLOCK_TOKENS, PAGE},
     rows::{self, Edits},
 };
 use crate::{
@@ -51,7 +50,7 @@ impl Layer {
 
     /// What puts the rows where `arrangement` has them. It reads those that come from the log.
     pub(super) fn edits_for(&self, arrangement: &Arrangement) -> Result<Edits> {
-        let (size, mut edits, mut records) = (self.record_bytes(), Edits::default(), Vec::new());
+        let mut edits = Edits::default();
         for (head, moves) in arrangement.moves.iter().enumerate() {
             let mut recalled = Vec::new();
             for &(row, origin) in moves {
@@ -63,18 +62,24 @@ impl Layer {
                     Origin::Log(at) => recalled.push((at.index(), self.store.number(head, row))),
                 }
             }
-            for span in recalled.chunk_by(|a, b| a.0 + 1 == b.0) {
-                records.resize(span.len() * size, 0);
-                self.read_tokens(head, span[0].0, &mut records)?;
-                for (record, &(token, row)) in records.chunks_exact_mut(size).zip(span) {
-                    self.folding
-                        .iter()
-                        .for_each(|folding| folding.place(self.format(), record, token));
-                    edits.overwrite(row, self.format(), record);
-                }
-            }
+            recalled.sort_unstable();
+            self.gather(head, &recalled, |token, row, record| {
+                self.folding.iter().for_each(|folding| folding.place(self.format(), record, token));
+                edits.overwrite(row, self.format(), record);
+            })?;
         }
         Ok(edits)
+    }
+
+    /// Gives `take` each of these pairs of a spilled token and a row, with that token's record.
+    fn gather<Row: Copy>(
+        &self,
+        head: usize,
+        pairs: &[(usize, Row)],
+        mut take: impl FnMut(usize, Row, &mut [u8]),
+    ) -> Result<()> {
+        let take = |&(token, row): &_, record: &mut [u8]| take(token, row, record);
+        self.log().map_or(Ok(()), |log| log.gather(head, pairs, |&(token, _)| token, take))
     }
 
     /// Takes on an arrangement that the rows are in already.
@@ -95,7 +100,12 @@ impl Layer {
             queries: self.window.as_ref().map(|window| (window.tensor().to_vec(), window.len)),
             received: self.received.clone(),
         });
-        Held { index: self.index.clone(), scores: self.scores(), copy }
+        Held {
+            index: self.index.clone(),
+            scores: self.scores(),
+            stands_for: self.stands_for(),
+            copy,
+        }
     }
 
     /// Holds what it did then, in the same order.
@@ -103,7 +113,7 @@ impl Layer {
         let Some(Contents { records, queries, received }) = &held.copy else {
             self.spill_rows()?;
             self.rearrange(&Arrangement::exactly(&self.index, &held.index))?;
-            self.set_scores(&held.scores);
+            self.set_scores(&held.scores, &held.stands_for);
             return Ok(());
         };
         self.reset(held.index.clone())?;
@@ -165,17 +175,7 @@ impl Layer {
                     place(row, &mut records);
                 }
             }
-            let is_close = |(a, _): &(usize, _), (b, _): &(usize, _)| {
-                (b - a) * size <= PAGE && a / BLOCK_TOKENS == b / BLOCK_TOKENS
-            };
-            for run in spilled.chunk_by(is_close) {
-                let first = run[0].0;
-                records.resize((run[run.len() - 1].0 + 1 - first) * size, 0);
-                self.read_tokens(head, first, &mut records)?;
-                for &(token, row) in run {
-                    place(row, &mut records[(token - first) * size..][..size]);
-                }
-            }
+            self.gather(head, &spilled, |_, row, record| place(row, record))?;
         }
         self.edit(&edits)?;
         self.folding = Some(new);

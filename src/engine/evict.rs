@@ -75,6 +75,22 @@ impl Sequence {
         evict_to(&mut self.cache, scorer, &self.budgets, end, queries)
     }
 
+    /// [`Self::evict`], but with recall on the kernel the rows that stay are a new sample of all. A folded
+    /// text has its retrieved passages instead.
+    pub fn resample(&mut self) -> Result<()> {
+        let end = self.tokens.len();
+        self.prepare_for(end, self.cache.site().unwrap_or_default())?;
+        let lacks_rows = self.is_over_budget() || self.cache.has_evicted();
+        if self.plan.mode == Mode::Recall && self.plan.reach.fold_of(end).is_none() && lacks_rows {
+            self.flush()?;
+            let (budgets, queries) = (&self.budgets, end - self.turn_start);
+            let outcome = self.cache.for_each(|place, layer| layer.draw(budgets[place], queries));
+            self.or_clear(outcome)?;
+            self.unweighed = 0;
+        }
+        self.evict()
+    }
+
     /// Evicts by the attention of the tokens from `end` on, and takes those out of the layers.
     pub fn evict_before_probe(&mut self, end: usize) -> Result<()> {
         let Some(scorer) = self.plan.scorer() else { return Ok(()) };

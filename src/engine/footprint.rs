@@ -28,8 +28,11 @@ const VOCABULARY_ENTRY: usize = 300;
 const OUTPUTS: usize = 8;
 /// What a session keeps for each token of its text: llama.cpp's cell, and copies of the token and its text.
 const TEXT_TOKEN: usize = 100;
-/// The same for each row that a KV head holds: its position and its score, now and at the last question.
-const ROW: usize = 20;
+/// The same for each row that a KV head holds: its position, its score and what it stands for, now and at the last
+/// question.
+const ROW: usize = 28;
+/// What a thread needs for each token of a text, while it draws a sample.
+const DRAWING: usize = 28;
 
 /// The bytes of a process.
 #[derive(Clone, Copy, Serialize)]
@@ -102,8 +105,10 @@ impl<'a> Scales<'a> {
             if plan.stock { (sessions, 2 * plan.cells() * plan.chunk) } else { (1, 0) };
         let (tokens, logits) = (model.vocab().size(), 2 * OUTPUTS * size_of::<f32>());
         let program = PROGRAM + VOCABULARY_ENTRY * (tokens + model.merges) + logits * tokens;
+        let drawing =
+            usize::from(plan.mode == Mode::Recall) * DRAWING * plan.batch_threads * plan.table;
         let (runtime, caches) =
-            (program + contexts * (work + mask), states + sessions * self.cache(&plan));
+            (program + contexts * (work + mask) + drawing, states + sessions * self.cache(&plan));
         // The allocator keeps some of what has been freed.
         let runtime = runtime + (runtime + caches) / 10;
         let can_shrink = plan.scorer().is_some()

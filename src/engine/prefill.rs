@@ -87,7 +87,12 @@ impl PrefillState {
         if is_done {
             seq.pictures = Default::default();
             lasting::store_blocks(seq)?;
-            seq.evict()?;
+            // A question that recalled has kept the earlier sample fit, and is not to read more of the log.
+            if seq.unweighed > 0 {
+                seq.resample()?
+            } else {
+                seq.evict()?
+            }
             seq.shrink()?;
         }
         self.reading.read = seq.tokens.len() - seq.turn_start;
@@ -173,7 +178,9 @@ fn mode_of_question(seq: &Sequence, tokens: usize, end: usize) -> AttentionMode 
     // After stored blocks they are only few by chance, and see what they would have in a first reading.
     let is_after_block = seq.plan.disk.is_some() && (end - tokens).is_multiple_of(BLOCK_TOKENS);
     let tokens = if is_after_block { RECALLING_QUESTION } else { tokens };
-    let pays = seq.plan.reach.fold_of(end).is_some() || recall::streaming_pays(tokens, end);
+    let is_whole = tokens >= RECALLING_QUESTION;
+    let pays =
+        is_whole || seq.plan.reach.fold_of(end).is_some() || recall::streaming_pays(tokens, end);
     if seq.is_mapped() || (can && pays) { AttentionMode::Streamed } else { AttentionMode::Recalled }
 }
 

@@ -44,7 +44,8 @@ pub struct Checkpoint {
 /// Where a sequence's rows have come from, and how far the lasting cache has them.
 #[derive(Default)]
 pub struct Lineage {
-    /// The first so many tokens saw all rows before them, and so do not depend on the budget.
+    /// The first so many tokens saw all rows before them, or read them sparsely, and so do not depend
+    /// on the budget.
     pub exact: usize,
     /// The whole blocks that are stored, and the tokens at the last checkpoint that is.
     pub blocks: usize,
@@ -122,10 +123,15 @@ impl Sequence {
         model: &Model,
         mut plan: Plan,
         runner: Runner,
-        cache: Cache,
+        mut cache: Cache,
         mut notices: Notices,
     ) -> Self {
         plan.is_on_kernel = cache.is_on_kernel();
+        cache
+            .layers
+            .iter_mut()
+            .zip(plan.tile_samples())
+            .for_each(|(layer, most)| layer.tile_sample = most);
         plan.notices
             .iter()
             .cloned()

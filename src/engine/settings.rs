@@ -25,6 +25,8 @@ pub enum Prefill {
     Exact,
     /// After every chunk, and later chunks still see all, from disk; bounded without recall
     Streamed,
+    /// The same, but far into a long text a sample stands for the distant rows
+    Sparse,
 }
 
 /// How an answer's next tokens are guessed, to be checked in one batch. Each is still sampled as it would

@@ -15,7 +15,7 @@ use crate::{
         projector,
     },
     notice::Notice,
-    policy::{fold::Fold, sampling},
+    policy::{fold::Fold, recall::DRAW_STEP, sampling, sparse},
 };
 
 /// How far ahead an answer plans on a device, once it evicts. Each plan means a new graph, which a
@@ -102,13 +102,15 @@ impl Sequence {
     fn begin(&mut self, tokens: &[Token], phase: Phase) -> Result<bool> {
         pictures::check_foldable(self, &self.tokens, self.tokens.len() + tokens.len())?;
         self.refold(phase)?;
+        let end = self.tokens.len() + tokens.len();
+        let is_long = end > sparse::EXACT && self.plan.reach.fold_of(end).is_none();
         let mode = match phase {
+            Phase::Body if self.plan.is_sparse && is_long => AttentionMode::Sparse,
             Phase::Body if self.plan.streams => AttentionMode::Streamed,
             Phase::Body => AttentionMode::Held,
             Phase::Question(mode) => mode,
             Phase::Answer | Phase::Draft => AttentionMode::Recalled,
         };
-        let end = self.tokens.len() + tokens.len();
         let lacks_sketches = |layer: &Layer| layer.sketched() < sampling::far_end(end - 1);
         if mode == AttentionMode::Recalled && self.cache.layers.first().is_some_and(lacks_sketches)
         {
@@ -163,15 +165,18 @@ impl Sequence {
         let ahead = end + if looks_ahead { LOOK_AHEAD } else { 0 };
         let ahead = ahead.min(self.plan.context);
         let horizons = self.plan.horizon(end)..=self.plan.horizon(ahead);
+        let answer = end.saturating_sub(prompt);
+        let is_stale = answer >= DRAW_STEP && answer % DRAW_STEP < self.plan.step();
+        let evict = if is_stale { Self::resample } else { Self::evict };
         if self.plan.mode != Mode::Recall || horizons.contains(&self.horizon()) {
-            return self.evict();
+            return evict(self);
         }
         // As the text grows, its sketches take more of the budget, and the stores give that up.
         self.set_budgets(
             prompt,
             if self.plan.can_plan_for(prompt, end, ahead) { ahead } else { end },
         );
-        self.evict()?;
+        evict(self)?;
         self.shrink()
     }
 

@@ -5,14 +5,15 @@ use std::{fmt, str::FromStr};
 use clap::ValueEnum;
 
 use crate::{
-    engine::Settings,
+    cache::format::CacheType,
+    engine::{Prefill, Settings},
     error::Error,
     policy::{allocation::Allocation, budget::Budget, method::Method},
 };
 
-/// `stock`, or a method with any of an allocation, a ratio and `no-recall`: `ripplekv:local`,
-/// `ripplekv:1.25`, `auto:uniform:no-recall`.
-#[derive(Clone, Debug, PartialEq)]
+/// `stock` or a method, with any of a cache type, an allocation, a ratio, a prefill and `no-recall`:
+/// `stock:q4_0`, `ripplekv:local`, `ripplekv:1.25`, `auto:streamed`, `auto:uniform:no-recall`.
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Contender {
     name: String,
     /// `None` for stock llama.cpp.
@@ -20,9 +21,15 @@ pub struct Contender {
     allocation: Option<Allocation>,
     ratio: Option<f64>,
     no_recall: bool,
+    cache_type: Option<CacheType>,
+    prefill: Option<Prefill>,
 }
 
 impl Contender {
+    pub fn is_stock(&self) -> bool {
+        self.method.is_none()
+    }
+
     /// Whether its budget makes no difference.
     pub fn keeps_all(&self) -> bool {
         self.method.is_none_or(|method| method == Method::Full)
@@ -43,6 +50,10 @@ impl Contender {
             } else {
                 base.recall.filter(|_| method == Method::Auto)
             },
+            key_type: self.cache_type.unwrap_or(base.key_type),
+            value_type: self.cache_type.unwrap_or(base.value_type),
+            pack: base.pack && self.cache_type.is_none(),
+            prefill: self.prefill.or(base.prefill),
             ..base.clone()
         }
     }
@@ -66,7 +77,7 @@ impl FromStr for Contender {
     fn from_str(text: &str) -> Result<Self, Error> {
         let unknown = |part: &str| {
             Error::Invalid(format!(
-                "`{part}` is unknown; give stock or a --method, then any of :ALLOC, :RATIO and :no-recall"
+                "`{part}` is unknown; give stock or a --method, then any of :TYPE, :ALLOC, :RATIO, :PREFILL and :no-recall"
             ))
         };
         let mut parts = text.split(':');
@@ -74,16 +85,19 @@ impl FromStr for Contender {
             "stock" => None,
             name => Some(Method::from_str(name, true).map_err(|_| unknown(name))?),
         };
-        let mut contender =
-            Self { name: text.into(), method, allocation: None, ratio: None, no_recall: false };
+        let mut contender = Self { name: text.into(), method, ..Self::default() };
         for part in parts {
-            match (part, part.parse()) {
-                ("no-recall", _) => contender.no_recall = true,
-                (_, Ok(ratio)) => contender.ratio = Some(ratio),
-                _ => {
-                    contender.allocation =
-                        Some(Allocation::from_str(part, true).map_err(|_| unknown(part))?)
-                }
+            if part == "no-recall" {
+                contender.no_recall = true;
+            } else if let Ok(ratio) = part.parse() {
+                contender.ratio = Some(ratio);
+            } else if let Ok(cache_type) = CacheType::from_str(part, true) {
+                contender.cache_type = Some(cache_type);
+            } else if let Ok(prefill) = Prefill::from_str(part, true) {
+                contender.prefill = Some(prefill);
+            } else {
+                let allocation = Allocation::from_str(part, true).map_err(|_| unknown(part))?;
+                contender.allocation = Some(allocation);
             }
         }
         Ok(contender)

@@ -1,5 +1,6 @@
 //! How far a budget moves a model's predictions from those of the full cache.
 
+use super::shared::SharedStart;
 use crate::{
     engine::{Logits, Session},
     error::Result,
@@ -35,9 +36,13 @@ impl Passage {
     }
 
     /// Reads the prompt, and then goes through the text as if generating it.
-    pub fn predict(&self, session: &mut Session, observer: Observer<'_>) -> Result<Logits> {
-        session.clear()?;
-        session.read(self.prompt(), observer)?;
+    pub fn predict(
+        &self,
+        session: &mut Session,
+        shared: &mut SharedStart,
+        observer: Observer<'_>,
+    ) -> Result<Logits> {
+        shared.read(session, self.prompt(), observer)?;
         let step = |&token: &Token| {
             session.step(token).map(|()| session.logits().unwrap_or_default().to_vec())
         };

@@ -11,6 +11,7 @@ pub mod layers;
 pub mod longbench;
 pub mod needle;
 pub mod perplexity;
+pub mod shared;
 pub mod summary;
 pub mod tasks;
 

@@ -1,7 +1,9 @@
 // Parts of llama.cpp that Rust cannot call as they are: those that throw, and those in C++.
 
+#include "../../src/llama-batch.h"
 #include "../../src/llama-context.h"
 #include "../../src/llama-ext.h"
+#include "../../src/llama-memory.h"
 #include "../../src/llama-model.h"
 #include "../../tools/mtmd/mtmd.h"
 #include "ggml-backend-impl.h"
@@ -29,6 +31,23 @@ extern "C" {
 int32_t ripple_decode(llama_context * context, llama_batch batch) noexcept {
     const int32_t status = guarded(-3, [&] { return llama_decode(context, batch); });
     return guarded(-3, [&] { return llama_synchronize(context), status; });
+}
+
+// Gives the tokens of `batch` their cells, as decoding would, but computes nothing.
+bool ripple_occupy(llama_context * context, llama_batch batch) noexcept {
+    return guarded(false, [&] {
+        const llama_model & model = context->get_model();
+        llama_batch_allocr tokens(model.hparams.n_pos_per_embd());
+        if (!context->get_memory() || !tokens.init(*llama_batch_compat(context, batch).batch_ext, model.vocab, false)) {
+            return false;
+        }
+        const auto places = context->get_memory()->init_batch(tokens, context->n_ubatch(), false);
+        bool is_fine = places && places->get_status() == LLAMA_MEMORY_STATUS_SUCCESS && places->apply();
+        while (is_fine && places->next()) {
+            is_fine = places->apply();
+        }
+        return is_fine;
+    });
 }
 
 // llama.cpp would measure its graphs anew within the next batch, where our hooks would take them for that batch's.

@@ -13,6 +13,7 @@ pub mod retrieval;
 pub mod sampling;
 pub mod scorers;
 pub mod select;
+pub mod sparse;
 
 /// A token's place in the text. A *row*, its place in a store, changes with eviction; this never does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

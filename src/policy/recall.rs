@@ -26,12 +26,53 @@ pub const ARRIVAL: f32 = 0.001;
 /// own weights up to this one: the tail's values are like those of the rows that get little.
 pub const STAND_IN: f32 = 0.003;
 /// How much of the tail's estimated weight is real. Noise in logits inflates a sum of their powers.
-pub const TAIL: f32 = 0.8;
+const TAIL: f32 = 0.8;
+/// A sample is trusted with half of a tail if it is as good as one of so many equal rows.
+const FAIR_SAMPLE: f32 = 60.0;
 
-/// The share of a tail that the mean values of its blocks stand in for instead, if the rows at hand
-/// would have to `gain` so many times their counted weight. None of them then more than doubles.
-pub fn by_means(gain: f32) -> f32 {
-    gain / (gain + 1.0)
+/// The latest tokens that a sample is drawn for. A draft that is taken back leaves as many known.
+pub const DRAW_QUERIES: usize = 24;
+/// The tokens of an answer between two samples.
+pub const DRAW_STEP: usize = 256;
+
+/// What some rows can do for one query's tail, in shares of its attention.
+#[derive(Clone, Copy, Default)]
+pub struct StandIns {
+    /// The sum of their own, each counted up to [`STAND_IN`].
+    pub own: f32,
+    /// That of the absent rows that they stand for, each one's counted up to [`WANTED`], and of its squares.
+    pub sampled: f32,
+    pub squares: f32,
+}
+
+/// What takes the place of a tail: so many times each sum of the [`StandIns`], and of the tail as its
+/// blocks' mean values.
+#[derive(Clone, Copy)]
+pub struct Gains {
+    pub own: f32,
+    pub sampled: f32,
+    pub means: f32,
+}
+
+impl StandIns {
+    pub fn and(self, other: Self) -> Self {
+        let Self { own, sampled, squares } = other;
+        Self {
+            own: self.own + own,
+            sampled: self.sampled + sampled,
+            squares: self.squares + squares,
+        }
+    }
+
+    /// For a tail with this estimated share. The sample takes it as far as it can be trusted. Of the rest,
+    /// the rows' own weights take so much as doubles none of them.
+    pub fn gains(self, tail: f32) -> Gains {
+        let size = self.sampled.powi(2) / self.squares.max(f32::MIN_POSITIVE);
+        let rest = FAIR_SAMPLE / (FAIR_SAMPLE + size);
+        let needed = TAIL * tail / self.own.max(STAND_IN);
+        let by_means = needed / (needed + 1.0);
+        Gains { own: rest * by_means, sampled: 1.0 - rest, means: rest * TAIL * by_means }
+    }
 }
 
 /// The tokens whose sketches share a mean, and are scanned together.
@@ -77,5 +118,17 @@ mod tests {
         assert_eq!(rows_beside_sketches(819, 1290), 204);
         assert_eq!(rows_beside_sketches(100, 80), 64);
         assert_eq!(rows_beside_sketches(40, 80), 40);
+    }
+
+    #[test]
+    fn a_sample_takes_a_tail_as_far_as_it_is_large() {
+        for (rows, trust) in [(0.0, 0.0), (60.0, 0.5), (540.0, 0.9)] {
+            let each = 1e-4;
+            let stand_ins =
+                StandIns { own: 0.2, sampled: rows * each, squares: rows * each * each };
+            let Gains { own, sampled, means } = stand_ins.gains(0.1);
+            assert!((sampled - trust).abs() < 1e-4 && own < 1.0, "{rows}: {sampled}");
+            assert!((own * 0.2 + means * 0.1 - (1.0 - trust) * TAIL * 0.1).abs() < 1e-5);
+        }
     }
 }

@@ -38,10 +38,17 @@ pub fn sketch_room(tokens: usize) -> usize {
     tokens.next_multiple_of(1024.max(tokens.next_power_of_two() / 32))
 }
 
-/// That of the row at `index`. The golden ratio spreads a sample more evenly than chance would.
+/// A number from 0 to 1 for the row at `index`. The golden ratio spreads a sample more evenly than
+/// chance would.
+pub fn uniform(index: usize) -> f32 {
+    const GOLDEN: u32 = 0x9e37_79b9;
+    let fraction = (index as u32).wrapping_mul(GOLDEN).wrapping_add(1 << 31);
+    ((fraction >> 8) as f32 + 0.5) / (1 << 24) as f32
+}
+
+/// What is added to the logarithm of that row's share.
 pub fn noise(index: usize) -> f32 {
-    const GOLDEN: f64 = 0.618_033_988_749_895;
-    -(0.5 + GOLDEN * index as f64).fract().max(1e-9).ln() as f32
+    -uniform(index).ln()
 }
 
 #[cfg(test)]

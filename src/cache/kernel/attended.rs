@@ -3,6 +3,7 @@
 use std::{ops::Range, sync::RwLock};
 
 use super::{Kernel, Queries, Rows, narrow, simd::Floats};
+use crate::policy::recall::{Gains, STAND_IN, StandIns, WANTED};
 
 /// What one step of a token leaves for the next, for each part of each KV head. Layers run one
 /// after another, and so all share it.
@@ -17,6 +18,8 @@ pub struct Attended {
     stride: usize,
     dims: usize,
     weights: Floats,
+    /// What [`Self::stand_ins`] last gave.
+    counted: StandIns,
 }
 
 impl Attended {
@@ -71,31 +74,39 @@ impl Attended {
         start..start + self.rows.len()
     }
 
-    /// The sum of the shares of `all` that `query` gives these rows, each counted up to `limit`.
-    pub fn clipped(&self, query: usize, all: Total, limit: f32) -> f32 {
-        let (factor, mut sums) = (self.factor(query, all), [0.0; 16]);
-        let (lines, rest) = self.weights[self.weights_of(query)].as_chunks::<16>();
-        let mut add = |weights: &[f32]| {
-            sums.iter_mut()
-                .zip(weights)
-                .for_each(|(sum, weight)| *sum += least(factor * weight, limit));
-        };
-        lines.iter().for_each(|line| add(line));
-        add(rest);
-        sums.iter().sum()
+    /// What these rows can do for the tail of `query`, whose weights come to `all`. `stands_for` is for all
+    /// rows, or else empty.
+    pub fn stand_ins(&mut self, query: usize, all: Total, stands_for: &[f32]) -> StandIns {
+        let (factor, weights) = (self.factor(query, all), &self.weights[self.weights_of(query)]);
+        let stands_for = stands_for.get(self.rows.clone()).unwrap_or_default();
+        let [own] = sum(weights, weights, |weight, _| [least(factor * weight, STAND_IN)]);
+        let [sampled, squares] = sum(weights, stands_for, |weight, absent| {
+            // The least keeps a square from being a subnormal number, which is slow.
+            let share = least(factor * weight * absent, WANTED);
+            [share, (share + 1e-15) * (share + 1e-15)]
+        });
+        self.counted = StandIns { own, sampled, squares };
+        self.counted
     }
 
-    /// Adds to each of those shares `gain` times what [`Self::clipped`] counts of it. The values are
-    /// still to be added, and `all` is out of date afterwards.
-    pub fn boost(&mut self, query: usize, all: Total, limit: f32, gain: f32) {
+    /// Adds to the share of each row so many times what it has just counted for in [`Self::stand_ins`]. The
+    /// values are still to be added, and `all` is out of date afterwards.
+    pub fn boost(&mut self, query: usize, all: Total, stands_for: &[f32], gains: Gains) {
+        let own = self.counted;
         let (factor, range) = (self.factor(query, all), self.weights_of(query));
-        if factor.is_normal() {
-            self.sums[query * self.stride + self.dims + 1] +=
-                gain * self.clipped(query, all, limit) / factor;
-            let limit = limit / factor;
-            self.weights[range]
-                .iter_mut()
-                .for_each(|weight| *weight += gain * least(*weight, limit));
+        if !factor.is_normal() {
+            return;
+        }
+        self.sums[query * self.stride + self.dims + 1] +=
+            (gains.own * own.own + gains.sampled * own.sampled) / factor;
+        let [limit, most] = [STAND_IN, WANTED].map(|limit| limit / factor);
+        let (weights, by_own) =
+            (&mut self.weights[range], |weight| gains.own * least(weight, limit));
+        match stands_for.get(self.rows.clone()) {
+            None => weights.iter_mut().for_each(|weight| *weight += by_own(*weight)),
+            Some(stands_for) => weights.iter_mut().zip(stands_for).for_each(|(weight, absent)| {
+                *weight += by_own(*weight) + gains.sampled * least(*weight * absent, most);
+            }),
         }
     }
 
@@ -114,6 +125,21 @@ impl Attended {
             *value = value.max(factor * weight);
         }
     }
+}
+
+/// The sums of what `terms` makes of the pairs from two lists, in a way that is vectorized.
+#[inline(always)]
+fn sum<const N: usize>(a: &[f32], b: &[f32], terms: impl Fn(f32, f32) -> [f32; N]) -> [f32; N] {
+    let mut sums = [[0.0; 16]; N];
+    let mut add = |a: &[f32], b: &[f32]| {
+        for (lane, (&a, &b)) in a.iter().zip(b).enumerate() {
+            sums.iter_mut().zip(terms(a, b)).for_each(|(sums, term)| sums[lane] += term);
+        }
+    };
+    let [(a, rest_of_a), (b, rest_of_b)] = [a, b].map(<[f32]>::as_chunks::<16>);
+    a.iter().zip(b).for_each(|(a, b)| add(a, b));
+    add(rest_of_a, rest_of_b);
+    sums.map(|sums| sums.iter().sum())
 }
 
 /// `f32::min` without its care for NaN, which keeps a loop from being vectorized well.

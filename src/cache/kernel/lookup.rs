@@ -1,8 +1,11 @@
-//! A query, made ready for the [scan](super::scan).
+//! A query, made ready for the [sketches](super::estimate).
 //!
 //! It becomes a table for each 4 dimensions, of its dot product with all 16 patterns of signs.
 
-use super::{Kernel, simd::Floats};
+use super::{
+    Kernel,
+    simd::{Floats, Table},
+};
 use crate::cache::recall::rotation::Rotation;
 
 /// The largest entry of a table. Those of [`COLUMNS`] columns of signs then add up within a byte.
@@ -35,7 +38,7 @@ pub(super) struct Tables {
     pub query: Floats,
     rotated: Vec<f32>,
     /// For each column of signs: for its low 4 bits, and for its high ones.
-    pub entries: Vec<[[u8; 16]; 2]>,
+    pub entries: Vec<[Table; 2]>,
     /// A sum of entries stands for `sum * step + least`.
     pub step: f32,
     pub least: f32,
@@ -86,10 +89,10 @@ impl Tables {
             (largest, total) = (if size > largest { size } else { largest }, total + size);
         }
         (self.turn, self.step, self.least) = (Some(number), largest * 2.0 / TOP, -total);
-        self.entries.resize(fours.len() / 2, [[0; 16]; 2]);
+        self.entries.resize(fours.len() / 2, Default::default());
         let unit = 2.0 / self.step;
         for (entries, four) in self.entries.as_flattened_mut().iter_mut().zip(fours) {
-            *entries = table(four.map(|value| value * unit));
+            *entries = Table([table(four.map(|value| value * unit)); 4]);
         }
     }
 }

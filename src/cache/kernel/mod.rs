@@ -7,6 +7,7 @@
 
 pub mod ahead;
 pub mod attended;
+mod estimate;
 mod isa;
 pub mod lookup;
 mod narrow;
@@ -17,6 +18,7 @@ pub mod ops;
 pub mod pieces;
 pub mod scan;
 pub mod score;
+pub mod shares;
 mod simd;
 #[cfg(test)]
 mod tests;
@@ -45,6 +47,8 @@ pub struct Kernel {
     pub shape: Shape,
     pub format: Format,
     pub softmax: Arc<Softmax>,
+    /// Whether a batch may take its logits from queries and keys that are rounded to 16 bits.
+    pub may_round: bool,
 }
 
 /// Consecutive rows of one head.
@@ -141,6 +145,17 @@ impl<'a> Queries<'a> {
         Self { data: &self.data[token * self.strides[1]..], tokens: 1, ..self }
     }
 
+    /// `range` of those of `kv_head`, which count token by token, and within a token through its group.
+    pub fn of_group(
+        self,
+        shape: Shape,
+        kv_head: usize,
+        range: Range<usize>,
+    ) -> impl Iterator<Item = &'a [f32]> {
+        let group = shape.group();
+        range.map(move |at| self.get(at / group, kv_head * group + at % group, shape.dims[0]))
+    }
+
     pub fn get(self, token: usize, head: usize, dims: usize) -> &'a [f32] {
         &self.data[head * self.strides[0] + token * self.strides[1]..][..dims]
     }
@@ -161,6 +176,11 @@ impl Kernel {
         let logit = scale * query.iter().zip(key).map(|(q, k)| q * k).sum::<f32>();
         std::f32::consts::LOG2_E
             * if softcap > 0.0 { softcap * (logit / softcap).tanh() } else { logit }
+    }
+
+    #[inline(always)]
+    fn rounds<S: simd::Lanes>(&self) -> bool {
+        S::HAS_PAIRS && self.may_round
     }
 
     /// The soft cap in bits; 0 for none.

@@ -10,7 +10,7 @@ use std::arch::{aarch64::*, asm};
 use bytemuck::cast;
 use pulp::aarch64::Neon;
 
-use super::simd::Lanes;
+use super::simd::{Lanes, Table};
 
 impl Lanes for Neon {
     #[inline(always)]
@@ -44,8 +44,8 @@ impl Lanes for Neon {
     }
 
     #[inline(always)]
-    fn look_up(self, table: &[u8; 16], indices: Self::u32s) -> Self::u32s {
-        cast(unsafe { vqtbl1q_u8(cast(*table), cast(indices)) })
+    fn look_up(self, table: &Table, indices: Self::u32s) -> Self::u32s {
+        cast(unsafe { vqtbl1q_u8(cast(table.0[0]), cast(indices)) })
     }
 
     #[inline(always)]

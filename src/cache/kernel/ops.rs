@@ -7,7 +7,7 @@ use super::{
     ahead::NextPass,
     attended::{self, Attended, Scratch},
     node::{output, queries, rows},
-    pieces::{Piece, Pieces},
+    pieces::{Piece, Pieces, Size},
 };
 use crate::{
     cache::{
@@ -22,7 +22,7 @@ use crate::{
 };
 
 /// The most queries that share a pass over a store.
-const PIECE: usize = 192;
+const PIECE: Size = Size::AtMost(192);
 
 /// Adds the kernel's nodes to a graph.
 pub struct Builder<'a, 'g> {
@@ -61,16 +61,16 @@ impl<'g> Builder<'_, 'g> {
         })
     }
 
-    /// A node that does `work` for pieces of at most `most` queries of a KV head.
+    /// A node that does `work` for pieces of the queries of each KV head.
     pub fn in_pieces(
         mut self,
         sources: [Tensor<'g>; 4],
-        most: usize,
+        size: Size,
         work: impl Fn(&Piece<'_>) + Send + Sync + 'static,
     ) -> Tensor<'g> {
         let (kernel, [_, heads, tokens]) = (self.kernel.clone(), sources[0].shape());
         let shape = [kernel.shape.dims[1] * heads, tokens, 1];
-        let pieces = Pieces::new(kernel, tokens, self.threads, most);
+        let pieces = Pieces::new(kernel, tokens, self.threads, size);
         self.node(shape, &sources, move |node, thread| pieces.run(node, thread, &work))
     }
 

@@ -14,6 +14,15 @@ use crate::llama::{
 /// A multiple of every instruction set's tile.
 const TILE: usize = 48;
 
+/// The queries in a piece.
+#[derive(Clone, Copy)]
+pub enum Size {
+    /// Fewer, if the threads need more pieces.
+    AtMost(usize),
+    /// However many threads there are, for work whose result depends on it.
+    About(usize),
+}
+
 pub struct Pieces {
     kernel: Kernel,
     /// The queries of a KV head, and how many of them make a piece.
@@ -33,11 +42,13 @@ pub struct Piece<'a> {
 }
 
 impl Pieces {
-    /// Each has at most `most` queries.
-    pub fn new(kernel: Kernel, tokens: usize, threads: usize, most: usize) -> Self {
+    pub fn new(kernel: Kernel, tokens: usize, threads: usize, size: Size) -> Self {
         let queries = tokens * kernel.shape.group();
         let tiles = queries.div_ceil(TILE) * kernel.shape.kv_heads;
-        let piece = TILE * (tiles / (4 * threads)).clamp(1, most / TILE);
+        let piece = match size {
+            Size::AtMost(most) => TILE * (tiles / (4 * threads)).clamp(1, most / TILE),
+            Size::About(usual) => queries.div_ceil(queries.div_ceil(usual)).next_multiple_of(TILE),
+        };
         Self { kernel, queries, piece, tickets: Tickets::default() }
     }
 
@@ -58,6 +69,16 @@ impl<'a> Piece<'a> {
     /// The head's rows in the store, which end with the batch's own.
     pub fn rows(&self) -> Rows<'a> {
         node::rows(self.node, self.head, node::queries(self.node).tokens)
+    }
+
+    /// Its queries, in order.
+    pub fn queries(&self) -> impl Iterator<Item = &'a [f32]> {
+        node::queries(self.node).of_group(self.kernel.shape, self.head, self.range.clone())
+    }
+
+    /// The tokens of the batch from that of its first query on.
+    pub fn tokens_left(&self) -> usize {
+        node::queries(self.node).tokens - self.range.start / self.kernel.shape.group()
     }
 
     /// Writes its outputs, for attention to any `earlier` rows and to `rows`, which end as

@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::{
     Kernel, Queries, Source,
     simd::{self, Floats, Job, Lanes, NEVER},
-    tile::{self, Across, BLOCK, Tile, VECTORS},
+    tile::{self, Across, BLOCK, Keys, Tile, VECTORS},
 };
 use crate::policy::scorers::Reduce;
 
@@ -51,8 +51,7 @@ impl Job for Attention<'_> {
         let known = end.min(REMEMBERED / (tiles.len() * width) / BLOCK * BLOCK);
         let mut remembered: Vec<Vec<Across<S>>> =
             tiles.iter().map(|_| Vec::with_capacity(known)).collect();
-        let [mut keys, mut logits] =
-            [kernel.shape.dims[0], width].map(|n| Floats::zeros(BLOCK * n));
+        let (mut keys, mut logits) = (Keys::new(kernel), Floats::zeros(BLOCK * width));
         let share = 1.0 / kernel.shape.group() as f32;
 
         // The first pass finds each query's softmax denominator, and the second the weights.
@@ -60,7 +59,7 @@ impl Job for Attention<'_> {
         for first in [0, known] {
             for next in (first..end).step_by(BLOCK) {
                 let block = source.rows.slice(next..end.min(next + BLOCK));
-                tile::decode(simd, kernel, block, 0, &mut keys);
+                keys.load(simd, kernel, block);
                 let logits = &mut tile::across_mut::<S>(&mut logits)[..block.len];
                 for (i, tile) in tiles.iter_mut().enumerate() {
                     tile.logits(simd, kernel, &keys, Some(next), logits);
@@ -85,10 +84,8 @@ impl Job for Attention<'_> {
 /// What must be taken from a logit to make it the logarithm of its weight. Spare lanes get none.
 fn log_denominators<S: Lanes>(tile: &Tile<S>) -> Across<S> {
     let mut logs = tile.max;
-    for (lane, log) in tile::lanes_mut::<S>(&mut logs).iter_mut().enumerate() {
-        let used = lane < tile.range.len();
-        *log = if used { *log + tile::lanes::<S>(&tile.sum)[lane].log2() } else { -NEVER };
-    }
+    let totals = tile.log_totals().chain(std::iter::repeat(-NEVER));
+    tile::lanes_mut::<S>(&mut logs).iter_mut().zip(totals).for_each(|(log, total)| *log = total);
     logs
 }
 

@@ -10,6 +10,11 @@ use crate::cache::format::BLOCK;
 /// The logit of a row that a query cannot see. It is finite, so that differences are never NaN.
 pub const NEVER: f32 = -1e30;
 
+/// 16 bytes, repeated to fill any vector. Repeating them at each use would take as long as looking them up.
+#[derive(Clone, Copy, Default)]
+#[repr(align(64))]
+pub struct Table(pub [[u8; 16]; 4]);
+
 /// What `pulp` lacks. Each load reads one vector's worth of elements, which must be in bounds.
 pub trait Lanes: Simd {
     unsafe fn load_f16(self, from: *const u8) -> Self::f32s;
@@ -21,18 +26,24 @@ pub trait Lanes: Simd {
     fn sum_each(self, vectors: [Self::f32s; 4]) -> [f32; 4];
     /// Replaces each byte of `indices`, which is below 16, with that entry of `table`.
     #[inline(always)]
-    fn look_up(self, table: &[u8; 16], mut indices: Self::u32s) -> Self::u32s {
+    fn look_up(self, table: &Table, mut indices: Self::u32s) -> Self::u32s {
         for byte in bytemuck::bytes_of_mut(&mut indices) {
-            *byte = table[usize::from(*byte & 15)];
+            *byte = table.0[0][usize::from(*byte & 15)];
         }
         indices
     }
-    /// Numbers below 2^23, as floats.
+    /// Numbers below 2^23, as floats. With [`Self::HAS_PAIRS`] they can be any signed ones.
     #[inline(always)]
     fn to_floats(self, numbers: Self::u32s) -> Self::f32s {
         let magic = self.splat_f32s(8_388_608.0);
         let sum = self.or_u32s(numbers, self.transmute_u32s_f32s(magic));
         self.sub_f32s(self.transmute_f32s_u32s(sum), magic)
+    }
+    /// Whether it has [`Self::add_pairs`], which does the work of two multiplications of floats.
+    const HAS_PAIRS: bool = false;
+    /// Adds to each lane of `sums` the dot product of the two 16-bit integers in that lane of `a` and `b`.
+    fn add_pairs(self, _a: Self::u32s, _b: Self::u32s, _sums: Self::u32s) -> Self::u32s {
+        unreachable!("callers check `HAS_PAIRS`")
     }
     /// Asks for the cache line at `address`, which need not be valid.
     fn prefetch(self, _address: *const u8) {}

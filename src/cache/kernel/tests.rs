@@ -7,7 +7,10 @@ use super::*;
 use crate::{
     cache::format::CacheType,
     llama::{device::Placement, tensor},
-    policy::scorers::Reduce,
+    policy::{
+        recall::{Gains, STAND_IN, StandIns, WANTED},
+        scorers::Reduce,
+    },
 };
 
 /// One KV head's rows and queries, with the attention that they should give.
@@ -42,7 +45,8 @@ impl Case {
             decoded[which].push(row);
         }
         let [keys, values] = decoded;
-        let kernel = Kernel { isa: Isa::Portable, shape, format, softmax: softmax.into() };
+        let kernel =
+            Kernel { isa: Isa::Portable, shape, format, softmax: softmax.into(), may_round: false };
         Self {
             kernel,
             records,
@@ -59,6 +63,11 @@ impl Case {
     }
 
     fn weights(&self, token: usize, head: usize) -> Vec<f64> {
+        self.weights_with(token, head, &[])
+    }
+
+    /// The first rows each count so many times, by their logarithms in `boosts`.
+    fn weights_with(&self, token: usize, head: usize, boosts: &[f32]) -> Vec<f64> {
         let Softmax { scale, softcap, sinks, .. } = &*self.kernel.softmax;
         let query = self.queries().get(token, head, self.kernel.shape.dims[0]);
         let power = |key: &Vec<f32>| {
@@ -67,14 +76,14 @@ impl Case {
             if cap > 0.0 { cap * (logit / cap).tanh() } else { logit }.exp()
         };
         let seen = self.keys.len() - self.tokens + token + 1;
-        let powers: Vec<f64> = self.keys[..seen].iter().map(power).collect();
+        let mut powers: Vec<f64> = self.keys[..seen].iter().map(power).collect();
+        powers.iter_mut().zip(boosts).for_each(|(power, &boost)| *power *= f64::from(boost).exp2());
         let total =
             powers.iter().sum::<f64>() + sinks.get(head).map_or(0.0, |&s| f64::from(s).exp());
         powers.iter().map(|power| power / total).collect()
     }
 
-    fn output(&self, token: usize, head: usize) -> Vec<f64> {
-        let weights = self.weights(token, head);
+    fn output(&self, weights: &[f64]) -> Vec<f64> {
         let sum = |dim| weights.iter().zip(&self.values).map(|(w, v)| w * f64::from(v[dim])).sum();
         (0..self.kernel.shape.dims[1]).map(|dim: usize| sum(dim)).collect()
     }
@@ -95,39 +104,82 @@ impl Case {
         scores
     }
 
-    /// The last token's attention, with a tail of a quarter shared out among its rows.
+    /// The last token's attention, with its rows standing in for a tail.
     fn check_boost(&self, kernel: &Kernel, mut parts: [attended::Attended; 3]) {
-        let (tail, limit) = (0.25, 0.01);
+        let gains = Gains { own: 0.7, sampled: 0.4, means: 0.0 };
+        let stands_for = Vec::from_iter((0..self.keys.len()).map(|row| (row % 4) as f32));
         let total = |parts: &[attended::Attended], head| {
             attended::join(kernel, head, parts.iter().map(|part| part.total(head)))
         };
+        let counted = |head| {
+            let count = |(weight, &absent): (f64, &f32)| {
+                [
+                    weight,
+                    weight.min(STAND_IN.into()),
+                    (weight * f64::from(absent)).min(WANTED.into()),
+                ]
+            };
+            Vec::from_iter(
+                self.weights(self.tokens - 1, head).into_iter().zip(&stands_for).map(count),
+            )
+        };
         for head in 0..kernel.shape.heads {
             let all = total(&parts, head);
-            let gain = tail / parts.iter().map(|part| part.clipped(head, all, limit)).sum::<f32>();
-            parts.iter_mut().for_each(|part| part.boost(head, all, limit, gain));
+            let found = parts.iter_mut().map(|part| part.stand_ins(head, all, &stands_for));
+            let StandIns { own, sampled, squares } = found.fold(StandIns::default(), StandIns::and);
+            let sum =
+                |which: usize, power| counted(head).iter().map(|row| row[which].powi(power)).sum();
+            assert_close(&[own, sampled, squares], &[sum(1, 1), sum(2, 1), sum(2, 2)], kernel.isa);
+            parts.iter_mut().for_each(|part| part.boost(head, all, &stands_for, gains));
         }
         let rows = Rows::of_records(&self.records, kernel.format);
         parts.iter_mut().for_each(|part| part.add_values(kernel, rows));
 
-        let (tail, limit) = (f64::from(tail), f64::from(limit));
         for head in 0..kernel.shape.heads {
-            let weights = self.weights(self.tokens - 1, head);
-            let clipped: f64 = weights.iter().map(|weight| weight.min(limit)).sum();
-            let share = |weight: &f64| (weight + tail * weight.min(limit) / clipped) / (1.0 + tail);
-            let sum = |dim: usize| {
-                weights.iter().zip(&self.values).map(|(w, v)| share(w) * f64::from(v[dim])).sum()
-            };
+            let gain = |&[_, own, sampled]: &[f64; 3]| 0.7 * own + 0.4 * sampled;
+            let sum = 1.0 + counted(head).iter().map(gain).sum::<f64>();
+            let weights =
+                Vec::from_iter(counted(head).iter().map(|row| (row[0] + gain(row)) / sum));
             let (all, mut found) = (total(&parts, head), vec![0.0; kernel.shape.dims[1]]);
             parts.iter().for_each(|part| part.add_to(head, all, &mut found));
-            assert_close(&found, &(0..found.len()).map(sum).collect::<Vec<_>>(), kernel.isa);
+            assert_close(&found, &self.output(&weights), kernel.isa);
         }
+    }
+
+    /// A batch's attention, with most rows from before it coming in runs. Those of a sample count several times.
+    fn check_runs(&self, kernel: &Kernel, is_sample: bool, bound: f64) {
+        let (heads, size) = (kernel.shape.heads, kernel.format.record_bytes());
+        let streamed = (self.keys.len() - self.tokens) * 3 / 4;
+        let boost = |row: usize| if is_sample { (row % 5) as f32 / 2.0 } else { 0.0 };
+        let boosts = Vec::from_iter((0..streamed).map(boost));
+        let mut runs = self.records[..streamed * size].chunks(100 * size).zip(boosts.chunks(100));
+        let mut next = |run: &mut wide::Run, _: &[f32]| {
+            let Some((records, boosts)) = runs.next() else { return false };
+            (run.records, run.boosts) =
+                (records.into(), if is_sample { boosts } else { &[] }.into());
+            true
+        };
+        let earlier = Some(wide::Earlier { next: &mut next, turn: &|_, _| {} });
+        let rest = Source {
+            head: 0,
+            rows: Rows::of_records(&self.records[streamed * size..], kernel.format),
+        };
+        let mut emitted = 0;
+        let mut emit = |token: usize, head: usize, found: &[f32]| {
+            let expected = self.output(&self.weights_with(token, head, &boosts));
+            assert_within(bound, found, &expected, kernel.isa);
+            emitted += 1;
+        };
+        wide::attend(kernel, self.queries(), earlier, rest, 0..self.tokens * heads, &mut emit);
+        assert_eq!(emitted, self.tokens * heads);
     }
 
     fn check(self) {
         let (format, Shape { heads, dims, .. }) = (self.kernel.format, self.kernel.shape);
         let source = Source { head: 0, rows: Rows::of_records(&self.records, format) };
-        let outputs: Vec<_> =
-            (0..self.tokens * heads).map(|q| self.output(q / heads, q % heads)).collect();
+        let outputs: Vec<_> = (0..self.tokens * heads)
+            .map(|q| self.output(&self.weights(q / heads, q % heads)))
+            .collect();
         let scores = [Reduce::Max, Reduce::Sum].map(|reduce| (reduce, self.scores(reduce)));
 
         for isa in Isa::all_for(dims) {
@@ -138,17 +190,10 @@ impl Case {
                 emitted += 1;
             };
             wide::attend(&kernel, self.queries(), None, source, 0..outputs.len(), &mut emit);
-
-            // The same, with most rows from before the batch coming in runs.
-            let streamed = (self.keys.len() - self.tokens) * 3 / 4;
-            let mut runs = self.records[..streamed * format.record_bytes()]
-                .chunks(100 * format.record_bytes());
-            let mut next =
-                |records: &mut Vec<u8>| runs.next().map(|run| run.clone_into(records)).map(|()| 0);
-            let earlier = Some(wide::Earlier { next: &mut next, turn: &|_, _| {} });
-            let rest = Source { rows: source.rows.slice(streamed..self.keys.len()), ..source };
-            wide::attend(&kernel, self.queries(), earlier, rest, 0..outputs.len(), &mut emit);
-            assert_eq!(emitted, 2 * outputs.len());
+            assert_eq!(emitted, outputs.len());
+            self.check_runs(&kernel, false, CLOSE);
+            self.check_runs(&kernel, true, CLOSE);
+            self.check_runs(&Kernel { may_round: true, ..kernel.clone() }, true, 2e-3);
 
             for (reduce, expected) in &scores {
                 assert_close(
@@ -181,12 +226,19 @@ impl Case {
     }
 }
 
+const CLOSE: f64 = 2e-5;
+
 #[track_caller]
 fn assert_close(found: &[f32], expected: &[f64], isa: Isa) {
+    assert_within(CLOSE, found, expected, isa);
+}
+
+#[track_caller]
+fn assert_within(bound: f64, found: &[f32], expected: &[f64], isa: Isa) {
     assert_eq!(found.len(), expected.len());
     for (i, (&found, expected)) in found.iter().zip(expected).enumerate() {
         assert!(
-            (f64::from(found) - expected).abs() < 2e-5,
+            (f64::from(found) - expected).abs() < bound,
             "{isa:?} at {i}: {found} for {expected}"
         );
     }

@@ -25,6 +25,8 @@ pub struct Tile<S: Lanes> {
     /// Its queries, of all of a KV head's: token by token, and within a token the group's heads.
     pub range: Range<usize>,
     queries: Floats,
+    /// If they are [rounded](round), what a step of each is worth.
+    steps: Option<Across<S>>,
     /// How many rows each query sees, and the least and most of that.
     sees: Across<S>,
     all_see: usize,
@@ -64,6 +66,7 @@ impl<S: Lanes> Tile<S> {
         let zeros = bytemuck::Zeroable::zeroed();
         let mut tile = Self {
             queries: Floats::zeros(dims * Self::WIDTH),
+            steps: kernel.rounds::<S>().then_some(zeros),
             sees: zeros,
             all_see: sees(range.start),
             any_sees: sees(range.end - 1),
@@ -95,14 +98,19 @@ impl<S: Lanes> Tile<S> {
         turn: impl Fn(&mut [f32]),
     ) {
         let (group, scale) = (kernel.shape.group(), kernel.query_scale());
-        let mut turned = vec![0.0; kernel.shape.dims[0]];
+        let [mut turned, mut pairs] = [1, 2].map(|part| vec![0.0; kernel.shape.dims[0] / part]);
         for lane in 0..Self::WIDTH {
             let query = self.query_in(lane);
             let given = queries.get(query / group, kv_head * group + query % group, turned.len());
             turned.copy_from_slice(given);
             turn(&mut turned);
-            for (dim, value) in turned.iter().enumerate() {
-                self.queries[dim * Self::WIDTH + lane] = value * scale;
+            turned.iter_mut().for_each(|value| *value *= scale);
+            if let Some(steps) = &mut self.steps {
+                lanes_mut::<S>(steps)[lane] = round(&turned, bytemuck::cast_slice_mut(&mut pairs));
+            }
+            let words = if self.steps.is_some() { &pairs } else { &turned };
+            for (dim, &word) in words.iter().enumerate() {
+                self.queries[dim * Self::WIDTH + lane] = word;
             }
         }
     }
@@ -114,13 +122,29 @@ impl<S: Lanes> Tile<S> {
         &self,
         simd: S,
         kernel: &Kernel,
-        keys: &[f32],
+        keys: &Keys,
         first: Option<usize>,
         logits: &mut [Across<S>],
     ) {
         let dims = kernel.shape.dims[0];
         let queries = &across::<S>(&self.queries)[..dims];
-        product(simd, (keys, [dims, 1]), queries, None, logits);
+        if let Some(steps) = self.steps.filter(|_| S::HAS_PAIRS) {
+            product::<S, true>(
+                simd,
+                (&keys.pairs, [dims / 2, 1]),
+                &queries[..dims / 2],
+                None,
+                logits,
+            );
+            for (logits, &key_step) in logits.iter_mut().zip(&keys.steps) {
+                for (logit, step) in logits.iter_mut().zip(steps) {
+                    let step = simd.mul_f32s(step, simd.splat_f32s(key_step));
+                    *logit = simd.mul_f32s(simd.to_floats(simd.transmute_u32s_f32s(*logit)), step);
+                }
+            }
+        } else {
+            product::<S, false>(simd, (&keys.floats, [dims, 1]), queries, None, logits);
+        }
         if kernel.cap() > 0.0 {
             for vector in logits.as_flattened_mut() {
                 *vector = simd::cap(simd, *vector, kernel.cap());
@@ -137,6 +161,12 @@ impl<S: Lanes> Tile<S> {
                 );
             }
         }
+    }
+
+    /// The logarithm of each query's softmax denominator so far, in bits.
+    pub fn log_totals(&self) -> impl Iterator<Item = f32> {
+        let both = lanes::<S>(&self.max).iter().zip(lanes::<S>(&self.sum));
+        both.take(self.range.len()).map(|(max, sum)| max + sum.log2())
     }
 
     /// Turns `logits` into weights and counts them. Returns what earlier sums must be scaled by.
@@ -160,6 +190,62 @@ impl<S: Lanes> Tile<S> {
         }
         (self.max, self.sum) = (max, sum);
         rescale
+    }
+}
+
+/// Up to [`BLOCK`] keys, as `[row][dim]`.
+pub struct Keys {
+    floats: Floats,
+    /// The same [rounded](round), two to a word, if the kernel rounds.
+    pairs: Floats,
+    steps: [f32; BLOCK],
+}
+
+impl Keys {
+    pub fn new(kernel: &Kernel) -> Self {
+        let [floats, pairs] = [1, 2].map(|part| Floats::zeros(BLOCK * kernel.shape.dims[0] / part));
+        Self { floats, pairs, steps: [0.0; BLOCK] }
+    }
+
+    #[inline(always)]
+    pub fn load<S: Lanes>(&mut self, simd: S, kernel: &Kernel, rows: Rows<'_>) {
+        decode(simd, kernel, rows, 0, &mut self.floats);
+        if kernel.rounds::<S>() {
+            let (dims, halves) = (kernel.shape.dims[0], bytemuck::cast_slice_mut(&mut self.pairs));
+            let keys = self.floats.chunks_exact(dims).zip(halves.chunks_exact_mut(dims));
+            for ((key, out), step) in keys.zip(&mut self.steps).take(rows.len) {
+                *step = round(key, out);
+            }
+        }
+    }
+}
+
+/// Writes `vector` in whole steps, and returns what one is worth. Its length is then just within 15 bits,
+/// so no dot product of two can overflow.
+#[inline(always)]
+fn round(vector: &[f32], out: &mut [i16]) -> f32 {
+    let mut squares = [0.0; 8];
+    for eight in vector.as_chunks::<8>().0 {
+        for (square, value) in squares.iter_mut().zip(eight) {
+            *square += value * value;
+        }
+    }
+    let step = squares.iter().sum::<f32>().sqrt().max(1e-10) / 32_000.0;
+    // Adding this leaves the nearest integer in the lowest bits.
+    let (unit, magic) = (step.recip(), 12_582_912.0);
+    for (out, value) in out.iter_mut().zip(vector) {
+        *out = (value * unit + magic).to_bits() as i16;
+    }
+    step
+}
+
+/// Adds to the logits of each row its number in `boosts`, if it has one.
+#[inline(always)]
+pub fn boost<S: Lanes>(simd: S, logits: &mut [Across<S>], boosts: &[f32]) {
+    for (logits, &boost) in logits.iter_mut().zip(boosts) {
+        for logit in logits {
+            *logit = simd.add_f32s(*logit, simd.splat_f32s(boost));
+        }
     }
 }
 
@@ -200,9 +286,10 @@ pub fn decode<S: Lanes>(simd: S, kernel: &Kernel, rows: Rows<'_>, which: usize, 
 }
 
 /// `out[m] = out[m] * rescale + sum over k of a[m * strides[0] + k * strides[1]] * b[k]`.
-/// Without `rescale`, `out` is overwritten.
+/// Without `rescale`, `out` is overwritten. With `PAIRS`, the words of `a` and `b` are two 16-bit integers
+/// each, and those of `out` are integers.
 #[inline(always)]
-pub fn product<S: Lanes>(
+pub fn product<S: Lanes, const PAIRS: bool>(
     simd: S,
     (a, strides): Strided<'_>,
     b: &[Across<S>],
@@ -211,18 +298,24 @@ pub fn product<S: Lanes>(
 ) {
     let mut done = 0;
     if S::REGISTER_COUNT >= 32 {
-        done += product_by::<S, 8>(simd, (a, strides), b, rescale, out);
+        done += product_by::<S, PAIRS, 8>(simd, (a, strides), b, rescale, out);
     } else {
-        done += product_by::<S, 4>(simd, (a, strides), b, rescale, out);
+        done += product_by::<S, PAIRS, 4>(simd, (a, strides), b, rescale, out);
     }
     if done < out.len() {
-        product_by::<S, 1>(simd, (&a[done * strides[0]..], strides), b, rescale, &mut out[done..]);
+        product_by::<S, PAIRS, 1>(
+            simd,
+            (&a[done * strides[0]..], strides),
+            b,
+            rescale,
+            &mut out[done..],
+        );
     }
 }
 
 /// [`product`] for `M` outputs at a time, in registers. Returns how many that covered.
 #[inline(always)]
-fn product_by<S: Lanes, const M: usize>(
+fn product_by<S: Lanes, const PAIRS: bool, const M: usize>(
     simd: S,
     (a, strides): Strided<'_>,
     b: &[Across<S>],
@@ -245,7 +338,17 @@ fn product_by<S: Lanes, const M: usize>(
                 // SAFETY: the largest index was checked above.
                 let a = unsafe { *a.get_unchecked((chunk * M + m) * strides[0] + k * strides[1]) };
                 for v in 0..VECTORS {
-                    sums[v] = simd.mul_add_e_f32s(simd.splat_f32s(a), b[v], sums[v]);
+                    sums[v] = if PAIRS {
+                        let (b, sum) =
+                            (simd.transmute_u32s_f32s(b[v]), simd.transmute_u32s_f32s(sums[v]));
+                        simd.transmute_f32s_u32s(simd.add_pairs(
+                            simd.splat_u32s(a.to_bits()),
+                            b,
+                            sum,
+                        ))
+                    } else {
+                        simd.mul_add_e_f32s(simd.splat_f32s(a), b[v], sums[v])
+                    };
                 }
             }
         }

@@ -5,17 +5,28 @@ use std::ops::Range;
 use super::{
     Kernel, Queries, Rows, Source,
     simd::{Floats, Job, Lanes},
-    tile::{self, BLOCK, Tile},
+    tile::{self, BLOCK, Keys, Tile},
 };
 
 /// Takes one output: the token, the query head, and its values.
 pub type Emit<'a> = &'a mut dyn FnMut(usize, usize, &[f32]);
 
-/// Rows that come before those of a [`Source`], and are in memory only a run at a time.
+/// Some rows that come before those of a [`Source`].
+#[derive(Default)]
+pub struct Run {
+    pub records: Vec<u8>,
+    /// The number of the turn that its queries need.
+    pub turn: isize,
+    /// In a sample, the logarithm of how many rows each stands for, in bits. Otherwise it is empty.
+    pub boosts: Vec<f32>,
+}
+
+/// All such rows, which are in memory only a run at a time.
 pub struct Earlier<'a> {
-    /// Gives the records of the next run, and the number of the turn that its queries need.
-    pub next: &'a mut dyn FnMut(&mut Vec<u8>) -> Option<isize>,
-    /// Gives a query such a turn. The source's own is 0, which changes nothing.
+    /// Makes the run the next one, if there is any. It is told each query's weight for the source
+    /// and the runs so far, as a logarithm in bits.
+    pub next: &'a mut dyn FnMut(&mut Run, &[f32]) -> bool,
+    /// Gives a query a turn. The source's own is 0, which changes nothing.
     pub turn: &'a dyn Fn(&mut [f32], isize),
 }
 
@@ -47,27 +58,34 @@ impl Job for Attend<'_, '_, '_> {
     #[inline(always)]
     fn run<S: Lanes>(self, simd: S) {
         let Self { kernel, queries, mut earlier, source, .. } = self;
-        let ([key_dims, value_dims], width) = (kernel.shape.dims, Tile::<S>::WIDTH);
+        let (value_dims, width) = (kernel.shape.dims[1], Tile::<S>::WIDTH);
         let mut tiles = Tile::<S>::cover(kernel, queries, &source, self.range);
         let mut outputs = Floats::zeros(tiles.len() * value_dims * width);
-        let [mut keys, mut values, mut weights] =
-            [key_dims, value_dims, width].map(|across| Floats::zeros(BLOCK * across));
+        let [mut values, mut weights] =
+            [value_dims, width].map(|across| Floats::zeros(BLOCK * across));
+        let mut keys = Keys::new(kernel);
 
         let own = source.rows.slice(0..tiles[tiles.len() - 1].any_sees);
-        let (mut records, mut turned, mut is_own) = (Vec::new(), 0, false);
-        while !is_own {
-            let turn = earlier.as_mut().and_then(|earlier| (earlier.next)(&mut records));
-            is_own = turn.is_none();
-            if let Some(earlier) = earlier.as_ref().filter(|_| turn.unwrap_or(0) != turned) {
-                turned = turn.unwrap_or(0);
-                for tile in &mut tiles {
-                    tile.load(kernel, queries, source.head, |query| (earlier.turn)(query, turned));
+        let (mut earlier_run, mut totals, mut turned) = (Run::default(), Vec::new(), 0);
+        for nth in 0.. {
+            let is_own = nth == 0;
+            if !is_own {
+                let Some(earlier) = &mut earlier else { break };
+                totals.clear();
+                totals.extend(tiles.iter().flat_map(Tile::log_totals));
+                if !(earlier.next)(&mut earlier_run, &totals) {
+                    break;
+                } else if earlier_run.turn != turned {
+                    turned = earlier_run.turn;
+                    let turn = |query: &mut [f32]| (earlier.turn)(query, turned);
+                    tiles.iter_mut().for_each(|tile| tile.load(kernel, queries, source.head, turn));
                 }
             }
-            let run = if is_own { own } else { Rows::of_records(&records, kernel.format) };
+            let Run { records, boosts, .. } = &earlier_run;
+            let run = if is_own { own } else { Rows::of_records(records, kernel.format) };
             for next in (0..run.len).step_by(BLOCK) {
                 let block = run.slice(next..run.len.min(next + BLOCK));
-                tile::decode(simd, kernel, block, 0, &mut keys);
+                keys.load(simd, kernel, block);
                 tile::decode(simd, kernel, block, 1, &mut values);
                 let outputs = tile::across_mut::<S>(&mut outputs).chunks_exact_mut(value_dims);
                 for (tile, output) in tiles.iter_mut().zip(outputs) {
@@ -76,8 +94,15 @@ impl Job for Attend<'_, '_, '_> {
                         let weights =
                             &mut tile::across_mut::<S>(&mut weights)[..block.len.min(seen)];
                         tile.logits(simd, kernel, &keys, is_own.then_some(next), weights);
+                        tile::boost(simd, weights, boosts.get(next..).unwrap_or_default());
                         let rescale = Some(tile.absorb(simd, weights));
-                        tile::product(simd, (&values, [1, value_dims]), weights, rescale, output);
+                        tile::product::<S, false>(
+                            simd,
+                            (&values, [1, value_dims]),
+                            weights,
+                            rescale,
+                            output,
+                        );
                     }
                 }
             }

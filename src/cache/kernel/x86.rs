@@ -10,7 +10,7 @@ use std::arch::x86_64::*;
 use bytemuck::cast;
 use pulp::x86::{V3, V4};
 
-use super::simd::{Job, Lanes};
+use super::simd::{Job, Lanes, Table};
 
 #[target_feature(enable = "avx512f,avx512bw,avx512cd,avx512dq,avx512vl,avx2,fma,f16c")]
 pub fn with_avx512<J: Job>(simd: V4, job: J) -> J::Output {
@@ -23,6 +23,14 @@ pub fn with_avx2<J: Job>(simd: V3, job: J) -> J::Output {
 }
 
 impl Lanes for V4 {
+    const HAS_PAIRS: bool = true;
+
+    /// With VNNI, the compiler makes this one instruction.
+    #[inline(always)]
+    fn add_pairs(self, a: Self::u32s, b: Self::u32s, sums: Self::u32s) -> Self::u32s {
+        cast(unsafe { _mm512_add_epi32(cast(sums), _mm512_madd_epi16(cast(a), cast(b))) })
+    }
+
     #[inline(always)]
     unsafe fn load_f16(self, from: *const u8) -> Self::f32s {
         cast(unsafe { _mm512_cvtph_ps(_mm256_loadu_si256(from.cast())) })
@@ -62,8 +70,8 @@ impl Lanes for V4 {
     }
 
     #[inline(always)]
-    fn look_up(self, table: &[u8; 16], indices: Self::u32s) -> Self::u32s {
-        cast(unsafe { _mm512_shuffle_epi8(_mm512_broadcast_i32x4(cast(*table)), cast(indices)) })
+    fn look_up(self, table: &Table, indices: Self::u32s) -> Self::u32s {
+        cast(unsafe { _mm512_shuffle_epi8(cast(table.0), cast(indices)) })
     }
 
     #[inline(always)]
@@ -78,6 +86,14 @@ impl Lanes for V4 {
 }
 
 impl Lanes for V3 {
+    const HAS_PAIRS: bool = true;
+
+    /// With VNNI, the compiler makes this one instruction.
+    #[inline(always)]
+    fn add_pairs(self, a: Self::u32s, b: Self::u32s, sums: Self::u32s) -> Self::u32s {
+        cast(unsafe { _mm256_add_epi32(cast(sums), _mm256_madd_epi16(cast(a), cast(b))) })
+    }
+
     #[inline(always)]
     unsafe fn load_f16(self, from: *const u8) -> Self::f32s {
         cast(unsafe { _mm256_cvtph_ps(_mm_loadu_si128(from.cast())) })
@@ -110,10 +126,8 @@ impl Lanes for V3 {
     }
 
     #[inline(always)]
-    fn look_up(self, table: &[u8; 16], indices: Self::u32s) -> Self::u32s {
-        cast(unsafe {
-            _mm256_shuffle_epi8(_mm256_broadcastsi128_si256(cast(*table)), cast(indices))
-        })
+    fn look_up(self, table: &Table, indices: Self::u32s) -> Self::u32s {
+        cast(unsafe { _mm256_shuffle_epi8(cast([table.0[0], table.0[1]]), cast(indices)) })
     }
 
     #[inline(always)]

@@ -2,7 +2,11 @@
 
 use std::ops::Range;
 
-use super::{rotation::Rotation, sketch::Sketches, undo::UndoLog};
+use super::{
+    rotation::Rotation,
+    sketch::Sketches,
+    undo::{Replaced, UndoLog},
+};
 use crate::{
     cache::{
         fold::Folding,
@@ -67,6 +71,8 @@ pub struct Head {
     pub split: Split,
     /// For each row, how much it has been attended to of late.
     pub scores: Vec<f32>,
+    /// For each row of the last [sample](super::draw), how many absent ones it stands for; 0 for others.
+    pub stands_for: Vec<f32>,
     /// The token in each row, since [`Self::begin`]. While a graph runs this is ahead of the layer's index.
     pub positions: Vec<Position>,
     /// The rows that the index has yet to hear of.
@@ -95,6 +101,7 @@ impl Head {
             folding: None,
             split: Split::default(),
             scores: Vec::new(),
+            stands_for: Vec::new(),
             positions: Vec::new(),
             changed: Vec::new(),
             held: Vec::new(),
@@ -144,6 +151,7 @@ impl Head {
             self.mark(position, true);
         }
         self.scores.resize(self.positions.len(), ARRIVAL);
+        self.stands_for.resize(self.positions.len(), 0.0);
     }
 
     /// Notes that `row` now has the token at `position`.
@@ -288,8 +296,9 @@ impl Head {
         for ((arrival, used), (row, _)) in best.iter().zip(idle.iter()) {
             if self.scores[row] < used {
                 put(arrival, row);
+                let stands_for = std::mem::take(&mut self.stands_for[row]);
                 if let Some(undo) = &mut self.undo {
-                    undo.replaced.push((row, self.positions[row]));
+                    undo.replaced.push(Replaced { row, position: self.positions[row], stands_for });
                 }
                 self.hold(row, arrivals.positions[arrival]);
                 self.scores[row] = used;

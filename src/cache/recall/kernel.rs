@@ -25,7 +25,7 @@ use crate::{
         locks::{read, write},
     },
     llama::{tensor::Tensor, threads::Tickets},
-    policy::recall::{MOST_ROWS, STAND_IN, TAIL, by_means, faded},
+    policy::recall::{MOST_ROWS, StandIns, faded},
 };
 
 thread_local! {
@@ -125,21 +125,25 @@ impl Work {
 
     /// Shares a part of each query's tail among the rows held and those `fetched`. `left` gets what
     /// the weights of its scan must be multiplied by to give the other part.
-    fn stand_in_for_tails(&self, step: Step<'_>, fetched: &mut Attended, left: &mut Vec<f32>) {
+    fn stand_in_for_tails(
+        &self,
+        step: Step<'_>,
+        stands_for: &[f32],
+        fetched: &mut Attended,
+        left: &mut Vec<f32>,
+    ) {
         left.clear();
         for query in 0..self.parts.kernel.shape.group() {
             let all = self.parts.total(step, query, Some(fetched));
             let share = |(offset, sum): attended::Total| sum * (offset - all.0).exp2() / all.1;
             let tail: f32 = self.scanned(step).map(|part| share(part.tails[query])).sum();
-            let held: f32 =
-                self.parts.of(step).map(|part| part.clipped(query, all, STAND_IN)).sum();
-            let gain = TAIL * tail / (held + fetched.clipped(query, all, STAND_IN)).max(STAND_IN);
-            let by_means = by_means(gain);
-            left.push(TAIL * by_means);
-            let gain = gain * (1.0 - by_means);
-            fetched.boost(query, all, STAND_IN, gain);
+            let held = (0..self.parts.count)
+                .map(|part| self.parts.part(step, part).stand_ins(query, all, stands_for));
+            let gains = held.fold(fetched.stand_ins(query, all, &[]), StandIns::and).gains(tail);
+            left.push(gains.means);
+            fetched.boost(query, all, &[], gains);
             for part in 0..self.parts.count {
-                self.parts.part(step, part).boost(query, all, STAND_IN, gain);
+                self.parts.part(step, part).boost(query, all, stands_for, gains);
             }
         }
     }
@@ -180,7 +184,7 @@ impl Work {
             let rows = Rows::of_records(&arrivals.records, kernel.format);
             fetched.reserve(kernel, MOST_ROWS);
             fetched.weigh(kernel, step.queries(), step.head, rows, 0, 1);
-            self.stand_in_for_tails(step, fetched, left);
+            self.stand_in_for_tails(step, &head.stands_for, fetched, left);
             fetched.add_values(kernel, rows);
             // The threads mostly take heads in turns.
             let next = step.keys_of(step.head + threads);

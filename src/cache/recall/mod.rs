@@ -4,6 +4,7 @@
 //! would get much attention are fetched before the layer attends. They take the places of the rows
 //! that score least. [`crate::policy::recall`] has the rules.
 
+mod draw;
 pub mod head;
 pub mod kernel;
 pub mod rotation;

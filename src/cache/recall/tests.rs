@@ -17,6 +17,7 @@ use crate::{
             Isa, Kernel, NEVER,
             lookup::Lookup,
             scan::{self, Sketched},
+            shares,
         },
         layer::Layer,
     },
@@ -42,6 +43,7 @@ fn kernel(dims: usize, softcap: f32) -> Kernel {
         shape,
         format: Format::new([CacheType::F16; 2], shape).unwrap(),
         softmax: Softmax { scale: (dims as f32).powf(-0.5), softcap, ..Softmax::default() }.into(),
+        may_round: false,
     }
 }
 
@@ -210,6 +212,39 @@ pub(in crate::cache) fn fetch_at_random(
     layer.end_recall();
     assert!(layer.take_failure().is_none());
     swaps
+}
+
+#[test]
+fn a_batchs_shares_are_the_root_mean_square_of_its_estimated_weights() {
+    let mut random = ChaCha8Rng::seed_from_u64(1);
+    for (dims, count, far) in
+        [(64, 1, 4..90), (128, 13, 4..1500), (256, 30, 70..700), (40, 5, 0..640)]
+    {
+        let (kernel, rotation) = (kernel(dims, 0.0), Rotation::new(vec![1.0; dims]));
+        let sketches = sketch(&noise(&mut random, (far.end + 50) * dims), &rotation);
+        let (queries, totals) = (noise(&mut random, count * dims), noise(&mut random, count));
+        let batch = || queries.chunks(dims).zip(totals.iter().map(|total| total + 8.0));
+        let mut squares = vec![0.0; far.len()];
+        for (query, total) in batch() {
+            let logits =
+                estimates(&kernel, &sketches, &mut [lookup(&kernel, &rotation, query, total)]);
+            let weights = || logits[far.clone()].iter().map(|logit| logit.exp2());
+            let sum = 1.0 + weights().sum::<f32>();
+            squares
+                .iter_mut()
+                .zip(weights())
+                .for_each(|(square, weight)| *square += (weight / sum).powi(2));
+        }
+        for isa in Isa::all_for([dims; 2]) {
+            let kernel = Kernel { isa, ..kernel.clone() };
+            let found = shares::estimate(&kernel, &sketches, &rotation, far.clone(), batch());
+            assert_eq!(found.len(), far.len());
+            for (found, square) in found.iter().zip(&squares) {
+                let ratio = found / (square / count as f32).sqrt();
+                assert!((0.9..1.1).contains(&ratio), "{isa:?}, {dims}: {ratio}");
+            }
+        }
+    }
 }
 
 #[test]

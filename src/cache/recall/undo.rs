@@ -9,9 +9,17 @@ pub struct UndoLog {
     /// `[token][row]`.
     pub marks: Vec<usize>,
     pub scores: Vec<f32>,
-    /// The rows that gave way, in order, with the tokens that they had, and those tokens' records.
-    pub replaced: Vec<(usize, Position)>,
+    /// The rows that gave way, in order, and their records.
+    pub replaced: Vec<Replaced>,
     pub records: Vec<u8>,
+}
+
+/// What a row was before it gave way.
+#[derive(Clone, Copy)]
+pub struct Replaced {
+    pub row: usize,
+    pub position: Position,
+    pub stands_for: f32,
 }
 
 impl UndoLog {

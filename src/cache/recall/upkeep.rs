@@ -6,6 +6,7 @@ use super::{
     Recall, SketchFit,
     head::{Head, Split},
     rotation::Rotation,
+    undo::Replaced,
 };
 use crate::{
     cache::{arrangement::Arrangement, layer::Layer, locks::read, log::BLOCK_TOKENS},
@@ -112,8 +113,16 @@ impl Layer {
         self.heads().map(|head| head.scores.clone()).collect()
     }
 
-    pub fn set_scores(&mut self, scores: &[Vec<f32>]) {
-        self.heads().zip(scores).for_each(|(mut head, scores)| head.scores.clone_from(scores));
+    /// The same for how many absent rows each stands for.
+    pub fn stands_for(&self) -> Vec<Vec<f32>> {
+        self.heads().map(|head| head.stands_for.clone()).collect()
+    }
+
+    pub fn set_scores(&mut self, scores: &[Vec<f32>], stands_for: &[Vec<f32>]) {
+        for ((mut head, scores), stands_for) in self.heads().zip(scores).zip(stands_for) {
+            head.scores.clone_from(scores);
+            head.stands_for.clone_from(stands_for);
+        }
     }
 
     /// For each head, what its sketches were fitted with, once there are any.
@@ -149,8 +158,11 @@ impl Layer {
     /// Gives each row a score: its own, or that of a new row.
     pub(in crate::cache) fn cover_scores(&mut self) {
         for mut head in self.heads() {
-            head.scores.resize(self.len(), ARRIVAL);
-            head.scores.reserve_exact(self.store.capacity().saturating_sub(self.len()));
+            let Head { scores, stands_for, .. } = &mut *head;
+            for (values, new) in [(scores, ARRIVAL), (stands_for, 0.0)] {
+                values.resize(self.len(), new);
+                values.reserve_exact(self.store.capacity().saturating_sub(self.len()));
+            }
         }
     }
 
@@ -158,12 +170,16 @@ impl Layer {
     pub(in crate::cache) fn move_scores(&mut self, arrangement: &Arrangement) {
         for (index, mut head) in self.heads().enumerate() {
             arrangement.apply(index, &mut head.scores, |_| 0.0);
+            arrangement.apply(index, &mut head.stands_for, |_| 0.0);
         }
     }
 
     /// Frees the room for scores beyond the store's.
     pub(in crate::cache) fn shrink_scores(&mut self) {
-        self.heads().for_each(|mut head| head.scores.shrink_to(self.store.capacity()));
+        for mut head in self.heads() {
+            head.scores.shrink_to(self.store.capacity());
+            head.stands_for.shrink_to(self.store.capacity());
+        }
     }
 
     /// Forgets the sketches and the spilled rows of the tokens from `end` on.
@@ -237,9 +253,12 @@ impl Layer {
             let Some(undo) = head.undo.take().filter(|_| count > 0) else { continue };
             let (mark, rows) = (undo.marks.len() - count, head.scores.len());
             let replaced = undo.replaced.iter().zip(undo.records.chunks_exact(size));
-            for (&(row, position), record) in replaced.skip(undo.marks[mark]).rev() {
+            for (&Replaced { row, position, stands_for }, record) in
+                replaced.skip(undo.marks[mark]).rev()
+            {
                 self.write_rows(index, row, record);
                 head.hold(row, position);
+                head.stands_for[row] = stands_for;
             }
             head.scores.copy_from_slice(&undo.scores[mark * rows..][..rows]);
             head.report(|row, position| self.index.replace(index, row, position));

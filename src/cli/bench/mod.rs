@@ -3,6 +3,7 @@
 //! Each run is this same command line in a new process, so that its peak memory is its own. The
 //! contenders take turns, so that a machine that slows down does so for all of them.
 
+mod depth;
 mod report;
 
 use std::{
@@ -11,6 +12,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
+use clap::builder::ArgPredicate::IsPresent;
 use ripple_llama::{
     Budget, Drafting, Error, Model, Session, Settings,
     eval::{
@@ -36,15 +38,26 @@ pub struct Args {
     #[arg(short = 'p', long, value_name = "N,...", value_delimiter = ',')]
     #[arg(value_parser = clap::value_parser!(u32).range(1..))]
     tokens: Vec<u32>,
-    /// The tokens to generate
-    #[arg(short = 'n', long, value_name = "N", default_value_t = 128)]
+    /// Instead time 512 tokens of a prompt, and an answer, after so many tokens that are read only once
+    #[arg(short, long, value_name = "N,...", value_delimiter = ',', conflicts_with_all = ["tokens", "drafts", "cold", "svg"])]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..))]
+    depth: Vec<u32>,
+    /// The tokens to generate; 64 with --depth
+    #[arg(
+        short = 'n',
+        long,
+        value_name = "N",
+        default_value_t = 128,
+        default_value_if("depth", IsPresent, "64")
+    )]
     #[arg(value_parser = clap::value_parser!(u32).range(1..))]
     predict: u32,
     /// How many times each is run
     #[arg(short, long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
     repetitions: u32,
-    /// What else runs beside stock and ours, such as snapkv or ripplekv:1.25; full is --budget 1
+    /// What else runs beside stock and ours, such as snapkv or ripplekv:1.25; full is --budget 1; with --depth, stock:q8_0,stock:q4_0
     #[arg(long, value_name = "METHOD,...", value_delimiter = ',', default_value = "full", num_args = 0..=1)]
+    #[arg(default_values_if("depth", IsPresent, ["stock:q8_0", "stock:q4_0"]))]
     beside: Vec<Contender>,
     /// Leave out stock and the limit, which need the whole cache in memory, and so all ratios
     #[arg(long, conflicts_with = "stock")]
@@ -68,6 +81,15 @@ pub struct Args {
     session: SessionArgs,
 }
 
+impl Args {
+    fn runs(&self) -> String {
+        match self.repetitions {
+            1 => "one run".into(),
+            runs => format!("median (range) of {runs} runs"),
+        }
+    }
+}
+
 /// One contender at one length. The first of each length is stock, if that is run.
 struct Job {
     name: String,
@@ -82,6 +104,9 @@ pub fn main(args: &Args) -> Result<()> {
         args.file.as_deref().map_or_else(|| Ok(internal::built_in_text()), texts::read_document)?;
     let longest = args.tokens.iter().max().map_or(DEFAULT_TOKENS, |&tokens| tokens as usize);
     let longest = longest + bench::tokens_after_prompt(args.predict as usize);
+    let deepest = args.depth.iter().max().map(|&depth| depth as usize);
+    let longest =
+        deepest.map_or(longest, |depth| bench::depth::context(depth, args.predict as usize));
     let mut workload = args.session.workload(1)?;
     let draft_model = workload.settings.draft_model.clone();
     workload.may_be_stock = false;
@@ -91,6 +116,9 @@ pub fn main(args: &Args) -> Result<()> {
     }
     let path = setup::locate(&args.session.model, false)?;
     let model = setup::load(&args.session.model, &path, &args.session.model_options(), &workload)?;
+    if deepest.is_some() {
+        return depth::main(args, &model, &text);
+    }
     let mut jobs = jobs(args, &model)?;
     jobs.iter_mut().for_each(|job| job.settings.draft_model.clone_from(&draft_model));
     let (named, all) =
@@ -140,11 +168,7 @@ pub fn main(args: &Args) -> Result<()> {
         }));
     }
     let ratios = if args.no_stock { "" } else { ", and ratio to stock" };
-    let runs = match args.repetitions {
-        1 => "one run".into(),
-        runs => format!("median (range) of {runs} runs"),
-    };
-    terminal::print(format_args!("{title}; {runs}{ratios}\n"))?;
+    terminal::print(format_args!("{title}; {}{ratios}\n", args.runs()))?;
     rows.chunk_by(|a, b| a.tokens == b.tokens).try_for_each(|rows| {
         let tables =
             [report::table(rows), report::answers(rows), report::transfers(rows, args.predict)];
@@ -183,6 +207,7 @@ fn jobs(args: &Args, model: &Model) -> Result<Vec<Job>> {
         add(format!("{} {}", ours.method, ours.budget), length, ours.clone());
         for contender in &args.beside {
             let (name, budget) = match contender.keeps_all() {
+                true if contender.is_stock() => (contender.to_string(), Budget::Share(1.0)),
                 true => ("budget 1".into(), Budget::Share(1.0)),
                 false => (format!("{contender} {}", ours.budget), ours.budget),
             };

@@ -12,7 +12,7 @@ use crate::cli::{
 
 const MIB: f64 = (1 << 20) as f64;
 
-fn spread(Spread { median, min, max }: Spread, unit: f64, ratio: String) -> String {
+pub fn spread(Spread { median, min, max }: Spread, unit: f64, ratio: String) -> String {
     let decimals = usize::from(median / unit < 100.0);
     let [median, min, max] = [median, min, max].map(|value| value / unit);
     format!("{median:.decimals$} ({min:.decimals$}-{max:.decimals$}){ratio}")

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use ripple_llama::{
     BudgetOf, Model,
-    eval::{Contender, kl, summary::Mean},
+    eval::{Contender, kl, shared::SharedStart, summary::Mean},
 };
 use serde::Serialize;
 use serde_json::json;
@@ -50,12 +50,18 @@ pub fn main(args: &Args) -> Result<()> {
     let field = args.field.load(BudgetOf::Prompt, context)?;
     let passages = kl::passages(&field.model, &texts, args.passages.into(), args.tokens as usize)?;
 
-    let (contender, any): (Contender, _) = ("full".parse()?, &field.entries[0].settings);
-    let full = Entry { settings: contender.settings(any, any.budget), contender, is_cut: false };
+    let base = args.field.base(BudgetOf::Prompt, context(&field.model));
+    let contender: Contender = "full".parse()?;
+    let full = Entry { settings: contender.settings(&base, base.budget), contender, is_cut: false };
     let bar = terminal::progress_bar("measuring", passages.len() * (field.entries.len() + 1));
     // One session at a time, so that this needs no more memory than the full cache does.
-    let predict = |entry: &Entry, passage: &kl::Passage| -> Result<_> {
-        let logits = passage.predict(&mut field.session(entry)?, &mut terminal::notices_only)?;
+    let mut shared = SharedStart::default();
+    let mut predict = |entry: &Entry, passage: &kl::Passage| -> Result<_> {
+        let logits = passage.predict(
+            &mut field.session(entry)?,
+            &mut shared,
+            &mut terminal::notices_only,
+        )?;
         bar.inc(1);
         Ok(logits)
     };

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use ripple_llama::{
     BudgetOf, Chat, ChatOptions, Error, Model,
-    eval::longbench::shared::SharedStart,
+    eval::shared::SharedStart,
     eval::{
         longbench::{self, CATEGORIES, Dataset, Journal, Key, Protocol, TASKS, Task},
         summary::Mean,

@@ -125,7 +125,7 @@ impl OutputArgs {
 /// What is compared. Each evaluation gives `method` its own default.
 #[derive(clap::Args)]
 struct FieldArgs {
-    /// Methods, or stock. Each may have :ALLOC, :RATIO or :no-recall, as in ripplekv:local
+    /// Methods, or stock. Each may have :TYPE, :ALLOC, :RATIO, :PREFILL or :no-recall, as in stock:q4_0
     #[arg(long, value_name = "METHOD,...", value_delimiter = ',')]
     method: Vec<Contender>,
     /// What is kept
@@ -180,7 +180,7 @@ impl FieldArgs {
             if entry.is_cut {
                 entry.settings.context = None;
             }
-            if entry.is_cut && entry.contender.keeps_all() {
+            if entry.is_cut && entry.contender.keeps_all() && !entry.contender.is_stock() {
                 entry.contender = "stock".parse()?;
                 entry.settings = entry.contender.settings(&entry.settings, entry.settings.budget);
             }
@@ -188,9 +188,15 @@ impl FieldArgs {
         self.field(model, entries)
     }
 
-    fn entries(&self, budget_of: BudgetOf, context: usize) -> Vec<Entry> {
+    /// What the flags say, before any contender changes it.
+    fn base(&self, budget_of: BudgetOf, context: usize) -> Settings {
         let mut base = self.cache.settings(&self.model, budget_of);
         base.context.get_or_insert(context);
+        base
+    }
+
+    fn entries(&self, budget_of: BudgetOf, context: usize) -> Vec<Entry> {
+        let base = self.base(budget_of, context);
         let entry = |(contender, budget): (Contender, Budget)| Entry {
             settings: contender.settings(&base, budget),
             contender,

@@ -120,15 +120,18 @@ fn at_length(
     let cases =
         seeds.map(|seed| Case::new(model, text, tokens, seed)).collect::<Result<Vec<_>, _>>()?;
     let bar = terminal::progress_bar("asking", field.entries.len() * cases.len());
-    let mut rows = Vec::new();
-    for (index, entry) in field.entries.iter().enumerate() {
-        let (most, mut answers) =
-            (field.cuts(entry).map(|context| context.saturating_sub(ROOM + OVERHEAD)), Vec::new());
-        for case in &cases {
-            let session = || field.session(entry);
-            answers.push(case.ask(&kinds, most, session, options, &mut terminal::notices_only)?);
+    let mut all: Vec<Vec<_>> = field.entries.iter().map(|_| Vec::new()).collect();
+    for case in &cases {
+        let mut starts = Vec::new();
+        for (entry, answers) in field.entries.iter().zip(&mut all) {
+            let most = field.cuts(entry).map(|context| context.saturating_sub(ROOM + OVERHEAD));
+            let (session, observer) = (|| field.session(entry), &mut terminal::notices_only);
+            answers.push(case.ask(&kinds, most, session, options, &mut starts, observer)?);
             bar.inc(1);
         }
+    }
+    let mut rows = Vec::new();
+    for (index, (entry, answers)) in field.entries.iter().zip(all).enumerate() {
         let values =
             answers.iter().flatten().flat_map(|answer| answer.depths.iter().zip(&answer.right));
         let marks = values.filter_map(|(depth, &right)| Some(((*depth)?, right)));

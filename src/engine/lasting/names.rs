@@ -10,7 +10,7 @@ use crate::{
     disk::entry::Name,
     engine::{plan::Plan, saved::header::ENGINE, sequence::Sequence},
     llama::{Token, model::Model},
-    policy::fold::Fold,
+    policy::{fold::Fold, sparse},
 };
 
 /// Changes when the contents of an entry do.
@@ -37,6 +37,8 @@ pub struct Names<'a> {
     policy: [u8; 32],
     /// No token past this is.
     unfolded: usize,
+    /// Whether rows may have been read sparsely, far enough into the text.
+    is_sparse: bool,
 }
 
 /// An entry that a text has in the lasting cache.
@@ -78,15 +80,19 @@ impl<'a> Names<'a> {
             quantized,
             chain,
             policy,
+            is_sparse: plan.is_sparse && quantized == plan.quantizes(),
             unfolded: plan.reach.fold.map_or(usize::MAX, Fold::start),
         }
     }
 
-    /// That of an entry for the first `end` tokens. One that is not exact serves only the same policy.
+    /// That of an entry for the first `end` tokens. One that is not exact serves only the same policy,
+    /// and one that may have been read sparsely only those who read so.
     pub fn of(&self, kind: Kind, end: usize, is_exact: bool) -> Name {
         let open = &self.tokens[end - end % BLOCK_TOKENS..end];
         let hash = after(&self.chain[end / BLOCK_TOKENS], open).chain_update([kind as u8]);
-        let hash = hash.chain_update(if is_exact { &[0; 32] } else { &self.policy }).finalize();
+        let (policy, is_sparse) =
+            (if is_exact { [0; 32] } else { self.policy }, self.is_sparse && end > sparse::EXACT);
+        let hash = hash.chain_update(policy.map(|byte| byte ^ u8::from(is_sparse))).finalize();
         Name::from_le_bytes(bytemuck::pod_read_unaligned(&hash[..size_of::<Name>()]))
     }
 

@@ -83,6 +83,8 @@ pub struct Plan {
     pub bounded: bool,
     /// Whether its body sees those rows all the same, where there is a log.
     pub streams: bool,
+    /// Whether a sample then stands for the far ones, on the kernel.
+    pub is_sparse: bool,
     /// Whether our kernel attends in all layers, once there is a cache to tell.
     pub is_on_kernel: bool,
     pub drafting: Drafting,
@@ -158,7 +160,8 @@ impl Plan {
             method: settings.method,
             mode,
             bounded: prefill != Prefill::Exact,
-            streams: prefill == Prefill::Streamed,
+            streams: matches!(prefill, Prefill::Streamed | Prefill::Sparse),
+            is_sparse: prefill == Prefill::Sparse,
             is_on_kernel: false,
             drafting: settings.drafting,
             draft_max: settings.draft_max,
@@ -183,6 +186,7 @@ impl Plan {
         if !settings.evicts() || (!plan.follows_prompt() && plan.asked_rows(context) >= context) {
             (plan.mode, plan.bounded) = (Mode::KeepAll, false);
         }
+        plan.is_sparse &= plan.mode == Mode::Recall;
         plan.choose_drafts(model, settings.draft_model.as_ref())?;
         if model.remembers_tokens() && plan.disk.take().is_some() {
             let cause =
@@ -303,9 +307,9 @@ impl Plan {
     /// All that decides which rows are held, and so what a token that misses some is given.
     pub fn policy(&self) -> String {
         let Self { stock, method, mode, bounded, streams, budget, budget_of, weights, .. } = self;
-        let (context, chunk, on_kernel) = (self.context, self.chunk, self.is_on_kernel);
+        let Self { context, chunk, is_on_kernel, .. } = self;
         format!(
-            "{stock} {method} {mode:?} {bounded} {streams} {budget:?} {budget_of:?} {weights:?} {context} {chunk} {on_kernel}"
+            "{stock} {method} {mode:?} {bounded} {streams} {budget:?} {budget_of:?} {weights:?} {context} {chunk} {is_on_kernel}"
         )
     }
 

@@ -14,6 +14,8 @@ use crate::{
         fold::Fold,
         recall,
         sampling::{self, MOST_TOKENS, SIZE_STEP},
+        scorers::Scorer,
+        sparse::MEAN_SAMPLE,
     },
 };
 
@@ -97,14 +99,13 @@ impl Plan {
     pub fn budgets(&self, prompt: usize, end: usize) -> Vec<usize> {
         let layers = self.shapes.len();
         let Some(scorer) = self.scorer() else { return vec![self.cells(); layers] };
-        let protected = scorer.protected.rows();
+        let least = scorer.least_rows();
         let tokens = if self.follows_prompt() { prompt } else { self.context };
         // Of a folded text, no more than a trained context is ever in view.
         let ceiling = self.reach.fold_of(end).map_or(tokens, |fold| tokens.min(fold.start()));
-        let ceiling = ceiling.max(protected);
-        let mean = self.kept_rows(prompt, end).clamp(protected, ceiling);
-        let floor =
-            if self.mode == Mode::Recall { mean.min(recall::ROOMY_ROWS) } else { protected };
+        let ceiling = ceiling.max(least);
+        let mean = self.kept_rows(prompt, end).clamp(least, ceiling);
+        let floor = if self.mode == Mode::Recall { mean.min(recall::ROOMY_ROWS) } else { least };
         let apportion = |mean: usize| self.apportion(mean, floor, ceiling);
         // The layers with the most rows may be those whose keys are not quantized.
         let (rows, sizes) = (apportion(mean), self.token_bytes());
@@ -119,9 +120,14 @@ impl Plan {
 
     fn apportion(&self, mean: usize, floor: usize, ceiling: usize) -> Vec<usize> {
         let layers = self.shapes.len();
+        let window = self.scorer().map_or(0, |scorer| scorer.protected.rows());
         let weights = match &self.weights {
             Weights::Uniform => vec![1.0; layers],
-            Weights::Pyramid => allocation::pyramid(layers, mean, floor),
+            Weights::Pyramid => allocation::pyramid(
+                layers,
+                mean,
+                if self.mode == Mode::Published { window } else { floor },
+            ),
             Weights::Curve(curve, sensitivities) => curve.weights(sensitivities, mean),
         };
         allocation::apportion(&weights, mean, floor, ceiling)
@@ -132,6 +138,11 @@ impl Plan {
         let mean = sampling::mean_size(end).max(2 * SIZE_STEP);
         let sizes = self.apportion(mean, mean / 2, 2 * mean).into_iter();
         sizes.map(|size| (size + SIZE_STEP / 2) / SIZE_STEP * SIZE_STEP).collect()
+    }
+
+    /// The most that a tile of a prompt's queries samples in each layer.
+    pub fn tile_samples(&self) -> Vec<usize> {
+        self.apportion(MEAN_SAMPLE, MEAN_SAMPLE / 2, 3 * MEAN_SAMPLE)
     }
 
     /// The most rows of a layer that are ever mapped.
@@ -175,9 +186,9 @@ impl Plan {
         self.budgets(prompt, end).into_iter().chain(unfolded).fold(fitting, usize::min)
     }
 
-    /// What to say if the budget is below what the method protects.
+    /// What to say if the budget is below what the method needs.
     pub fn raised(&self, prompt: usize) -> Option<Notice> {
-        let floor = self.scorer()?.protected.rows();
+        let floor = self.scorer().map(Scorer::least_rows)?;
         (self.kept_rows(prompt, 0) < floor)
             .then_some(Notice::BudgetRaised { rows: floor, method: self.method })
     }

@@ -13,7 +13,13 @@ pub fn encode(layer: &Layer, bookmark: Option<&Held>) -> Vec<u8> {
         scores.iter().chain([&balances]).chain(bookmark.iter().flat_map(|held| &held.scores));
     let positions = bookmark.iter().flat_map(|held| held.index.heads()).flatten().map(|at| at.0);
     let words = counts.into_iter().chain(floats.flatten().map(|value| value.to_bits()));
-    words.chain(positions).flat_map(u32::to_le_bytes).collect()
+    let own = layer.stands_for();
+    let stands_for = own.iter().chain(bookmark.iter().flat_map(|held| &held.stands_for)).flatten();
+    words
+        .chain(positions)
+        .chain(stands_for.map(|value| value.to_bits()))
+        .flat_map(u32::to_le_bytes)
+        .collect()
 }
 
 /// Gives `layer` the state of one with the same rows, and returns its bookmark. `None` if it cannot be one.
@@ -34,10 +40,13 @@ pub fn decode(layer: &mut Layer, bytes: &[u8]) -> Option<Held> {
     let scores = floats(lists(rows)?)?;
     let positions = |list: &[u32]| list.iter().map(|&at| Position(at)).collect();
     let index = RowIndex::from_rows(lists(rows)?.into_iter().map(positions).collect(), end)?;
+    // Version 2 ends here, and has no sample.
+    let mut sample = |len| lists(len).map_or(Some(vec![vec![0.0; len]; heads]), floats);
+    let (own_stands_for, stands_for) = (sample(layer.len())?, sample(rows)?);
     let sound = end <= layer.index().end() && index.holds(PROTECTED);
     (sound && balances.iter().flatten().all(|factor| factor.is_normal())).then_some(())?;
 
-    layer.set_scores(&own_scores);
+    layer.set_scores(&own_scores, &own_stands_for);
     layer.set_balances(balances);
-    Some(Held { index, scores, copy: None })
+    Some(Held { index, scores, stands_for, copy: None })
 }

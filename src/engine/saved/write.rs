@@ -43,7 +43,7 @@ impl State {
     pub fn bytes(&self, seq: &Sequence) -> u64 {
         let rows = |layer: &Layer| {
             let records = self.records(layer).len() * layer.token_bytes();
-            let lists = 4 * (layer.len() + BLOCK_TOKENS) + layer.format().0[0].dims;
+            let lists = 6 * (layer.len() + BLOCK_TOKENS) + layer.format().0[0].dims;
             records + 4 * lists * layer.index().heads().len()
         };
         let llama: usize = self.snapshots(seq).map(|snapshot| snapshot.bytes.len()).sum();

@@ -1,6 +1,7 @@
 //! One run of the benchmark, and the summary of several.
 
 pub mod answers;
+pub mod depth;
 
 use serde::{Deserialize, Serialize};
 

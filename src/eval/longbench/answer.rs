@@ -2,13 +2,11 @@
 
 use std::ops::ControlFlow;
 
-use super::{
-    Dataset, Row,
-    shared::{SharedStart, follow_up},
-};
+use super::{Dataset, Row};
 use crate::{
     chat::Chat,
     error::Result,
+    eval::shared::{SharedStart, follow_up},
     event::{Event, Observer},
     llama::{Token, sampling::Sampling},
 };

@@ -4,7 +4,6 @@ mod answer;
 mod data;
 mod journal;
 mod metrics;
-pub mod shared;
 mod tasks;
 
 pub use answer::{Protocol, answer};

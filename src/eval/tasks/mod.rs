@@ -8,7 +8,10 @@ use serde::Serialize;
 
 pub use self::case::{Case, OVERHEAD};
 use self::case::{Document, Turn};
-use super::haystack::{depth, fitted, states};
+use super::{
+    haystack::{depth, fitted, states},
+    shared::{SharedStart, can_share},
+};
 use crate::{
     chat::{Chat, options::ChatOptions},
     engine::Session,
@@ -63,20 +66,23 @@ pub struct Answer {
 
 impl Case {
     /// Holds the conversations of these `kinds`, on a new `session` for each document. With
-    /// `most`, a document loses as much of its middle as leaves that many tokens.
+    /// `most`, a document loses as much of its middle as leaves that many tokens. `starts` has what
+    /// other methods have read of this case.
     pub fn ask<E: From<Error>>(
         &self,
         kinds: &[Kind],
         most: Option<usize>,
         session: impl Fn() -> std::result::Result<Session, E>,
         options: &ChatOptions,
+        starts: &mut Vec<SharedStart>,
         observer: Observer<'_>,
     ) -> std::result::Result<Vec<Answer>, E> {
         let mut answers = Vec::new();
-        for document in &self.0 {
+        starts.resize_with(self.0.len(), SharedStart::default);
+        for (document, start) in self.0.iter().zip(starts) {
             let system = document.system.clone().or(options.system.clone());
             let chat = Chat::new(session()?, &ChatOptions { system, ..options.clone() })?;
-            answers.extend(document.ask(kinds, most, chat, observer)?);
+            answers.extend(document.ask(kinds, most, chat, start, observer)?);
         }
         Ok(answers)
     }
@@ -88,6 +94,7 @@ impl Document {
         kinds: &[Kind],
         most: Option<usize>,
         mut chat: Chat,
+        start: &mut SharedStart,
         observer: Observer<'_>,
     ) -> Result<Vec<Answer>> {
         let conversations: Vec<_> =
@@ -95,13 +102,15 @@ impl Document {
         let document = fitted(chat.session().model(), &self.text, most);
         // Where that loses nothing, the text is read once. Each conversation starts from a saved
         // copy, so that none finds the rows that an earlier one recalled.
-        let shares = conversations.len() > 1 && chat.session().seq.plan.keeps_every_row();
-        let folder = shares.then(scratch_folder).transpose()?;
+        let plan = &chat.session().seq.plan;
+        let copies = conversations.len() > 1 && plan.keeps_every_row() && !can_share(plan);
+        let folder = copies.then(scratch_folder).transpose()?;
         let saved = folder.as_ref().map(|folder| folder.path().join("text"));
+        let [a, b] = ["A", "1"].map(|end| chat.prompt_for(format!("{document}\n\n{end}")));
+        let text: Vec<_> =
+            a?.into_iter().zip(b?).map_while(|(a, b)| (a == b).then_some(a)).collect();
         if let Some(path) = &saved {
-            let [a, b] = ["A", "1"].map(|end| chat.prompt_for(format!("{document}\n\n{end}")));
-            let shared = a?.into_iter().zip(b?).map_while(|(a, b)| (a == b).then_some(a));
-            chat.session_mut().read(&shared.collect::<Vec<_>>(), observer)?;
+            chat.session_mut().read(&text, observer)?;
             chat.session_mut().save(path)?;
         }
 
@@ -109,8 +118,9 @@ impl Document {
         chat.session_mut().keep_tally(true);
         for (kind, turns) in conversations {
             chat.clear()?;
-            if let Some(path) = &saved {
-                chat.session_mut().load(path, observer)?;
+            match &saved {
+                Some(path) => chat.session_mut().load(path, observer)?,
+                None => _ = start.begin(chat.session_mut(), &text, observer)?,
             }
             for (index, turn) in turns.iter().enumerate() {
                 let message = match index {

@@ -26,6 +26,7 @@ use crate::error::{Error, Result};
 
 unsafe extern "C" {
     fn ripple_decode(context: *mut sys::llama_context, batch: sys::llama_batch) -> i32;
+    fn ripple_occupy(context: *mut sys::llama_context, batch: sys::llama_batch) -> bool;
     fn ripple_keep_states(context: *mut sys::llama_context);
     fn ripple_context_bytes(context: *const sys::llama_context, out: *mut Bytes);
     fn ripple_states(context: *mut sys::llama_context) -> *const f32;
@@ -197,6 +198,20 @@ impl Context {
         }
         (self.outputs, self.last) = (self.batch.wanted(), (runs.len() == 1).then_some(runs[0].0));
         Ok(())
+    }
+
+    /// Gives the tokens of `run` their cells, and leaves those rows as they are. Later tokens then take as
+    /// long as they would after a real text. It must have only one sequence.
+    pub fn occupy(&mut self, run: Run<'_>) -> Result<()> {
+        let batch = self.batch.fill(std::iter::once((0, run)), Outputs::Last, 0);
+        self.admit(&[(Seat::default(), run)]);
+        (self.outputs, self.last) = (0, None);
+        log::forget();
+        // SAFETY: the context is live, and llama.cpp only reads the batch.
+        let is_done = unsafe { ripple_occupy(self.raw(), batch) };
+        is_done
+            .then_some(())
+            .ok_or_else(|| Error::Backend(format!("llama.cpp failed: {}", log::reason())))
     }
 
     /// The logits of the last call's outputs, in order.

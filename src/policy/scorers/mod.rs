@@ -41,6 +41,17 @@ pub struct Scorer {
     pub score: Option<Score>,
 }
 
+/// A method that does not protect the attention sinks finds them by their scores, given so many rows to
+/// spare. Without the sinks, a model writes gibberish.
+const SPARE: usize = 8;
+
+impl Scorer {
+    /// The fewest rows that a layer gets.
+    pub fn least_rows(&self) -> usize {
+        self.protected.rows() + if self.protected.first == 0 { SPARE } else { 0 }
+    }
+}
+
 /// Turns the signal into scores, in place: `[kv head][row]`, in the order of the text, which has this
 /// many tokens.
 pub type Score = fn(&mut [Vec<Scored>], usize);

@@ -10,6 +10,7 @@ use std::{
 };
 
 use crate::{
+    cache::format::CacheType,
     engine::{
         Reading, Session,
         plan::Plan,
@@ -32,9 +33,9 @@ use crate::{
     policy::scorers::{Signal, snapkv::WINDOW},
 };
 
-/// The whole cache of a prompt's start, for sessions that have one model and one cache type.
+/// The whole cache of a prompt's start, for sessions that have one model.
 #[derive(Default)]
-pub struct SharedStart(Option<(Vec<Token>, File)>);
+pub struct SharedStart(Option<(Vec<Token>, [CacheType; 2], File)>);
 
 impl SharedStart {
     /// [`Session::read`] from the start. Where the method allows, all but the end of `prompt` is taken
@@ -45,24 +46,35 @@ impl SharedStart {
         prompt: &[Token],
         observer: Observer<'_>,
     ) -> Result<Reading> {
-        session.clear()?;
         session.seq.reach().check(prompt.len())?;
-        let start = &prompt[..prompt.len().saturating_sub(WINDOW)];
-        let mut first = Reading::default();
-        if can_share(&session.seq.plan) && !start.is_empty() {
-            match self.0.as_ref().filter(|(tokens, _)| tokens == start) {
-                Some((_, file)) => load(session, file, observer)?,
-                None => {
-                    first = follow_up(session, start, observer)?;
-                    // Without room on the disk, the next session just reads it again.
-                    self.0 = None;
-                    self.0 = saved(session).map(|file| (start.to_vec(), file));
-                }
-            }
-        }
+        let first = self.begin(session, prompt, observer)?;
         let rest = session.read(prompt, observer)?;
         let read = first.read + rest.read;
         Ok(Reading { reused: prompt.len() - read, read, time: first.time + rest.time })
+    }
+
+    /// Leaves `session` with as much of `prompt` as can be shared, which may be nothing.
+    pub fn begin(
+        &mut self,
+        session: &mut Session,
+        prompt: &[Token],
+        observer: Observer<'_>,
+    ) -> Result<Reading> {
+        session.clear()?;
+        let (start, types) =
+            (&prompt[..prompt.len().saturating_sub(WINDOW)], session.seq.plan.types);
+        if !can_share(&session.seq.plan) || start.is_empty() {
+            return Ok(Reading::default());
+        } else if let Some((.., file)) =
+            self.0.as_ref().filter(|own| own.0 == start && own.1 == types)
+        {
+            return load(session, file, observer).map(|()| Reading::default());
+        }
+        let reading = follow_up(session, start, observer)?;
+        // Without room on the disk, the next session just reads it again.
+        self.0 = None;
+        self.0 = saved(session).map(|file| (start.to_vec(), types, file));
+        Ok(reading)
     }
 }
 
@@ -86,7 +98,7 @@ fn load(Session { seq }: &mut Session, mut file: &File, observer: Observer<'_>) 
     Saved::read(Reader::new(contents, size, folder), &seq.model)?.import(seq, observer)
 }
 
-fn can_share(plan: &Plan) -> bool {
+pub(super) fn can_share(plan: &Plan) -> bool {
     let by_the_end = match plan.scorer().map_or(Signal::None, |scorer| scorer.signal) {
         Signal::None | Signal::KeyCosine => true,
         Signal::Attention { queries, .. } => queries <= WINDOW,
