@@ -14,6 +14,9 @@ pub enum Event<'a> {
         /// All steps.
         total: usize,
     },
+    /// A document is read in parts, and this one is next. The progress is that of all.
+    #[doc(hidden)]
+    Part { subject: &'static str, number: usize, count: usize },
     /// A token of the answer was generated. The text is whole characters, and so may be empty.
     Text(&'a str),
     /// The same for what the model thinks before it answers, in a [`Chat`](crate::Chat).

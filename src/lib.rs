@@ -90,7 +90,10 @@ pub use crate::{
 #[doc(hidden)]
 pub mod internal {
     pub use crate::{
-        chat::sources::Source,
+        chat::{
+            parts::{Course, Findings},
+            sources::Source,
+        },
         disk::{DEFAULT_LIMIT as DEFAULT_CACHE_DISK, DiskCache},
         documents::{
             MAX_BYTES as MAX_TEXT_BYTES, ReadAs, folder, open_file, process as parser,

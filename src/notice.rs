@@ -26,6 +26,11 @@ pub enum Notice {
     NoTemplate,
     ContextFilled { can_grow: bool },
     TurnsDropped { context: usize, turns: String },
+    InParts { parts: usize, context: usize },
+    PartsNotKept,
+    NothingInParts,
+    NotesCut { notes: usize },
+    TurnsUnseen { turns: usize },
     CacheUnused { path: PathBuf, obstacle: String },
     SystemPromptReplaced,
     LastingCacheMade { folder: PathBuf },
@@ -86,6 +91,19 @@ impl fmt::Display for Notice {
             Self::TurnsDropped { context, turns } => &format!(
                 "the context of {context} tokens is full: dropped {turns}, and reading the rest again"
             ),
+            Self::InParts { parts, context } => &format!(
+                "the text is too long for the context of {context} tokens, so a question goes to each of \
+                 its {parts} parts, and is answered from what they give"
+            ),
+            Self::PartsNotKept => "without the lasting cache, each question reads all parts again",
+            Self::NothingInParts => "no part of the text has anything on this",
+            Self::NotesCut { notes } => &format!(
+                "{notes} of the notes on the parts had to be cut short, so the answer may leave things \
+                 out; ask for less at a time"
+            ),
+            Self::TurnsUnseen { turns } => {
+                &format!("beside the notes, the context has no room for the oldest {turns} turns")
+            }
             Self::CacheUnused { path, obstacle } => &format!(
                 "the cache in {} {obstacle}, so its text will be read again",
                 path.display()

@@ -81,6 +81,15 @@ impl Message {
         Self { role, content, spans, notices, pictures, ..Self::default() }
     }
 
+    /// The reverse of [`Self::of`].
+    pub(crate) fn text(&self) -> Text {
+        Text {
+            spans: self.spans.clone(),
+            pictures: self.pictures.clone(),
+            ..self.content.as_str().into()
+        }
+    }
+
     /// The user's, with the contents of the `files` of these names.
     #[doc(hidden)]
     pub fn with_files(text: Text, files: Vec<String>) -> Self {

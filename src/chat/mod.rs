@@ -2,13 +2,16 @@
 
 pub(crate) mod answer;
 pub(crate) mod ask;
+mod by_parts;
 mod calls;
 pub(crate) mod message;
 pub(crate) mod options;
+pub mod parts;
+mod passages;
 mod pictures;
 pub(crate) mod prompt;
 pub(crate) mod reader;
-mod room;
+pub(crate) mod room;
 mod saved;
 pub mod sources;
 pub(crate) mod specials;
@@ -23,6 +26,7 @@ use self::{
     ask::{Ask, Tool},
     message::{Message, Role},
     options::ChatOptions,
+    parts::{Course, Findings},
     prompt::{Prompt, Prompter},
     sources::Source,
     transcript::Transcript,
@@ -47,6 +51,9 @@ pub struct Chat {
     clock: DateTime<FixedOffset>,
     /// Added to a fixed seed, so that regenerating gives another answer.
     answers: u32,
+    /// Whether documents that do not fit are read in parts, and what the last answer was then made from.
+    may_cut: bool,
+    findings: Option<Findings>,
 }
 
 impl Chat {
@@ -64,6 +71,8 @@ impl Chat {
             transcript: Transcript::default(),
             clock: Local::now().fixed_offset(),
             answers: 0,
+            may_cut: true,
+            findings: None,
         })
     }
 
@@ -133,7 +142,7 @@ impl Chat {
     /// Forgets all but the system prompt.
     pub fn clear(&mut self) -> Result<()> {
         self.messages.retain(|message| message.role == Role::System);
-        (self.transcript, self.answers) = (Transcript::default(), 0);
+        (self.transcript, self.answers, self.findings) = (Transcript::default(), 0, None);
         self.clock = Local::now().fixed_offset();
         self.session.clear()
     }
@@ -157,13 +166,32 @@ impl Chat {
         self.prompt(&self.followed_by(text), "", sampling)
     }
 
+    /// The same, unless its documents are to be read in parts.
+    #[doc(hidden)]
+    pub fn course_for(&self, text: Text, sampling: &Sampling) -> Result<Course> {
+        self.course(&self.followed_by(text), "", sampling)
+    }
+
+    /// Makes documents that do not fit an error.
+    #[doc(hidden)]
+    pub fn refuse_parts(&mut self) {
+        self.may_cut = false;
+    }
+
+    /// What the last answer was made from, if that was parts.
+    #[doc(hidden)]
+    pub fn findings(&self) -> Option<&Findings> {
+        self.findings.as_ref()
+    }
+
     /// Fails if `text` could not be answered even once all earlier turns were dropped.
     #[doc(hidden)]
     pub fn check(&self, text: impl Into<Text>, sampling: &Sampling) -> Result<()> {
         let system = self.messages.iter().take_while(|message| message.role == Role::System);
         let messages: Vec<Message> =
             system.cloned().chain([Message::of(Role::User, text.into())]).collect();
-        self.prompt(&messages, "", sampling).map(drop)
+        // Its question may be still to come.
+        self.course(&messages, "", &Sampling { max_tokens: Some(0), ..sampling.clone() }).map(drop)
     }
 
     /// Those of `text` alone, with its pictures'.
@@ -177,7 +205,9 @@ impl Chat {
     /// The sources of the last answer, if the session [keeps a tally](Session::keep_tally).
     #[doc(hidden)]
     pub fn sources(&mut self) -> Result<Vec<Source>> {
-        if !self.session.seq.plan.can_tally() {
+        if let Some(findings) = &self.findings {
+            return Ok(findings.sources.clone());
+        } else if !self.session.seq.plan.can_tally() {
             return Err(Error::Invalid(sources::NEEDS_AUTO.into()));
         }
         let asked = &self.messages[..self.messages.len().saturating_sub(1)];
@@ -196,6 +226,14 @@ impl Chat {
     fn prompt(&self, messages: &[Message], opening: &str, sampling: &Sampling) -> Result<Prompt> {
         let rendered = self.prompter.render(&self.ask(messages, opening), sampling)?;
         self.prompter.prompt(rendered, &self.transcript)
+    }
+
+    fn course(&self, messages: &[Message], opening: &str, sampling: &Sampling) -> Result<Course> {
+        let whole = self.prompt(messages, opening, sampling);
+        match self.may_cut {
+            true => Course::choose(&self.prompter, &self.ask(messages, opening), sampling, whole),
+            false => Ok(Course::Whole(whole?.into())),
+        }
     }
 
     pub(crate) fn into_parts(self) -> (Session, Prompter, Vec<Message>) {

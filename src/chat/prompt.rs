@@ -26,6 +26,7 @@ use crate::{
         sampling::Sampling,
     },
     picture::Picture,
+    policy::fold::Fold,
 };
 
 /// The bytes in which a long text's tokens are counted, and the most that cutting there adds.
@@ -100,6 +101,8 @@ pub struct Prompt {
     /// Its pictures, each with the index of its first token.
     pub(crate) pictures: Vec<(usize, Picture)>,
     pub(crate) rendered: Rendered,
+    /// Its first tokens that other questions will follow, if those are known.
+    pub(crate) stem: usize,
 }
 
 impl Prompter {
@@ -156,6 +159,21 @@ impl Prompter {
 
     pub fn is_raw(&self) -> bool {
         self.template.is_none()
+    }
+
+    /// The most tokens of a text.
+    pub fn limit(&self) -> usize {
+        self.reach.limit
+    }
+
+    /// The most of which the model sees all as it was trained to.
+    pub fn unfolded_limit(&self) -> usize {
+        self.reach.fold.map_or(self.limit().min(self.model.context_length()), Fold::start)
+    }
+
+    /// The tokens of a user's `text`.
+    pub fn count(&self, text: &str) -> usize {
+        self.without_specials(text).len()
     }
 
     fn quote(&self, text: &str) -> String {
@@ -288,7 +306,7 @@ impl Prompter {
         self.reach.pinning(rendered.pinned).check(tokens.len())?;
         // Bad settings are not to wait for a long prompt.
         Sampler::new(&self.model.weights, &rendered.sampling, &[])?;
-        Ok(Prompt { tokens, pictures: Vec::new(), rendered })
+        Ok(Prompt { tokens, pictures: Vec::new(), rendered, stem: 0 })
     }
 
     /// Fails quickly for `texts` that are far too long. Rendering and tokenizing them would take

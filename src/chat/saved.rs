@@ -58,6 +58,7 @@ impl Chat {
         }
         (self.messages, self.transcript, self.clock, self.answers) =
             (messages, transcript, clock, answers);
+        self.findings = None;
         Ok(())
     }
 

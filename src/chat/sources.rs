@@ -5,7 +5,10 @@ use std::{collections::HashMap, ops::Range};
 use memchr::memmem;
 use serde::Serialize;
 
-use super::message::{Message, Role};
+use super::{
+    message::{Message, Role},
+    passages::{self, CLOSERS},
+};
 use crate::{
     engine::sequence::Sequence,
     error::Result,
@@ -16,20 +19,15 @@ use crate::{
 const MOST_SOURCES: usize = 3;
 /// The passages that are looked for in the messages. The others are the template's, or answers.
 const MOST_TRIED: usize = 100;
-/// A passage is a line or a sentence of at least the first number of tokens. A long one ends with
-/// the first clause after the second number, and at the latest after the third.
-const LENGTHS: [usize; 3] = [8, 40, 96];
 /// A last paragraph of up to this many bytes is the question, which an answer always attends to.
 const QUESTION_BYTES: usize = 1000;
-/// What may follow the end of a sentence.
-const CLOSERS: [char; 4] = ['"', '”', '’', ')'];
 
 /// A passage, and how much it was attended to.
 #[derive(Clone, Debug, Serialize)]
 pub struct Source {
     /// As it stands in a message.
     pub text: String,
-    /// Its share of the attention that all passages had.
+    /// Its share of the attention that all passages had. Among parts, of the words that the answer has from all.
     pub weight: f32,
     /// If it is in a file that has a name.
     #[serde(flatten)]
@@ -66,7 +64,8 @@ pub fn find(seq: &mut Sequence, documents: &[Text]) -> Result<Vec<Source>> {
         let words = passage.clone().filter(|&at| at >= PROTECTED.first && has_letters(&pieces[at]));
         words.map(|at| attended[at] / counts[&tokens[at]].sqrt()).sum()
     };
-    let mut ranked: Vec<_> = passages(&pieces).into_iter().map(|at| (weight(&at), at)).collect();
+    let mut ranked: Vec<_> =
+        passages::of_pieces(&pieces).into_iter().map(|at| (weight(&at), at)).collect();
     ranked.sort_by(|a, b| b.0.total_cmp(&a.0));
     let total: f32 = ranked.iter().map(|(weight, _)| weight).sum();
     let (mut prompt, mut starts) = (Vec::new(), vec![0]);
@@ -134,29 +133,6 @@ fn has_letters(piece: &str) -> bool {
     piece.chars().any(|c| c.is_alphanumeric() || c == char::REPLACEMENT_CHARACTER)
 }
 
-/// Cuts a text, given as the `pieces` of its tokens.
-fn passages(pieces: &[String]) -> Vec<Range<usize>> {
-    let (mut passages, mut start) = (Vec::new(), 0);
-    for (at, piece) in pieces.iter().enumerate() {
-        let next = pieces.get(at + 1).map_or("", String::as_str);
-        let bare = piece.trim_end_matches(CLOSERS);
-        let ends_sentence = bare.ends_with(['。', '！', '？'])
-            || (bare.ends_with(['.', '!', '?']) && next.starts_with(char::is_whitespace));
-        let is_wrapped = piece == "\n" && at >= start + 3 && next.starts_with(char::is_lowercase);
-        let length = at + 1 - start;
-        if next.is_empty()
-            || piece.is_empty()
-            || (piece.contains('\n') && !is_wrapped)
-            || (ends_sentence && length >= LENGTHS[0])
-            || (bare.ends_with([';', ':', '；', '，']) && length >= LENGTHS[1])
-            || length >= LENGTHS[2]
-        {
-            passages.push(std::mem::replace(&mut start, at + 1)..at + 1);
-        }
-    }
-    passages
-}
-
 /// Why a session cannot name sources.
 pub const NEEDS_AUTO: &str = "sources need --method auto, and a --budget below the whole context";
 
@@ -177,17 +153,5 @@ mod tests {
             places.find(start - passage.len()..start).map(|(_, at)| at)
         });
         assert_eq!(Vec::from_iter(quoted), [None, Some(1), Some(20), None, None, None, Some(10)]);
-    }
-
-    #[test]
-    fn a_passage_is_a_sentence_or_a_line_and_never_spans_a_special_token() {
-        let text = "|user|\n|Mr|.| Po| came|\n|to| a| big| inn|.| Ah|.|\n|Row| 1||next";
-        let pieces: Vec<String> = text.split('|').map(str::to_owned).collect();
-        let texts: Vec<String> =
-            passages(&pieces).into_iter().map(|at| pieces[at].concat()).collect();
-        assert_eq!(
-            texts,
-            ["", "user\n", "Mr. Po came\nto a big inn.", " Ah.\n", "Row 1", "", "next"]
-        );
     }
 }

@@ -6,6 +6,7 @@ use super::{
     Chat,
     answer::{Answer, Ended, Step},
     message::{Message, Role},
+    parts::Course,
     prompt::Prompt,
     reader::{Kind, Part},
     room,
@@ -28,15 +29,49 @@ impl Chat {
     ) -> Result<Completion> {
         sampling.check()?;
         let seed = sampling.seed.map(|seed| seed.wrapping_add(self.answers) % u32::MAX);
-        let mut sampling = Sampling { seed, ..sampling.clone() };
-        let prompt = match self.prompt(&messages, opening, &sampling) {
-            Err(Error::PromptTooLong { context, .. }) => {
-                self.make_room(&mut messages, opening, context, observer)?;
-                self.prompt(&messages, opening, &sampling)?
+        let sampling = Sampling { seed, ..sampling.clone() };
+        let whole = match self.course(&messages, opening, &sampling) {
+            Ok(Course::Parts(work)) => {
+                let whole = self.by_parts(*work, &sampling, observer)?;
+                let is_limit = sampling.max_tokens == Some(whole.timings.predicted_n);
+                if whole.finish_reason == FinishReason::Length && !is_limit {
+                    self.session.filled_notice().tell(observer);
+                }
+                whole
             }
-            prompt => prompt?,
+            Ok(Course::Whole(prompt)) => {
+                self.answer_in_full(&mut messages, &prompt, opening, sampling, observer)?
+            }
+            Err(error @ Error::PromptTooLong { context, .. }) => {
+                if !self.make_room(&mut messages, opening, context, observer).unwrap_or(false) {
+                    return Err(error);
+                }
+                let prompt = self.prompt(&messages, opening, &sampling)?;
+                self.answer_in_full(&mut messages, &prompt, opening, sampling, observer)?
+            }
+            Err(error) => return Err(error),
         };
-        let mut whole = self.answer(&prompt, observer)?;
+        let mut said = Message::new(Role::Assistant, format!("{opening}{}", whole.text));
+        if !whole.tool_calls.is_empty() {
+            (said.reasoning_content, said.tool_calls) =
+                (whole.reasoning.clone(), whole.tool_calls.clone());
+        }
+        messages.push(said);
+        (self.messages, self.answers) = (messages, self.answers.wrapping_add(1));
+        Ok(whole)
+    }
+
+    /// Answers `prompt`, which is that of `messages`.
+    fn answer_in_full(
+        &mut self,
+        messages: &mut Vec<Message>,
+        prompt: &Prompt,
+        opening: &str,
+        mut sampling: Sampling,
+        observer: Observer<'_>,
+    ) -> Result<Completion> {
+        let mut whole = self.answer(prompt, observer)?;
+        self.findings = None;
 
         // An answer that runs into the end of the context goes on once there is room again.
         let limit = sampling.max_tokens;
@@ -49,11 +84,11 @@ impl Chat {
             sampling.max_tokens = limit.map(|limit| limit - whole.timings.predicted_n);
             let so_far = format!("{opening}{}", whole.text);
             let context = self.session.tokens().len();
-            if !self.make_room(&mut messages, &so_far, context, observer).unwrap_or(false) {
+            if !self.make_room(messages, &so_far, context, observer).unwrap_or(false) {
                 self.session.filled_notice().tell(observer);
                 break;
             }
-            match self.answer(&self.prompt(&messages, &so_far, &sampling)?, observer) {
+            match self.answer(&self.prompt(messages, &so_far, &sampling)?, observer) {
                 Ok(more) => {
                     whole.reasoning += &more.reasoning;
                     whole.text += &more.text;
@@ -64,16 +99,10 @@ impl Chat {
                 Err(error) => return Err(error),
             }
         }
-        let mut said = Message::new(Role::Assistant, format!("{opening}{}", whole.text));
-        if !whole.tool_calls.is_empty() {
-            (said.reasoning_content, said.tool_calls) =
-                (whole.reasoning.clone(), whole.tool_calls.clone());
-        }
-        messages.push(said);
-        (self.messages, self.answers) = (messages, self.answers.wrapping_add(1));
         Ok(whole)
     }
 
+    /// Returns false if there is only the last turn, and fails if that is too long.
     fn make_room(
         &self,
         messages: &mut Vec<Message>,
@@ -82,10 +111,16 @@ impl Chat {
         observer: Observer<'_>,
     ) -> Result<bool> {
         let prompt = |messages: &[Message]| self.prompt(messages, opening, &Sampling::default());
-        room::make_room(messages, self.session.model(), prompt, context, observer)
+        let Some(room) = room::make(messages, self.session.model(), prompt, context) else {
+            return Ok(false);
+        };
+        prompt(&room.kept)?;
+        room.notice.tell(observer);
+        *messages = room.kept;
+        Ok(true)
     }
 
-    fn answer(&mut self, prompt: &Prompt, observer: Observer<'_>) -> Result<Completion> {
+    pub(super) fn answer(&mut self, prompt: &Prompt, observer: Observer<'_>) -> Result<Completion> {
         let reading = self.read(prompt, observer)?;
         self.generate(prompt, reading, observer)
     }
@@ -94,6 +129,7 @@ impl Chat {
     #[doc(hidden)]
     pub fn read(&mut self, prompt: &Prompt, observer: Observer<'_>) -> Result<Reading> {
         self.session.seq.retrieved.pinned = prompt.rendered.pinned;
+        self.session.seq.stem = prompt.stem;
         self.session.seq.pictures = Pictures::new(&prompt.pictures);
         self.session.read(&prompt.tokens, observer)
     }

@@ -6,7 +6,10 @@ use std::{
 };
 
 use anyhow::Result;
-use ripple_llama::{CacheUsage, Completion, Error, FinishReason, Session, internal};
+use ripple_llama::{
+    CacheUsage, Chat, Completion, Error, FinishReason,
+    internal::{self, Course, Findings, Source},
+};
 use serde::Serialize;
 
 use super::{
@@ -69,23 +72,34 @@ pub fn main(args: &Args, verbose: bool) -> Result<()> {
     {
         chat.load_prompt(path, &text, to_update.is_some(), observer)?;
     }
-    let prompt = chat.prepare(text, &sampling)?;
-    let is_cached = chat.session().tokens() == prompt.tokens;
-    let reading = chat.read(&prompt, observer)?;
-    if let Some(place) = chat.session().mismatch().filter(|_| verbose) {
-        terminal::notice(&format_args!("the prompt stopped matching {place}"));
+    // Those files are of one prompt.
+    if args.read.no_parts || args.prompt_cache.is_some() || args.kept.is_some() {
+        chat.refuse_parts();
     }
-    if let Some(path) = &args.kept {
-        internal::write_bytes(path, &serde_json::to_vec(&chat.session().kept())?)?;
-    }
-    if let Some(Err(error)) = to_update.filter(|_| !is_cached).map(|path| chat.save_prompt(path)) {
-        terminal::notice(&format_args!("{error}; going on without updating the prompt cache"));
-    }
-    let completion =
-        chat.generate(&prompt, reading, observer).inspect_err(|_| display.end_line())?;
-    let session = chat.session();
+    let completion = match chat.course_for(text, &sampling)? {
+        Course::Parts(work) => chat.by_parts(*work, &sampling, observer),
+        Course::Whole(prompt) => {
+            let is_cached = chat.session().tokens() == prompt.tokens;
+            let reading = chat.read(&prompt, observer)?;
+            if let Some(place) = chat.session().mismatch().filter(|_| verbose) {
+                terminal::notice(&format_args!("the prompt stopped matching {place}"));
+            }
+            if let Some(path) = &args.kept {
+                internal::write_bytes(path, &serde_json::to_vec(&chat.session().kept())?)?;
+            }
+            if let Some(Err(error)) =
+                to_update.filter(|_| !is_cached).map(|path| chat.save_prompt(path))
+            {
+                terminal::notice(&format_args!(
+                    "{error}; going on without updating the prompt cache"
+                ));
+            }
+            chat.generate(&prompt, reading, observer)
+        }
+    };
+    let (completion, session) = (completion.inspect_err(|_| display.end_line())?, chat.session());
     display.finish()?;
-    report(&completion, session, args.json)?;
+    report(&completion, &chat, args.json)?;
 
     match completion.finish_reason {
         FinishReason::Interrupted => return Err(Error::Interrupted.into()),
@@ -103,7 +117,7 @@ fn input(args: &Args) -> Result<internal::Text> {
     let mut read = internal::Text::default();
     args.read.attach(&args.file, labelled, &mut read)?;
     if args.file.is_empty() && !std::io::stdin().is_terminal() {
-        read = texts::attachment(Path::new("-"), args.read.how())?;
+        read = args.read.unlabelled(Path::new("-"))?;
     }
     let text = texts::followed_by(read, args.prompt.as_ref());
     if text.content.is_empty() {
@@ -127,17 +141,34 @@ fn note_unread_input(args: &Args) {
     }
 }
 
-/// Ends an answer that was streamed, or prints all of it as one line of JSON.
-pub fn report(completion: &Completion, session: &Session, json: bool) -> Result<()> {
+/// Ends an answer that was streamed, or prints all of it as one line of JSON. One from parts has its sources.
+pub fn report(completion: &Completion, chat: &Chat, json: bool) -> Result<()> {
     #[derive(Serialize)]
     struct Report<'a> {
         #[serde(flatten)]
         completion: &'a Completion,
         cache: CacheUsage,
+        #[serde(flatten)]
+        findings: Option<&'a Findings>,
     }
+    let findings = chat.findings();
     if json {
-        terminal::print_json(&Report { completion, cache: session.usage() })
-    } else {
-        terminal::print("\n")
+        return terminal::print_json(&Report {
+            completion,
+            cache: chat.session().usage(),
+            findings,
+        });
     }
+    terminal::print("\n")?;
+    let sources = findings.iter().flat_map(|findings| &findings.sources);
+    sources.for_each(|source| terminal::notice(&line_of(source)));
+    Ok(())
+}
+
+/// A source, for a terminal.
+pub fn line_of(Source { text, weight, place }: &Source) -> String {
+    let words = text.split(|c: char| c.is_whitespace() || c.is_control());
+    let words: Vec<&str> = words.filter(|word| !word.is_empty()).collect();
+    let place = place.as_ref().map(|at| format!("{}, {}: ", at.file, at.place));
+    format!("{:3.0}%  {}{}", 100.0 * weight, place.unwrap_or_default(), words.join(" "))
 }

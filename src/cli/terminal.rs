@@ -152,6 +152,8 @@ fn off_a_terminal_progress_comes_twice_a_minute_with_the_time_left() {
 /// Shows what the library reports while it works.
 pub struct Display {
     label: &'static str,
+    /// What takes its place while a document is read in parts.
+    part: Option<String>,
     bar: Option<ProgressBar>,
     ticker: Option<Ticker>,
     /// Whether text goes to stdout as it comes, and whether that has left a line open.
@@ -167,6 +169,7 @@ impl Display {
     pub fn new(label: &'static str) -> Self {
         Self {
             label,
+            part: None,
             bar: None,
             ticker: None,
             streams: false,
@@ -183,21 +186,25 @@ impl Display {
     }
 
     pub fn show(&mut self, event: Event<'_>) -> ControlFlow<()> {
+        let label = self.part.clone().unwrap_or_else(|| self.label.into());
         match event {
+            Event::Part { subject, number, count } => {
+                self.part = Some(format!("{subject} {number} of {count}"));
+            }
             Event::Progress { done, total, .. } if done < total && !io::stderr().is_terminal() => {
                 let new = || Ticker { started: Instant::now(), first: done, next: Ticker::PAUSE };
                 let ticker = self.ticker.get_or_insert_with(new);
                 if let Some(line) = ticker.line(done, total, ticker.started.elapsed()) {
-                    notice(&format_args!("{}: {line}", self.label));
+                    notice(&format_args!("{label}: {line}"));
                 }
             }
             // A short prompt would only make the bar flicker.
             Event::Progress { done, total, .. } if done < total && total > 256 => {
-                self.bar
-                    .get_or_insert_with(|| progress_bar(self.label, total))
-                    .set_position(done as u64);
+                let bar = self.bar.get_or_insert_with(|| progress_bar(self.label, total));
+                bar.set_message(label);
+                bar.set_position(done as u64);
             }
-            Event::Progress { .. } => (self.bar, self.ticker) = (None, None),
+            Event::Progress { .. } => (self.bar, self.ticker, self.part) = (None, None, None),
             Event::Text(text) if self.streams && !text.is_empty() && self.failure.is_none() => {
                 self.end_reasoning();
                 self.failure = print(text).err();

@@ -18,10 +18,13 @@ pub struct ReadArgs {
     /// Read a web page as it is, with its tags and scripts
     #[arg(long)]
     raw_html: bool,
+    /// Refuse documents that do not fit the context, and do not read them in parts
+    #[arg(long)]
+    pub no_parts: bool,
 }
 
 impl ReadArgs {
-    pub fn how(&self) -> ReadAs {
+    fn how(&self) -> ReadAs {
         if self.raw_html { ReadAs::Source } else { ReadAs::Document }
     }
 
@@ -33,12 +36,17 @@ impl ReadArgs {
                 (true, false) => told(folder::read(path, path, &self.glob)?),
                 (false, true) => noting_empty(path, attachment(path, self.how())?)
                     .labelled(&name(path).to_string_lossy()),
-                (false, false) => noting_empty(path, attachment(path, self.how())?),
+                (false, false) => noting_empty(path, self.unlabelled(path)?),
             };
             message.join(text);
             check_size(message.content.len())?;
         }
         Ok(())
+    }
+
+    /// A document or a picture whose name the model is not told. It may be empty, without a word.
+    pub fn unlabelled(&self, path: &Path) -> Result<Text> {
+        Ok(attachment(path, self.how())?.named(&name(path).to_string_lossy()))
     }
 }
 
@@ -61,8 +69,7 @@ fn open(path: &Path) -> Result<Box<dyn Read>> {
     }
 }
 
-/// A document or a picture for a message. It may be empty, without a word.
-pub fn attachment(path: &Path, how: ReadAs) -> Result<Text> {
+fn attachment(path: &Path, how: ReadAs) -> Result<Text> {
     Ok(told(internal::read_attachment(open(path)?, name(path), how)?))
 }
 

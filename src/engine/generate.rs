@@ -64,6 +64,12 @@ impl Timings {
         self.draft_n += more.draft_n;
         self.draft_n_accepted += more.draft_n_accepted;
     }
+
+    /// Counts in the prompt of `other`, which led up to this one.
+    pub(crate) fn add_reading(&mut self, other: &Self) {
+        self.cache_n += other.cache_n;
+        self.add(&Self { prompt_n: other.prompt_n, prompt_ms: other.prompt_ms, ..Self::default() });
+    }
 }
 
 /// An answer.

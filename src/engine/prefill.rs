@@ -24,6 +24,9 @@ use crate::{
     policy::{recall, scorers::spans},
 };
 
+/// Enough tokens to read at nearly full speed.
+const TRIAL: usize = 64;
+
 /// What it took to read a prompt.
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
@@ -40,6 +43,10 @@ pub struct Reading {
 pub struct PrefillState {
     /// Where its question begins.
     question: usize,
+    /// Whether that is after a [stem](Sequence::stem). It then sees all rows, however short it is.
+    has_stem: bool,
+    /// The most tokens in the next chunk.
+    most: usize,
     /// Where the lasting cache is to get checkpoints before that, the next last.
     stops: Vec<usize>,
     /// What it has taken so far.
@@ -49,6 +56,7 @@ pub struct PrefillState {
 impl PrefillState {
     /// Goes back to what `prompt` can go on from.
     pub fn begin(seq: &mut Sequence, prompt: &[Token]) -> Result<Self> {
+        let stem = std::mem::take(&mut seq.stem);
         if prompt.is_empty() {
             return Err(Error::Invalid("the prompt is empty; give some text".into()));
         }
@@ -70,9 +78,17 @@ impl PrefillState {
         (seq.turn_start, seq.unweighed) = (seq.tokens.len(), 0);
         seq.prepare_for(prompt.len(), Site::Device)?;
         reserve_for_prompt(seq, prompt.len())?;
-        let question = pictures::boundary(seq, prompt, question_start(seq, prompt.len()));
+        let has_stem = (seq.turn_start.max(1)..prompt.len()).contains(&stem);
+        let question = if has_stem { stem } else { question_start(seq, prompt.len()) };
+        let question = pictures::boundary(seq, prompt, question);
         let reading = Reading { reused: seq.turn_start, read: 0, time: started.elapsed() };
-        Ok(Self { question, stops: lasting::stops(seq, &prompt[..question]), reading })
+        let stops = lasting::stops(seq, &prompt[..question]);
+        Ok(Self { question, has_stem, most: usize::MAX, stops, reading })
+    }
+
+    /// Makes the next chunk a short one, which soon tells how long the rest will take.
+    pub fn start_small(&mut self) {
+        self.most = TRIAL;
     }
 
     /// Reads a chunk. Returns whether that was the last.
@@ -81,8 +97,9 @@ impl PrefillState {
         if seq.tokens.len() < self.question {
             self.read_body(seq, prompt)?;
         } else {
-            read_question(seq, prompt, self.question)?;
+            read_question(seq, prompt, self)?;
         }
+        self.most = usize::MAX;
         let is_done = seq.tokens.len() == prompt.len();
         if is_done {
             seq.pictures = Default::default();
@@ -107,7 +124,7 @@ impl PrefillState {
             lasting::store_checkpoint(seq)?;
         }
         let stop = self.stops.last().copied().unwrap_or(self.question);
-        let end = stop.min(start + room(seq).min(seq.plan.reach.room(start)));
+        let end = stop.min(start + room(seq).min(seq.plan.reach.room(start)).min(self.most));
         let end = pictures::chunk_end(seq, prompt, end);
         if end == self.question {
             rewind::keep_checkpoint(seq, false);
@@ -136,8 +153,8 @@ fn will_lack_rows(seq: &Sequence, end: usize) -> bool {
     seq.is_mapped() || seq.cache.has_evicted() || seq.budgets.iter().any(|&rows| rows < end)
 }
 
-fn read_question(seq: &mut Sequence, prompt: &[Token], question: usize) -> Result<()> {
-    let rest = &prompt[seq.tokens.len()..];
+fn read_question(seq: &mut Sequence, prompt: &[Token], state: &PrefillState) -> Result<()> {
+    let (rest, question) = (&prompt[seq.tokens.len()..], state.question);
     if seq.tokens.len() == question {
         make_room(seq, seq.plan.chunk.min(rest.len()))?;
         if seq.cache.has_evicted() {
@@ -156,7 +173,8 @@ fn read_question(seq: &mut Sequence, prompt: &[Token], question: usize) -> Resul
         // Coming back to the bookmark must give the same scores.
         seq.unweighed = 0;
     }
-    let mode = mode_of_question(seq, prompt.len() - question, prompt.len());
+    let tokens = if state.has_stem { RECALLING_QUESTION } else { prompt.len() - question };
+    let mode = mode_of_question(seq, tokens, prompt.len());
     // In short batches if it recalls, so that rows are evicted in between. And llama.cpp rounds a long
     // one differently once a sliding window has been restored.
     let most = match seq.plan.reach.fold_of(prompt.len()) {
@@ -164,7 +182,7 @@ fn read_question(seq: &mut Sequence, prompt: &[Token], question: usize) -> Resul
         Some(fold) => fold.room_while_retrieving(seq.tokens.len()),
         None => rest.len(),
     };
-    let end = seq.tokens.len() + rest.len().min(seq.plan.chunk).min(most);
+    let end = seq.tokens.len() + rest.len().min(seq.plan.chunk).min(most).min(state.most);
     let chunk = &prompt[seq.tokens.len()..pictures::chunk_end(seq, prompt, end)];
     make_room(seq, chunk.len())?;
     seq.decode(chunk, Outputs::Last, Phase::Question(mode))

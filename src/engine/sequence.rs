@@ -86,6 +86,8 @@ pub struct Sequence {
     pub planned: Lengths,
     /// Where the last prompt's new tokens began. Earlier queries do not score.
     pub turn_start: usize,
+    /// Where the next prompt's question is to begin, since other questions will follow the same text.
+    pub stem: usize,
     /// The tokens that it was known to share with an earlier text.
     pub matched: usize,
     /// The tokens that have been generated since the last eviction.
@@ -150,6 +152,7 @@ impl Sequence {
             planned: Lengths { prompt: plan.context, end: plan.context },
             plan,
             turn_start: 0,
+            stem: 0,
             matched: 0,
             since_eviction: 0,
             unweighed: 0,

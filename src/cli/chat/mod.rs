@@ -71,6 +71,9 @@ pub fn main(args: &Args, verbose: bool) -> Result<()> {
     let first = texts::followed_by(pending.clone(), args.prompt.as_ref());
     let (mut chat, sampling, load) =
         args.answer.open(&options, &first, Some(1), !args.no_history)?;
+    if read.no_parts {
+        chat.refuse_parts();
+    }
     chat.check(first, &sampling)?;
     chat.session_mut().keep_tally(true);
     chat.session_mut().tell(&mut terminal::notices_only);
@@ -144,7 +147,7 @@ impl Repl {
         if let Some(place) = self.chat.session().mismatch().filter(|_| self.verbose) {
             terminal::notice(&format_args!("the prompt stopped matching {place}"));
         }
-        run::report(&completion, self.chat.session(), self.json)
+        run::report(&completion, &self.chat, self.json)
     }
 
     fn command(&mut self, name: &str, argument: &str) -> Result<()> {
@@ -200,24 +203,10 @@ impl Repl {
 
     fn sources(&mut self) -> Result<String> {
         let sources = self.chat.sources()?;
-        let line = |source: &internal::Source| {
-            let words: Vec<&str> = source
-                .text
-                .split(|c: char| c.is_whitespace() || c.is_control())
-                .filter(|word| !word.is_empty())
-                .collect();
-            let place = source.place.as_ref().map(|at| format!("{}, {}: ", at.file, at.place));
-            format!(
-                "{:3.0}%  {}{}",
-                100.0 * source.weight,
-                place.unwrap_or_default(),
-                words.join(" ")
-            )
-        };
         Ok(match &sources[..] {
             _ if self.json => json!({"sources": sources}).to_string(),
             [] => "there are no sources yet; ask about a text first".into(),
-            sources => sources.iter().map(line).collect::<Vec<_>>().join("\n"),
+            sources => sources.iter().map(run::line_of).collect::<Vec<_>>().join("\n"),
         })
     }
 
