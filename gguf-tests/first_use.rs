@@ -10,7 +10,7 @@ fn the_prompt_is_printed_and_checked_without_a_profile() {
     assert!(outcome.err.contains("30 tokens"), "{}", outcome.err);
     sandbox.write("long", prose(3000));
     sandbox.run("run -f long -c 2048").fails(1, &["no room for an answer"]);
-    sandbox.run("chat -f long -c 2048").fails(1, &["no room for an answer"]);
+    sandbox.run("chat -f long -c 2048 --no-parts").fails(1, &["no room for an answer"]);
     sandbox.run("run -p hi -j '{\"type\": 5}'").fails(2, &["schema"]);
     sandbox.run("run -p hi --ratio 0").fails(2, &["--ratio"]);
     assert_eq!(sandbox.names(), ["long", "model.gguf"]);
@@ -121,4 +121,15 @@ fn a_longrope_cache_is_read_again_where_its_keys_would_be_rotated_differently() 
         .map(|context| run(&format!("-c {context} --prompt-cache cache.bin --prompt-cache-ro")));
     assert!(same["timings"]["cache_n"] != 0 && long["timings"]["cache_n"] == 0);
     assert!(long["text"] == run("-c 2048")["text"] && long["text"] != short["text"]);
+}
+
+#[test]
+fn the_demo_fills_its_form_with_both_caches() {
+    let sandbox = Sandbox::empty();
+    std::os::unix::fs::symlink(path("tiny-mistral"), sandbox.path("smollm2-360m.gguf")).unwrap();
+    let mut demo = std::process::Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/demo"));
+    demo.env("RIPPLE_LLAMA_MODELS", sandbox.path("")).env("RIPPLE_LLAMA_BINARY", binary());
+    let shown = Outcome::from(demo.env("XDG_CACHE_HOME", sandbox.path("cache")).output().unwrap());
+    let form = ["tiny-mistral", "--budget 0.1   ", "--stock", "name of the lighthouse keeper"];
+    assert!(form.iter().all(|text| shown.out.contains(text)), "{}{}", shown.out, shown.err);
 }

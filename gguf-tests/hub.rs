@@ -4,7 +4,6 @@ use std::{
     collections::BTreeMap,
     io::{BufRead, BufReader, Write},
     net::{TcpListener, TcpStream},
-    process::Command,
     sync::{Arc, Mutex},
     thread,
 };
@@ -257,48 +256,4 @@ fn the_variables_of_the_hubs_other_clients_hold() {
     mock.requests();
     let outcome = mock.run("HF_TOKEN_PATH=secret HF_HUB_CACHE=old", "-hf acme/tiny").ok();
     assert!(outcome.err.contains("downloaded before") && !mock.requests().contains("Bearer"));
-}
-
-#[test]
-fn the_demo_says_when_a_model_cannot_be_had_and_goes_on_with_the_next() {
-    let mock = Mock::new();
-    let provide = |name: &str, stand_in: &str| {
-        let file = |ending: &str| mock.sandbox.path(&format!("models/{name}.{ending}"));
-        std::fs::create_dir_all(mock.sandbox.path("models")).unwrap();
-        std::os::unix::fs::symlink(path(stand_in), file("gguf")).unwrap();
-        quick_profile(&load(stand_in)).save(file("ripple.json")).unwrap();
-    };
-    provide("gpt2", "gpt2");
-    // The tests' Python, so that the demo need not install one in order to try the hub.
-    let python = std::path::PathBuf::from(std::env::var_os("RIPPLE_LLAMA_PYTHON").unwrap());
-    std::fs::create_dir_all(mock.sandbox.path("cache/ripple-llama")).unwrap();
-    let venv = python.ancestors().nth(2).unwrap();
-    std::os::unix::fs::symlink(venv, mock.sandbox.path("cache/ripple-llama/venv")).unwrap();
-    let demo = || {
-        let mut command = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/demo"));
-        command
-            .env("HF_ENDPOINT", format!("http://127.0.0.1:{}", mock.port))
-            .env("HF_HUB_CACHE", mock.sandbox.path("hub"));
-        command
-            .env("RIPPLE_LLAMA_MODELS", mock.sandbox.path("models"))
-            .env("RIPPLE_LLAMA_BINARY", binary());
-        command
-            .env("XDG_CACHE_HOME", mock.sandbox.path("cache"))
-            .env("RIPPLE_LLAMA_DEMO_MODEL", "acme/tiny");
-        Outcome::from(command.output().unwrap()).ok()
-    };
-    mock.set(|hub| hub.gated = true);
-    let outcome = demo();
-    let said = ["going on with SmolLM2-360M", "going on with GPT-2"];
-    assert!(said.iter().all(|text| outcome.err.contains(text)), "{}", outcome.err);
-    let form = ["--budget 0.1   ", "--stock", "name of the lighthouse keeper"];
-    assert!(form.iter().all(|text| outcome.out.contains(text)), "{}", outcome.out);
-
-    provide("smollm2-360m", "tiny-mistral");
-    let outcome = demo();
-    assert!(!outcome.err.contains("GPT-2") && outcome.out.contains("tiny-mistral"));
-
-    mock.set(|hub| hub.gated = false);
-    let outcome = demo();
-    assert!(!outcome.err.contains("going on") && outcome.out.contains("tiny-llama"));
 }

@@ -363,8 +363,10 @@ fn all_three_protocols_and_the_page_show_the_model_the_same_picture_and_no_url_i
     assert!(spelled.1["usage"]["prompt_tokens"].as_u64() < Some(40), "{}", spelled.1);
 
     sandbox.write("a.png", png(&noise(8, 6, 0)));
-    let shown = sandbox.python("browser_picture.py", &[&format!("http://{}", server.address)]);
-    assert_eq!(serde_json::from_str::<Value>(&shown).unwrap()[0]["image_url"]["url"], url(&data));
+    let shown =
+        sandbox.python("page/picture.py", &[&format!("http://{}", server.address), "Well?"]);
+    let answers = shown.lines().map(|line| serde_json::from_str::<Value>(line).unwrap());
+    assert_eq!(Vec::from_iter(answers), vec![ours; 4]);
 }
 
 #[test]

@@ -60,10 +60,11 @@ need_python() {
   fi
 }
 
-# The test of the server's page drives one. CHROMIUM names it, if it has none of the usual names.
-need_browser() {
+# The tests of the server's page drive these. CHROMIUM and FIREFOX name them, if they have none of the usual names.
+need_browsers() {
   have "${CHROMIUM:-chromium}" || have chromium-browser || have google-chrome ||
     install_packages Chromium chromium chromium chromium chromium
+  have "${FIREFOX:-firefox}" || have firefox-esr || install_packages Firefox firefox-esr firefox firefox firefox
 }
 
 # need_conda NAME PACKAGE...: prints the folder of an environment with these from conda-forge.

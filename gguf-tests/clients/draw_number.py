@@ -2,10 +2,10 @@
 
 import sys
 
-from chromium import launch
+from page.browsers import chromium
 from playwright.sync_api import sync_playwright
 
 with sync_playwright() as playwright:
-    page = launch(playwright).new_page(viewport={"width": 1024, "height": 256})
+    page = chromium(playwright).new_page(viewport={"width": 1024, "height": 256})
     page.set_content(f"<center style='font: 160px sans-serif'>{int(sys.argv[1])}")
     page.screenshot(path=sys.argv[2])

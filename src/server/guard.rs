@@ -71,10 +71,11 @@ pub async fn check_key(
     let path = request.uri().path();
     let is_public = ["/health", "/v1/health"].contains(&path) || page::is_file(path);
     if let Some(key) = server.options.api_key.as_ref().filter(|_| !is_public) {
-        let bearer = header(&request, "authorization").and_then(|value| value.split_once(' '));
+        // A key may have any letters.
+        let header = |name| str::from_utf8(request.headers().get(name)?.as_bytes()).ok();
+        let bearer = header("authorization").and_then(|value| value.split_once(' '));
         let bearer = bearer.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
-        let mut given =
-            bearer.map(|(_, given)| given).into_iter().chain(header(&request, "x-api-key"));
+        let mut given = bearer.map(|(_, given)| given).into_iter().chain(header("x-api-key"));
         // Hashes are compared, so the time that it takes says nothing of the key.
         if !given.any(|given| Sha256::digest(given.trim()) == Sha256::digest(key)) {
             let message = "the API key is missing or wrong; send it as `Authorization: Bearer KEY`";

@@ -46,6 +46,10 @@ pub struct Job {
     pub documents: Option<Vec<Text>>,
     /// What had to be guessed about its files, or was left out of them.
     pub notices: Vec<String>,
+    /// Whether no conversation will go on from it.
+    pub is_aside: bool,
+    /// Whether someone waits to be told how long its reading will take.
+    pub is_watched: bool,
 }
 
 pub enum Update {
@@ -107,6 +111,13 @@ impl Job {
         Self::of_prompt(server, server.prompter.of_tokens(tokens, sampling)?, Arc::default(), salt)
     }
 
+    pub fn aside(server: &Server, prompt: Prompt) -> Result<Self> {
+        Ok(Self {
+            is_aside: true,
+            ..Self::of_prompt(server, prompt, Arc::default(), String::new())?
+        })
+    }
+
     fn of_prompt(
         server: &Server,
         prompt: Prompt,
@@ -125,6 +136,8 @@ impl Job {
             logprobs: None,
             documents: None,
             notices: Vec::new(),
+            is_aside: false,
+            is_watched: false,
         })
     }
 
@@ -170,14 +183,19 @@ pub fn render(
     // A template may leave out parts of earlier answers.
     let sent = ask.messages.iter().filter(|message| message.role != Role::Assistant);
     server.prompter.check_size(sent.map(|message| &*message.content).chain([&*ask.opening]))?;
+    let salt = fields.edit(SALT, |salt| salt.as_str().map(str::to_owned)).flatten();
+    add_system_and_date(server, &mut ask, &salt.unwrap_or_default());
+    Ok(server.prompter.render(&ask, sampling)?)
+}
+
+/// `ask` has a message.
+pub fn add_system_and_date(server: &Server, ask: &mut Ask, salt: &str) {
     if ask.messages[0].role != Role::System {
         ask.messages.splice(..0, server.system.clone());
     }
     if server.prompter.is_dated() {
-        let salt = fields.edit(SALT, |salt| salt.as_str().map(str::to_owned)).flatten();
-        ask.clock = server.conversations.date(&salt.unwrap_or_default(), &ask.messages);
+        ask.clock = server.conversations.date(salt, &ask.messages);
     }
-    Ok(server.prompter.render(&ask, sampling)?)
 }
 
 fn check(ask: &Ask, sampling: &Sampling) -> Result<()> {

@@ -10,6 +10,7 @@ use super::{
     slots::Slot,
 };
 use crate::{
+    cache::log::BLOCK_TOKENS,
     chat::{
         answer::{Answer, Ended, Step},
         reader::Part,
@@ -78,8 +79,13 @@ impl Running {
         let mut state = match std::mem::replace(&mut self.stage, Stage::Waiting) {
             Stage::Reading(state) => state,
             _ => {
-                seq.pictures = Pictures::new(&prompt.pictures);
-                PrefillState::begin(seq, &prompt.tokens).inspect(report)?
+                (seq.pictures, seq.stem) = (Pictures::new(&prompt.pictures), prompt.stem);
+                let mut state = PrefillState::begin(seq, &prompt.tokens).inspect(report)?;
+                if self.job.is_watched && prompt.tokens.len() > state.reading.reused + BLOCK_TOKENS
+                {
+                    state.start_small();
+                }
+                state
             }
         };
         self.job.stored.clear();
@@ -130,13 +136,15 @@ impl Running {
         }
         let (seq, Job { prompt, salt, documents, notices, .. }) =
             (&mut self.slot.session.seq, &self.job);
-        let mut transcript = self.job.earlier.transcript.clone();
-        server.prompter.record(&mut transcript, prompt, &written, &seq.tokens);
-        server.conversations.remember(Conversation {
-            transcript,
-            prompt: prompt.tokens.len(),
-            salt: salt.clone(),
-        });
+        if !self.job.is_aside {
+            let mut transcript = self.job.earlier.transcript.clone();
+            server.prompter.record(&mut transcript, prompt, &written, &seq.tokens);
+            server.conversations.remember(Conversation {
+                transcript,
+                prompt: prompt.tokens.len(),
+                salt: salt.clone(),
+            });
+        }
         server.metrics().count(&completion.timings);
         self.answers += 1;
         let sources = documents.as_ref().map(|texts| sources::find(seq, texts)).transpose()?;

@@ -18,7 +18,7 @@ use crate::{
 pub struct Slot {
     pub session: Session,
     prompt: usize,
-    /// Whether it has been parked since, or that has been tried.
+    /// Whether it has been parked since, or that has been tried, or is of no use.
     is_parked: bool,
 }
 
@@ -86,7 +86,7 @@ impl FreeSlots {
             seq.clear()?;
             seq.salt.clone_from(&job.salt);
         }
-        slot.is_parked = false;
+        slot.is_parked = job.is_aside;
         (slot.prompt, seq.retrieved.pinned) = (tokens.len(), job.prompt.rendered.pinned);
         // Of a conversation that it parts from early, the blocks that it shares are enough.
         let has_log = seq.cache.log.is_some();

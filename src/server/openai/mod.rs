@@ -3,7 +3,7 @@
 mod reply;
 mod request;
 
-pub use self::request::{apply_template, chat, text};
+pub use self::request::{apply_template, chat, parse, text};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Endpoint {

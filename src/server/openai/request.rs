@@ -61,7 +61,7 @@ pub fn apply_template(server: &Server, mut fields: Fields) -> Result<Value> {
     Ok(json!({"prompt": rendered.printed()}))
 }
 
-fn parse(server: &Server, fields: &mut Fields) -> Result<(Ask, Sampling)> {
+pub fn parse(server: &Server, fields: &mut Fields) -> Result<(Ask, Sampling)> {
     let sampling = sampling::parse(fields, &server.options.sampling)?;
     let mut ask = tools::parse_openai(server, fields)?;
     let mut history = History::default();

@@ -1,6 +1,8 @@
 //! The page at `/`. Its files are built in, and its routes are for it alone.
 
+mod answer;
 mod markdown;
+mod plan;
 
 use std::{path::Path, sync::Arc};
 
@@ -21,13 +23,25 @@ use super::{
 };
 use crate::documents::{self, ReadAs};
 
-const SCRIPT: &str = "text/javascript; charset=utf-8";
-const FILES: [(&str, &str, &str); 5] = [
+macro_rules! script {
+    ($name:literal) => {
+        (concat!("/page/", $name), "text/javascript; charset=utf-8", include_str!($name))
+    };
+}
+
+const FILES: [(&str, &str, &str); 12] = [
     ("/", "text/html; charset=utf-8", include_str!("index.html")),
     ("/page/style.css", "text/css; charset=utf-8", include_str!("style.css")),
-    ("/page/app.js", SCRIPT, include_str!("app.js")),
-    ("/page/api.js", SCRIPT, include_str!("api.js")),
-    ("/page/view.js", SCRIPT, include_str!("view.js")),
+    script!("api.js"),
+    script!("app.js"),
+    script!("chat.js"),
+    script!("dom.js"),
+    script!("effects.js"),
+    script!("export.js"),
+    script!("state.js"),
+    script!("storage.js"),
+    script!("turns.js"),
+    script!("view.js"),
 ];
 /// Even HTML that got into the page could run nothing, and load nothing.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; \
@@ -51,12 +65,13 @@ pub fn routes() -> Router<Arc<Server>> {
     FILES
         .into_iter()
         .fold(Router::new(), add)
+        .route("/page/answer", post(answer::answer))
         .route("/page/markdown", at_once(html))
         .route("/page/text", text)
 }
 
 fn html(_: &Server, mut fields: Fields) -> Result<Value> {
-    Ok(json!({"html": markdown::to_html(&fields.require::<String>("text")?)}))
+    Ok(fields.require::<Vec<String>>("texts")?.iter().map(|text| markdown::to_html(text)).collect())
 }
 
 /// An attached file, read as `-f` reads one.

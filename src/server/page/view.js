@@ -1,45 +1,30 @@
-// What the page shows. All text goes in as text, but for the HTML that the server makes of Markdown.
+// How the page looks in each state.
 
-import * as api from "./api.js";
-
-/** @typedef {{name: string, part: object}} Attachment A file, as a part of a message. */
-
-/**
- * @template {HTMLElement} T
- * @param {string} id
- * @param {new () => T} kind
- */
-export function element(id, kind) {
-  const found = document.getElementById(id);
-  if (!(found instanceof kind)) throw new Error(`The page lacks #${id}.`);
-  return found;
-}
+import { isEmpty, newChat, titleOf } from "./chat.js";
+import { h } from "./dom.js";
+import { download } from "./export.js";
+import * as change from "./state.js";
+import { button, fileList, form, turnView } from "./turns.js";
 
 /**
- * @param {string} tag
- * @param {string} className
- * @param {(Node | string)[]} children
+ * @typedef {import("./state.js").State} State
+ * @typedef {import("./effects.js").Dispatch} Dispatch
  */
-function make(tag, className, ...children) {
-  const made = Object.assign(document.createElement(tag), { className });
-  made.append(...children);
-  return made;
-}
 
 /**
- * @param {string} id
- * @param {boolean} shown
+ * @param {State} state
+ * @param {Dispatch} dispatch
  */
-export function show(id, shown) {
-  element(id, HTMLElement).hidden = !shown;
-}
-
-/**
- * @param {string} id
- * @param {string} text
- */
-export function say(id, text) {
-  element(id, HTMLElement).textContent = text;
+export function view(state, dispatch) {
+  const { turns, id } = state.chat;
+  return [
+    header(state, dispatch),
+    chatList(state, dispatch),
+    h("main", { key: id },
+      h("div", { id: "log", role: "log" }, ...turns.map((turn) => turnView(state, turn, dispatch))),
+      !turns.length && h("p", { id: "hint" }, "Attach a document, and ask about it.")),
+    footer(state, dispatch),
+  ];
 }
 
 /** @param {number} count */
@@ -48,106 +33,87 @@ function bytes(count) {
   return `${(count / size).toFixed(1)} ${unit}`;
 }
 
-export async function showMemory() {
-  const [ours, stock] = await api.memory();
-  element("share", HTMLMeterElement).value = ours / stock;
-  say("bytes", `KV cache: ${bytes(ours)}. Stock llama.cpp: ${bytes(stock)}`);
-  show("memory", stock > 0);
-}
-
-/** @param {api.Progress} [progress] None while the request waits. */
-export function showProgress(progress) {
-  const bar = element("progress", HTMLProgressElement);
-  if (progress) {
-    bar.value = progress.processed / progress.total;
-    say("tokens", `Reading: ${progress.processed.toLocaleString()} of ${progress.total.toLocaleString()} tokens`);
-  } else {
-    bar.removeAttribute("value");
-    say("tokens", "Waiting for the model");
-  }
-  show("reading", !progress || progress.processed < progress.total);
+/**
+ * @param {State} state
+ * @param {Dispatch} dispatch
+ */
+function header({ server, memory: [ours, stock], listOpen }, dispatch) {
+  return h("header", {},
+    button("Chats", () => dispatch(change.set({ listOpen: !listOpen })), { id: "toggle", "aria-expanded": String(listOpen) }),
+    h("div", { id: "name" },
+      h("h1", {}, "ripple-llama"),
+      h("p", { id: "model" }, server && `${server.model}, up to ${server.context.toLocaleString()} tokens`)),
+    stock > 0 && h("div", { id: "memory" },
+      h("meter", { value: ours / stock, "aria-label": "The KV cache, as a share of llama.cpp's" }),
+      h("p", { id: "bytes" }, `KV cache: ${bytes(ours)}. Stock llama.cpp: ${bytes(stock)}`)),
+    button("New chat", () => dispatch(change.open(newChat()))));
 }
 
 /**
- * @param {Attachment[]} files
- * @param {(file: Attachment) => void} remove
+ * @param {State} state
+ * @param {Dispatch} dispatch
  */
-export function showFiles(files, remove) {
-  const item = (/** @type {Attachment} */ file) => {
-    const button = make("button", "", "×");
-    button.ariaLabel = `Remove ${file.name}`;
-    button.onclick = () => remove(file);
-    return make("li", "", file.name, button);
+function chatList({ chat: current, others, editing, listOpen }, dispatch) {
+  const item = (/** @type {import("./chat.js").Chat} */ chat) => {
+    const [{ id }, title] = [chat, titleOf(chat)];
+    const remove = () => confirm(`Delete “${title}” for good?`) && dispatch(change.remove(id));
+    return h("li", { key: id, "aria-current": chat === current && "true" },
+      editing === id
+        ? form({}, (text) => dispatch(change.rename(id, text)), h("input", { name: "text", value: title, "aria-label": "The chat's title", autofocus: true }))
+        : button(title, () => dispatch(change.open(chat)), { class: "title" }),
+      chat === current && h("div", { class: "actions" },
+        button("Rename", () => dispatch(change.set({ editing: id }))),
+        button("Export", () => download(chat)),
+        button("Delete", remove)));
   };
-  element("files", HTMLElement).replaceChildren(...files.map(item));
+  const chats = [current, ...others].filter((chat) => !isEmpty(chat)).sort((a, b) => b.time - a.time);
+  return h("nav", { "aria-label": "Chats", class: listOpen && "open" },
+    h("ul", {}, ...chats.map(item)),
+    h("p", {}, "Chats and their files are kept in this browser."));
 }
 
 /**
- * Keeps the end in sight through `change`, unless the reader has scrolled away from it.
- * @param {() => void} change
+ * The server reports seldom, so this goes on from its last report at the speed so far.
+ * @param {import("./state.js").Progress | undefined} progress
+ * @param {number} now
  */
-function following(change) {
-  const main = document.getElementsByTagName("main")[0];
-  const wasAtEnd = main.scrollHeight - main.scrollTop - main.clientHeight < 60;
-  change();
-  if (wasAtEnd) main.scrollTop = main.scrollHeight;
+function reading(progress, now) {
+  const bar = (/** @type {number | null} */ value, /** @type {string} */ text) =>
+    h("div", { id: "reading" }, h("progress", { value, "aria-labelledby": "tokens" }), h("span", { id: "tokens" }, text));
+  if (!progress) return bar(null, "Waiting for the model");
+  const { total, cache, processed, time_ms, part, at } = progress;
+  if (processed >= total && !part) return false;
+  const rate = (processed - cache) / Math.max(time_ms, 1);
+  const done = Math.min(Math.floor(processed + rate * (now - at)), total - 1);
+  const seconds = Math.ceil((total - done) / rate / 1000);
+  const left = rate > 0 ? `, about ${seconds < 90 ? `${seconds} s` : `${Math.round(seconds / 60)} min`} left` : "";
+  const place = part ? `${part.subject} ${part.number} of ${part.count}` : `${done.toLocaleString()} of ${total.toLocaleString()} tokens`;
+  return bar(done / total, `Reading: ${place}${left}`);
 }
 
-/** A question, and its answer as it comes. */
-export class Turn {
-  text = "";
-  #thoughts = make("p", "");
-  #reasoning = make("details", "reasoning", make("summary", "", "Reasoning"), this.#thoughts);
-  #body = make("div", "text");
-  #answer = make("article", "assistant", this.#reasoning, this.#body);
-  #question;
-  #rendered = "";
-  #rendering = Promise.resolve();
-
-  /**
-   * @param {string} question
-   * @param {Attachment[]} files
-   */
-  constructor(question, files) {
-    const names = make("ul", "files", ...files.map((file) => make("li", "", file.name)));
-    this.#question = make("article", "user", names, make("p", "", question));
-    this.#reasoning.hidden = true;
-    element("log", HTMLElement).append(this.#question, this.#answer);
-    this.#answer.scrollIntoView();
-  }
-
-  /** @param {api.Choice["delta"]} delta */
-  add({ content = "", reasoning_content }) {
-    if (reasoning_content) {
-      this.#reasoning.hidden = false;
-      following(() => this.#thoughts.append(reasoning_content));
-    }
-    this.text += content;
-    // One request at a time, each for all the text that has come by then.
-    this.#rendering = this.#rendering.then(async () => {
-      if (this.#rendered === this.text) return;
-      const text = (this.#rendered = this.text);
-      const html = await api.markdown(text).catch(() => null);
-      following(() => (html === null ? (this.#body.textContent = text) : (this.#body.innerHTML = html)));
-      for (const link of this.#body.getElementsByTagName("a")) Object.assign(link, { target: "_blank", rel: "noreferrer" });
-    });
-  }
-
-  /**
-   * @param {string} note
-   * @param {api.Source[]} sources
-   */
-  async end(note, sources) {
-    await this.#rendering;
-    const quote = (/** @type {api.Source} */ { text, file, place }) =>
-      make("blockquote", "", text, make("cite", "", file ? `${file}, ${place}` : "your message"));
-    const list = make("details", "sources", make("summary", "", "Sources: what the model looked at most"), ...sources.map(quote));
-    list.toggleAttribute("open", true);
-    following(() => this.#answer.append(...(sources.length ? [list] : []), make("p", "note", note)));
-  }
-
-  remove() {
-    this.#question.remove();
-    this.#answer.remove();
-  }
+/**
+ * @param {State} state
+ * @param {Dispatch} dispatch
+ */
+function footer({ chat, job, lock, down, notices, now }, dispatch) {
+  const notice = (/** @type {string} */ text) =>
+    h("li", {}, h("span", {}, text), button("×", () => dispatch(change.dismiss(text)), { class: "close", "aria-label": "Dismiss" }));
+  const onchange = (/** @type {{target: HTMLInputElement}} */ { target }) => {
+    dispatch(change.attach([...(target.files ?? [])]));
+    target.value = "";
+  };
+  const oninput = (/** @type {{target: HTMLTextAreaElement}} */ { target }) => dispatch(change.type(target.value));
+  return h("footer", {},
+    h("div", { id: "problems", role: "alert" }, h("ul", {}, ...notices.map(notice)), h("p", {}, lock || down)),
+    lock && form({ id: "unlock" }, (key) => dispatch(change.useKey(key.trim())),
+      h("input", { name: "text", type: "password", autocomplete: "off", placeholder: "The server's API key", "aria-label": "The server's API key", required: true, autofocus: true }),
+      h("button", { class: "main" }, "Use key")),
+    job && reading(job.progress, now),
+    h("div", { id: "files" }, fileList(chat.files, dispatch)),
+    form({ id: "ask" }, () => dispatch(change.send),
+      h("input", { id: "file", type: "file", multiple: true, hidden: true, onchange }),
+      button("Attach", () => document.getElementById("file")?.click()),
+      h("textarea", { id: "question", rows: 1, placeholder: "Ask a question", "aria-label": "Your message", value: chat.draft, oninput, autofocus: true }),
+      job && button("Stop", () => dispatch(change.stop)),
+      h("button", { class: "main", disabled: job?.answers }, "Send")));
 }
