@@ -1,6 +1,6 @@
 """Fills a form from a long text, at a tenth of the cache and with stock llama.cpp.
 
-Usage: demo.py BINARY MODEL... (a file, or -hf and a name)
+Usage: demo.py BINARY MODEL
 """
 
 import json
@@ -73,13 +73,13 @@ def column(result: dict[str, Any]) -> list[str]:
     ]
 
 
-def main(binary: str, model: list[str]) -> None:
-    trained = json.loads(run([binary, "show", *model, "--json"]))["context"]
+def main(binary: str, model: str) -> None:
+    trained = json.loads(run([binary, "show", model, "--json"]))["context"]
     context = min(trained, LONGEST_CONTEXT)
-    print(run([binary, "show", *model, "-c", str(context)]))
-    print(f"To chat: {shlex.join([binary, 'chat', *model])} --budget 0.1\n")
+    print(run([binary, "show", model, "-c", str(context)]))
+    print(f"To chat: {shlex.join([binary, 'chat', model])} --budget 0.1\n")
 
-    ask = [binary, "run", *model, "-c", str(context), "--temp", "0", "--json"]
+    ask = [binary, "run", model, "-c", str(context), "--temp", "0", "--json"]
     ask += ["--cache-disk", "0"]  # A second demo is to time the reading too.
     sample = json.loads(run([*ask, "--stock", "--raw", "-n", "0"], prose(SAMPLE_BYTES)))
     size = int(FILL * context * SAMPLE_BYTES / sample["timings"]["prompt_n"])
@@ -100,4 +100,4 @@ def main(binary: str, model: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], sys.argv[2:])
+    main(sys.argv[1], sys.argv[2])
