@@ -70,7 +70,9 @@ def document(novel: str, facts: list[str]) -> str:
 def by_run(command: list[str], text: str) -> Ask:
     def ask(question: str) -> dict[str, Any]:
         line = [*command, "-f", "-", "-p", question, "--json"]
-        done = subprocess.run(line, input=text.encode(), stdout=subprocess.PIPE, check=True)
+        done = subprocess.run(
+            line, input=text.encode(), stdout=subprocess.PIPE, check=True
+        )
         return {**json.loads(done.stdout), "cache": None}
 
     return ask

@@ -35,7 +35,10 @@ class Chats(PageTest):
         expect(page.locator(".user li")).to_have_text(["notes.txt"])
         self.ask("Why?")
         self.answered(3)
-        self.assertIn(TEXT[:40].decode(), self.requests()[0]["messages"][0]["content"][0]["source"]["data"])
+        self.assertIn(
+            TEXT[:40].decode(),
+            self.requests()[0]["messages"][0]["content"][0]["source"]["data"],
+        )
         self.assertLess(self.tokens_read(), 330)
 
     def test_chats_are_renamed_exported_and_deleted_in_all_tabs(self):
@@ -75,7 +78,9 @@ class Chats(PageTest):
         page.evaluate(STORE, json.loads(stored.read_text()))
         page.reload()
         self.click("The ferry")
-        expect(page.locator(".user .text")).to_have_text(["Hello", "When does it leave?"])
+        expect(page.locator(".user .text")).to_have_text(
+            ["Hello", "When does it leave?"]
+        )
         expect(page.locator(".assistant .text")).to_have_text(["Hi", "At noon."])
         for part in ["times.txt, line 1", "It says so.", "guessed", "no longer sees"]:
             expect(page.get_by_role("log")).to_contain_text(part)
