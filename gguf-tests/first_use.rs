@@ -89,7 +89,7 @@ fn a_piped_chat_goes_on_after_a_flawed_line_and_counts_a_files_tokens() {
         "lines",
         [cut, b"\n\0\x01\0\x03\0\n/read long\n/read R\\&D\\ \\(2\\).txt\nlast\n"].concat(),
     );
-    let outcome = sandbox.run("chat -n 1 -c 2048 --json <lines");
+    let outcome = sandbox.run("chat -n 1 -c 2048 --no-parts --json <lines");
     assert_eq!(outcome.lines().len(), 2);
     let said = ["is not UTF-8", "binary", "long cannot join", "(33 tokens)"];
     assert!(said.iter().all(|text| outcome.err.contains(text)), "{}", outcome.err);

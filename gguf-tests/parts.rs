@@ -23,7 +23,7 @@ fn a_fact_is_found_in_a_later_part_and_its_source_has_its_line() {
     let said = sandbox.run(&format!("run -f notes.txt -p {question} -c 1024 --temp 0 -n 30")).ok();
     let source = format!("notes.txt, line {}: {fact}", text[..at].lines().count() + 2);
     assert!(said.out.contains("7319") && said.err.contains(&source), "{}{}", said.out, said.err);
-    assert!(said.err.contains("each of its 3 parts"), "{}", said.err);
+    assert!(said.err.contains("each of its 4 parts"), "{}", said.err);
 }
 
 #[test]

@@ -188,10 +188,11 @@ impl MapReduce {
             let text = document.text()[at.bytes.clone()].trim().into();
             Source { text, weight, place: document.place(at.bytes.start) }
         };
+        let used = sentences::used_by(answer, &self.request.question(), &self.sentences);
         Findings {
             parts: self.parts.len(),
             notes: self.notes.iter().map(|note| note.trim_end().into()).collect(),
-            sources: sentences::used_by(answer, &self.sentences).into_iter().map(source).collect(),
+            sources: used.into_iter().map(source).collect(),
         }
     }
 }

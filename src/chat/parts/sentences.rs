@@ -18,6 +18,8 @@ const LEAST_FIT: f32 = 0.25;
 /// A source has this share of the best one's likeness to the answer, and more than a few common words have.
 const LEAST_SHARE: f32 = 0.4;
 const LEAST_LIKENESS: f32 = 1.5;
+/// What an answer's words count where they only repeat the question's.
+const REPEATED: f32 = 0.25;
 
 type Run = [char; RUN];
 
@@ -127,10 +129,18 @@ pub fn search(
 }
 
 /// Those of `sentences` that `answer` has made use of, each with its share.
-pub fn used_by<'a>(answer: &str, sentences: &'a [Sentence]) -> Vec<(&'a Sentence, f32)> {
-    let answer = runs(answer);
+pub fn used_by<'a>(
+    answer: &str,
+    question: &str,
+    sentences: &'a [Sentence],
+) -> Vec<(&'a Sentence, f32)> {
+    // A run across two words is mostly shared by chance.
+    let (mut said, asked) = (runs(answer), runs(question));
+    said.retain(|run| !run[1..RUN - 1].contains(&' '));
+    let (repeated, new): (Vec<Run>, Vec<Run>) = said.iter().partition(|run| asked.contains(run));
     // An answer may be just a name that its part often has.
-    let likeness = |one: &Sentence| one.shared(&answer).map(f32::sqrt).sum::<f32>();
+    let sum = |one: &Sentence, runs: &[Run]| one.shared(runs).map(f32::sqrt).sum::<f32>();
+    let likeness = |one: &Sentence| sum(one, &new) + REPEATED * sum(one, &repeated);
     let mut used: Vec<_> = sentences.iter().map(|one| (one, likeness(one))).collect();
     let best = used.iter().map(|(_, likeness)| *likeness).fold(0.0, f32::max);
     let least = LEAST_LIKENESS.max(LEAST_SHARE * best);
@@ -165,8 +175,8 @@ mod tests {
 
         let both =
             ["the miller went", "the ferry"].map(|said| closest(said, part, &documents).unwrap());
-        let used = used_by("It leaves from pier 12.", &both);
+        let used = used_by("For the miller, it leaves from pier 12.", "And for the miller?", &both);
         assert!(used.len() == 1 && used[0].0.at == both[1].at && used[0].1 == 1.0);
-        assert!(used_by("The text does not say.", &both).is_empty());
+        assert!(used_by("The text does not say.", "Why?", &both).is_empty());
     }
 }
