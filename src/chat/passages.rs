@@ -8,7 +8,7 @@ use regex::Regex;
 /// the first clause after the second number, and at the latest after the third.
 const LENGTHS: [usize; 3] = [8, 40, 96];
 /// What may follow the end of a sentence.
-pub const CLOSERS: [char; 4] = ['"', '”', '’', ')'];
+pub const CLOSERS: [char; 5] = ['"', '\'', '”', '’', ')'];
 /// A line end, a word with the space before it, or a letter of a script that has no spaces.
 static PIECE: LazyLock<Regex> = LazyLock::new(|| {
     Regex::new(r"\n|[^\S\n]?(?:[!-\x{2E7F}--\s]{1,16}|\S)|\s").expect("it is valid")

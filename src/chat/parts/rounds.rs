@@ -10,7 +10,7 @@ use super::{
     notes::{self, Note},
     request::Request,
     sentences::{self, Sentence},
-    wording::Kind,
+    wording::{self, Kind},
 };
 use crate::{
     chat::{
@@ -22,6 +22,9 @@ use crate::{
     notice::Notice,
     text::Document,
 };
+
+/// About those that are new in a prompt that sifts.
+const SIFT_TOKENS: usize = 48;
 
 pub struct MapReduce {
     documents: Vec<Document>,
@@ -44,6 +47,8 @@ pub struct MapReduce {
 enum Round {
     Sort,
     Map,
+    /// The notes for a list, and their items, each of which is judged alone.
+    Sift(Vec<Note>, Vec<String>),
     /// The notes are too many for one prompt, and each of these runs of them becomes one.
     Collapse(Vec<Range<usize>>),
     Done,
@@ -99,6 +104,7 @@ impl MapReduce {
         match &self.round {
             Round::Sort => vec![1],
             Round::Map => self.parts.iter().map(|part| part.tokens).collect(),
+            Round::Sift(_, items) => vec![SIFT_TOKENS; items.len()],
             Round::Collapse(runs) => vec![self.sizes.part; runs.len()],
             Round::Done => Vec::new(),
         }
@@ -108,6 +114,7 @@ impl MapReduce {
     pub fn subject(&self) -> Option<&'static str> {
         match self.round {
             Round::Map => Some("part"),
+            Round::Sift(..) => Some("note"),
             Round::Collapse(_) => Some("set of notes"),
             Round::Sort | Round::Done => None,
         }
@@ -123,6 +130,10 @@ impl MapReduce {
                     stretches.map(|at| self.documents[at.document].excerpt(at.bytes.clone(), None));
                 (text.collect(), self.kind.map(self.sizes.note))
             }
+            Round::Sift(_, items) => {
+                let told = wording::to_sift(&self.told, &items[index]);
+                return self.request.about(prompter, "", wording::sifting(), &told);
+            }
             Round::Collapse(runs) => {
                 (self.notes[runs[index].clone()].concat(), self.kind.collapse(self.sizes.note))
             }
@@ -135,38 +146,54 @@ impl MapReduce {
 
     /// Takes in the replies to all prompts of this round, and goes on to the next.
     pub fn advance(&mut self, prompter: &Prompter, replies: &[Reply]) {
-        self.notes = match &self.round {
+        let texts = replies.iter().map(|reply| &*reply.text);
+        let round = std::mem::replace(&mut self.round, Round::Done);
+        if self.kind != Kind::Fact && matches!(round, Round::Map | Round::Collapse(_)) {
+            self.cut_notes += replies.iter().filter(|reply| reply.is_cut).count();
+        }
+        match round {
             Round::Sort | Round::Done => {
                 (self.kind, self.round) = (Kind::of_reply(&replies[0].text), Round::Map);
                 return;
             }
             Round::Map => {
-                let (question, replies) =
-                    (self.request.question(), replies.iter().map(|reply| &*reply.text));
+                let question = self.request.question();
                 let notes =
-                    notes::of_replies(self.kind, &question, replies, &self.parts, &self.documents);
-                // A token has a byte at least.
-                let text = |note: &Note| note.text(self.kind, &self.documents, self.sizes.part / 3);
-                let texts = notes.iter().map(text).collect();
-                self.sentences.extend(notes.into_iter().filter_map(|note| note.sentence));
-                texts
+                    notes::of_replies(self.kind, &question, texts, &self.parts, &self.documents);
+                if self.kind == Kind::List && !notes.is_empty() {
+                    let items = |note: &Note| note.items(&self.documents, self.most_shown());
+                    let items = notes.iter().flat_map(items).collect();
+                    self.round = Round::Sift(notes, items);
+                    return;
+                }
+                self.take(notes);
+            }
+            Round::Sift(notes, _) => {
+                self.take(notes::sift(notes, &Vec::from_iter(texts.map(wording::keeps))))
             }
             Round::Collapse(runs) => {
-                let runs = runs.iter().map(|run| &self.notes[run.clone()]);
-                runs.zip(replies)
-                    .map(|(run, reply)| notes::collapse(self.kind, run, &reply.text))
-                    .collect()
+                let collapse = |(run, text)| notes::collapse(self.kind, &self.notes[run], text);
+                self.notes = runs.into_iter().zip(texts).map(collapse).collect();
             }
-        };
-        if self.kind != Kind::Fact {
-            self.cut_notes += replies.iter().filter(|reply| reply.is_cut).count();
         }
         let tokens: Vec<usize> = self.notes.iter().map(|note| prompter.count(note)).collect();
-        self.round =
-            match tokens.len() > 1 && tokens.iter().sum::<usize>() > self.sizes.part * 3 / 4 {
-                true => Round::Collapse(runs(&tokens, self.sizes.part)),
-                false => Round::Done,
-            };
+        if tokens.len() > 1 && tokens.iter().sum::<usize>() > self.sizes.part * 3 / 4 {
+            self.round = Round::Collapse(runs(&tokens, self.sizes.part));
+        }
+    }
+
+    /// The most bytes of a document in one note. A token has a byte at least.
+    fn most_shown(&self) -> usize {
+        self.sizes.part / 3
+    }
+
+    fn take(&mut self, notes: Vec<Note>) {
+        let text = |note: &Note| note.text(self.kind, &self.documents, self.most_shown());
+        self.notes = notes.iter().map(text).collect();
+        self.sentences = notes.into_iter().filter_map(|note| note.sentence).collect();
+        if self.kind == Kind::Fact {
+            self.sentences = sentences::around(&self.sentences, &self.parts, &self.documents);
+        }
     }
 
     /// The prompt for the answer, once all rounds are over, and what the user is to know of it.

@@ -98,6 +98,21 @@ pub fn closest(said: &str, part: &Part, documents: &[Document]) -> Option<Senten
     best.filter(|(likeness, _)| *likeness > 0.0).map(|(_, sentence)| sentence)
 }
 
+/// Those that the passages of `some` have, each once.
+pub fn around(some: &[Sentence], parts: &[Part], documents: &[Document]) -> Vec<Sentence> {
+    let passage = |one: &Sentence| Stretch { bytes: one.passage.clone(), ..one.at };
+    let is_shown = |at: &Stretch| some.iter().any(|one| passage(one).overlaps(at));
+    let mut all: Vec<Sentence> = Vec::new();
+    for part in parts.iter().filter(|part| part.stretches.iter().any(is_shown)) {
+        for one in of_part(part, documents) {
+            if is_shown(&one.at) && all.iter().all(|other| !other.at.overlaps(&one.at)) {
+                all.push(one);
+            }
+        }
+    }
+    all
+}
+
 /// Up to `most` sentences of all `parts` that have the rarest words of `question`, the best first.
 pub fn search(
     question: &str,

@@ -24,6 +24,20 @@ const SORT: &str = r#"Sort each request about a long text: does it want one fact
 "What are the main themes?" wants a summary.
 "What is the dog called?" wants a fact.
 "Give the name, the price and the date." wants a list."#;
+const SIFT: &str = "Say whether a passage gives one of the things that a request asks for. One is \
+enough, and it may use other words.
+
+Request: Which towns does she visit?
+Passage: By noon her coach had reached Leyden.
+It gives one: yes
+
+Request: Which towns does she visit?
+Passage: She had never liked the taste of tea.
+It gives one: no
+
+Request: List all the repairs.
+Passage: The rain had stopped. A plumber replaced the tap.
+It gives one: yes";
 const QUOTE: &str = "Find the sentence of the text above that best helps with this request, even if it \
     uses other words, and copy it exactly.";
 const QUOTE_OPENING: &str = "The sentence is: \"";
@@ -117,7 +131,7 @@ impl Kind {
             ),
             Self::List => format!(
                 "These are notes on the parts of a long text, in their order:\n\n{notes}\n\nAnswer from all of \
-                 the notes. Leave out what has nothing to do with the request, and give each thing once."
+                 the notes, and give each thing once. They may use other words than the request."
             ),
             Self::Summary => format!(
                 "These are notes on the parts of a long text, in their order:\n\n{notes}\n\nAnswer from the \
@@ -125,6 +139,24 @@ impl Kind {
             ),
         }
     }
+}
+
+/// Telling whether one item of a list's notes belongs there. Among items that do not, a small model leaves out
+/// some that do.
+pub fn sifting() -> Task {
+    let grammar = Some(r#"root ::= " yes" | " no""#.into());
+    let sampling = Sampling { grammar, ..Sampling::greedy(8) };
+    Task { instruction: SIFT.into(), opening: "It gives one:", sampling }
+}
+
+/// What follows that task's instruction.
+pub fn to_sift(told: &str, item: &str) -> String {
+    format!("{told}\nPassage: {}", Vec::from_iter(item.split_whitespace()).join(" "))
+}
+
+/// Whether the `reply` to it keeps the item.
+pub fn keeps(reply: &str) -> bool {
+    reply.trim() != "no"
 }
 
 /// The quote that `reply` begins with, as far as it is looked for, and what follows its line.
