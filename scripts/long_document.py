@@ -1,6 +1,6 @@
 """Asks SmolLM3 about 16,000 tokens of a novel, with model-written facts hidden in them.
 
-Usage: long_document.py BINARY MODEL NOVEL parts|folded|whole
+Usage: long_document.py BINARY MODEL NOVEL parts|folded|whole|full
 
 For the first two, the model's trained context is set to 4,096. Each question is the
 first of its chat, and gets one line of JSON. The answers are left for a reader to judge.
@@ -51,6 +51,7 @@ WAYS = {
     "parts": SHORTER,
     "folded": [*SHORTER, "-c", "17408"],
     "whole": ["-c", "17408"],
+    "full": ["-c", "17408", "--budget", "1"],
 }
 FLAGS = ["-t", "2", "--temp", "0", "-n", "400", "--reasoning", "off"]
 
