@@ -18,23 +18,26 @@ pub struct Note {
     at: Stretch,
     /// The one that it rests on, if that has been found.
     pub sentence: Option<Sentence>,
-    /// The model's own words.
+    /// The model's own words, for a summary.
     said: String,
 }
 
 impl Note {
-    fn new(kind: Kind, reply: &str, part: &Part, documents: &[Document]) -> Self {
-        let (quote, said) = match kind {
-            Kind::Fact => (wording::split_quote(reply).0, ""),
-            Kind::List => wording::split_quote(reply),
-            Kind::Summary => (reply, reply.trim()),
-        };
-        let is_borne_out =
-            |one: &Sentence| kind == Kind::Summary || one.bears_out(quote, documents);
-        let sentence = sentences::closest(quote, part, documents).filter(is_borne_out);
-        let quoted = sentence.as_ref().filter(|_| kind != Kind::Summary);
-        let at = quoted.map_or(&part.stretches[0], |one| &one.at).clone();
-        Self { at, sentence, said: said.into() }
+    fn of(sentence: Sentence) -> Self {
+        Self { at: sentence.at.clone(), sentence: Some(sentence), said: String::new() }
+    }
+
+    /// What a list adds to its quote is looked up like one, clause by clause, since some of that is made up.
+    fn of_reply(kind: Kind, reply: &str, part: &Part, documents: &[Document]) -> Vec<Self> {
+        let closest = |said: &str| sentences::closest(said, part, documents);
+        if kind == Kind::Summary {
+            let (at, said) = (part.stretches[0].clone(), reply.trim().into());
+            return vec![Self { at, sentence: closest(reply), said }];
+        }
+        let (quote, rest) = wording::split_quote(reply);
+        let added = rest.split(['\n', ',', ';', ':', '，', '、']).filter(|_| kind == Kind::List);
+        let found = |said: &str| closest(said).filter(|one| one.bears_out(said, documents));
+        [quote].into_iter().chain(added).filter_map(found).map(Self::of).collect()
     }
 
     /// Under its place, with up to `most` bytes of the document.
@@ -63,37 +66,24 @@ impl Note {
         text.floor_char_boundary(from)..text.floor_char_boundary(shown.end.min(from + most))
     }
 
-    /// Those of a note for a list: its sentence, and each line that the model has added.
-    pub fn items(&self, documents: &[Document], most: usize) -> Vec<String> {
+    /// The sentence of a note for a list, with a table's header, but not the file's name.
+    pub fn item(&self, documents: &[Document], most: usize) -> String {
         let shown = self.shown(Kind::List, documents, most);
-        // With a table's header, but not the file's name.
         let excerpt = documents[self.at.document].excerpt(shown, None);
-        let sentence = excerpt.split_once('\n').filter(|_| self.sentence.is_some());
-        sentence.map(|(_, text)| text).into_iter().chain(self.lines()).map(String::from).collect()
-    }
-
-    fn lines(&self) -> impl Iterator<Item = &str> {
-        self.said.lines().filter(|line| !line.trim().is_empty())
-    }
-
-    fn is_empty(&self) -> bool {
-        self.sentence.is_none() && self.said.is_empty()
+        excerpt.split_once('\n').unwrap_or_default().1.trim().into()
     }
 }
 
-/// What is left of `notes`, with a verdict for each of their [items](Note::items). If that is nothing, all
-/// stay: a model that cannot tell must not make the text seem to have nothing.
-pub fn sift(mut notes: Vec<Note>, keeps: &[bool]) -> Vec<Note> {
-    if keeps.contains(&true) {
-        let mut keeps = keeps.iter();
-        for note in &mut notes {
-            note.sentence.take_if(|_| keeps.next() == Some(&false));
-            let lines = note.lines().filter(|_| keeps.next() != Some(&false));
-            note.said = Vec::from_iter(lines).join("\n");
-        }
-        notes.retain(|note| !note.is_empty());
-    }
+/// What is left of `notes`, with a verdict for each. If that is nothing, all stay: a model that cannot tell
+/// must not make the text seem to have nothing.
+pub fn sift(notes: Vec<Note>, keeps: &[bool]) -> Vec<Note> {
+    let keeps_none = !keeps.contains(&true);
     notes
+        .into_iter()
+        .zip(keeps)
+        .filter(|(_, keep)| **keep || keeps_none)
+        .map(|(note, _)| note)
+        .collect()
 }
 
 /// Those of a reply for each of the `parts`, and of a search for `question`, in the order of the text.
@@ -109,18 +99,15 @@ pub fn of_replies<'a>(
         Kind::List => sentences::search(question, parts, documents, SEARCHED_FOR_LIST),
         Kind::Summary => Vec::new(),
     };
-    let searched = searched.into_iter().map(|one| Note {
-        at: one.at.clone(),
-        sentence: Some(one),
-        said: String::new(),
-    });
-    let replied = replies.zip(parts).map(|(reply, part)| Note::new(kind, reply, part, documents));
+    let searched = searched.into_iter().map(Note::of);
+    let replied =
+        replies.zip(parts).flat_map(|(reply, part)| Note::of_reply(kind, reply, part, documents));
     let mut notes: Vec<Note> = Vec::new();
     for mut note in replied.chain(searched) {
         // Parts overlap, and the search finds much of what they have quoted.
         let known = || notes.iter().filter_map(|note| note.sentence.as_ref());
         note.sentence.take_if(|one| known().any(|other| other.at.overlaps(&one.at)));
-        if !note.is_empty() {
+        if note.sentence.is_some() || !note.said.is_empty() {
             notes.push(note);
         }
     }
@@ -159,27 +146,25 @@ mod tests {
         assert_eq!(
             Vec::from_iter(notes.iter().map(|note| note.text(Kind::List, &documents, 100))),
             [
-                "==> a, page 4 <==\nA van brought flour.\nNo others.\n\n",
+                "==> a, page 4 <==\nA van brought flour.\n\n",
                 "==> b, line 2 <==\nOne more van came.\n\n"
             ]
         );
     }
 
     #[test]
-    fn each_item_of_a_list_is_sifted_alone_and_not_all_can_go() {
-        let documents = [Document::new("a", "The kiln is hot.\nA van brought flour.")];
-        let parts = cut(&documents, 64, str::len);
-        let reply = "The kiln is hot.\"\n- a cart\n\nThat is all.";
+    fn a_list_has_nothing_made_up_and_sifting_cannot_empty_it() {
+        let documents =
+            [Document::new("a", "The kiln is hot.\nA cart came.\nA van brought flour.")];
+        let parts = cut(&documents, 100, str::len);
+        let reply = "The kiln is hot.\"\nOthers: a cart, a zeppelin\n\nAlso a submarine.";
         let left = |keeps: &[bool]| {
             let notes =
                 of_replies(Kind::List, "Van brought?", [reply].into_iter(), &parts, &documents);
-            let items = sift(notes, keeps).into_iter().flat_map(|note| note.items(&documents, 100));
-            Vec::from_iter(items.map(|item| item.trim().to_owned()))
+            assert_eq!(notes.len(), keeps.len());
+            Vec::from_iter(sift(notes, keeps).iter().map(|note| note.item(&documents, 100)))
         };
-        assert_eq!(left(&[false, true, false, true]), ["- a cart", "A van brought flour."]);
-        assert_eq!(
-            left(&[false; 4]),
-            ["The kiln is hot.", "- a cart", "That is all.", "A van brought flour."]
-        );
+        assert_eq!(left(&[false, true, true]), ["A cart came.", "A van brought flour."]);
+        assert_eq!(left(&[false; 3]), ["The kiln is hot.", "A cart came.", "A van brought flour."]);
     }
 }

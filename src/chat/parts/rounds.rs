@@ -47,8 +47,8 @@ pub struct MapReduce {
 enum Round {
     Sort,
     Map,
-    /// The notes for a list, and their items, each of which is judged alone.
-    Sift(Vec<Note>, Vec<String>),
+    /// The notes for a list, each of which is judged alone.
+    Sift(Vec<Note>),
     /// The notes are too many for one prompt, and each of these runs of them becomes one.
     Collapse(Vec<Range<usize>>),
     Done,
@@ -104,7 +104,7 @@ impl MapReduce {
         match &self.round {
             Round::Sort => vec![1],
             Round::Map => self.parts.iter().map(|part| part.tokens).collect(),
-            Round::Sift(_, items) => vec![SIFT_TOKENS; items.len()],
+            Round::Sift(notes) => vec![SIFT_TOKENS; notes.len()],
             Round::Collapse(runs) => vec![self.sizes.part; runs.len()],
             Round::Done => Vec::new(),
         }
@@ -114,7 +114,7 @@ impl MapReduce {
     pub fn subject(&self) -> Option<&'static str> {
         match self.round {
             Round::Map => Some("part"),
-            Round::Sift(..) => Some("note"),
+            Round::Sift(_) => Some("note"),
             Round::Collapse(_) => Some("set of notes"),
             Round::Sort | Round::Done => None,
         }
@@ -130,8 +130,9 @@ impl MapReduce {
                     stretches.map(|at| self.documents[at.document].excerpt(at.bytes.clone(), None));
                 (text.collect(), self.kind.map(self.sizes.note))
             }
-            Round::Sift(_, items) => {
-                let told = wording::to_sift(&self.told, &items[index]);
+            Round::Sift(notes) => {
+                let item = notes[index].item(&self.documents, self.most_shown());
+                let told = wording::to_sift(&self.told, &item);
                 return self.request.about(prompter, "", wording::sifting(), &told);
             }
             Round::Collapse(runs) => {
@@ -161,14 +162,12 @@ impl MapReduce {
                 let notes =
                     notes::of_replies(self.kind, &question, texts, &self.parts, &self.documents);
                 if self.kind == Kind::List && !notes.is_empty() {
-                    let items = |note: &Note| note.items(&self.documents, self.most_shown());
-                    let items = notes.iter().flat_map(items).collect();
-                    self.round = Round::Sift(notes, items);
+                    self.round = Round::Sift(notes);
                     return;
                 }
                 self.take(notes);
             }
-            Round::Sift(notes, _) => {
+            Round::Sift(notes) => {
                 self.take(notes::sift(notes, &Vec::from_iter(texts.map(wording::keeps))))
             }
             Round::Collapse(runs) => {
